@@ -1,0 +1,30 @@
+find_package(Threads REQUIRED)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+add_library(statstoch_cpu STATIC dispatch.cpp threads.cpp)
+target_link_libraries(statstoch_cpu PUBLIC statstoch_formulas Threads::Threads)
+
+function(add_instruction_set target label)
+  add_library(kernels_${target} OBJECT simd/kernels.cpp)
+  target_link_libraries(kernels_${target} PRIVATE statstoch_formulas)
+  target_compile_definitions(kernels_${target} PRIVATE STATSTOCH_TARGET=${target} STATSTOCH_TARGET_NAME="${label}")
+  target_compile_options(kernels_${target} PRIVATE ${ARGN})
+  target_sources(statstoch_cpu PRIVATE $<TARGET_OBJECTS:kernels_${target}>)
+endfunction()
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(aarch64|arm64)$")
+  add_instruction_set(baseline neon)
+else()
+  add_instruction_set(baseline baseline)
+endif()
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64)$")
+  add_instruction_set(avx2 avx2 -mavx2 -mfma)
+  add_instruction_set(avx512 avx512 -mavx512f -mavx512dq -mfma)
+  target_compile_definitions(statstoch_cpu PRIVATE STATSTOCH_WITH_AVX)
+endif()
+
+# Link-time optimisation stays off, so that no code moves between instruction sets.
+pybind11_add_module(_cpu NO_EXTRAS module.cpp)
+target_link_libraries(_cpu PRIVATE statstoch_cpu)
+target_compile_definitions(_cpu PRIVATE STATSTOCH_TARGET=baseline)
+install(TARGETS _cpu DESTINATION statstoch/kernels)

@@ -1,0 +1,98 @@
+// The noise stream: Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11) and the Box-Muller transform.
+// The elementary functions are series in plain arithmetic, so that they vectorise and agree on every device.
+#pragma once
+
+#include "formulas/number.hpp"
+
+namespace statstoch::STATSTOCH_TARGET {
+
+template <class Word>
+STATSTOCH_INLINE void philox(Word (&words)[4], uint64_t seed) {
+  uint32_t key0 = static_cast<uint32_t>(seed), key1 = static_cast<uint32_t>(seed >> 32);
+  STATSTOCH_UNROLL
+  for (int round = 0; round < 10; ++round) {
+    Word high0, low0, high1, low1;
+    multiply_wide(words[0], 0xD2511F53u, high0, low0);
+    multiply_wide(words[2], 0xCD9E8D57u, high1, low1);
+    words[0] = high1 ^ words[1] ^ Word(key0);
+    words[1] = low1;
+    words[2] = high0 ^ words[3] ^ Word(key1);
+    words[3] = low0;
+    key0 += 0x9E3779B9u;
+    key1 += 0xBB67AE85u;
+  }
+}
+
+// Sum over i of x^i Series::coefficient(i), for First <= i < Terms, divided by x^First.
+template <class Series, int Terms, int First = 0, class V>
+STATSTOCH_INLINE V horner(V x) {
+  constexpr auto coefficient = static_cast<typename Traits<V>::Scalar>(Series::coefficient(First));
+  if constexpr (First + 1 == Terms) {
+    return V(coefficient);
+  } else {
+    return multiply_add(horner<Series, Terms, First + 1>(x), x, V(coefficient));
+  }
+}
+
+struct InverseTanhSeries {
+  static STATSTOCH_INLINE constexpr double coefficient(int i) { return 1.0 / (2 * i + 1); }
+};
+
+// Offset 0 is the cosine and 1 is sin(x) / x, both in powers of x^2.
+template <int Offset>
+struct CircularSeries {
+  static STATSTOCH_INLINE constexpr double coefficient(int i) {
+    double value = i % 2 ? -1.0 : 1.0;
+    for (int factor = 2; factor <= 2 * i + Offset; ++factor) value /= factor;
+    return value;
+  }
+};
+
+// -2 log(x) for a normal number 0 < x <= 1.
+template <class V>
+STATSTOCH_INLINE V minus_two_log(V x) {
+  using T = typename Traits<V>::Scalar;
+  using Bits = typename Traits<V>::Bits;
+  using Unsigned = typename Traits<T>::Bits;
+  constexpr bool wide = sizeof(T) == 8;
+  constexpr int digits = wide ? 52 : 23;
+  constexpr Unsigned unit = Unsigned(1) << digits;
+  const Unsigned root_half = reinterpret_bits<Unsigned>(T(0.70710678118654752));
+  // Split x = 2^e m with m in [sqrt(1/2), sqrt(2)). OR-ing the exponent into 2^digits converts it to a real.
+  const Bits shifted = reinterpret_bits<Bits>(x) + (reinterpret_bits<Unsigned>(T(1)) - root_half);
+  const V mantissa = reinterpret_bits<V>(Bits((shifted & (unit - 1)) + root_half));
+  const V biased = reinterpret_bits<V>(Bits((shifted >> digits) | reinterpret_bits<Unsigned>(T(unit))));
+  const V minus_exponent = V(T(unit) + T(wide ? 1023 : 127)) - biased;
+  const V ratio = (V(T(1)) - mantissa) / (V(T(1)) + mantissa);
+  const V series = ratio * horner<InverseTanhSeries, wide ? 10 : 5>(ratio * ratio);
+  return multiply_add(minus_exponent, V(T(1.3862943611198906)), V(T(4)) * series);
+}
+
+// Two independent standard normals from two random words.
+template <class V>
+STATSTOCH_INLINE Complex<V> box_muller(typename Traits<V>::Word first, typename Traits<V>::Word second) {
+  using T = typename Traits<V>::Scalar;
+  constexpr bool wide = sizeof(T) == 8;
+  const V scale(T(0x1p-31));
+  const V radius = square_root(minus_two_log(multiply_add(Traits<V>::top_31_bits(first), scale, V(T(0x1p-32)))));
+  // The half angle lies within pi / 2 of zero, where the series converge with no range reduction.
+  const V half_angle = multiply_add(Traits<V>::top_31_bits(second), scale, V(T(-0.5))) * V(T(M_PI));
+  const V square = half_angle * half_angle;
+  const V sine = half_angle * horner<CircularSeries<1>, wide ? 11 : 7>(square);
+  const V cosine = horner<CircularSeries<0>, wide ? 11 : 7>(square);
+  const V scaled_sine = (radius + radius) * sine;
+  return {multiply_add(-scaled_sine, sine, radius), scaled_sine * cosine};
+}
+
+// One Philox block serves modes 2 pair and 2 pair + 1 of one member.
+template <class Word>
+STATSTOCH_INLINE void noise_words(Word (&words)[4], uint64_t seed, int64_t entry, Word member, int64_t pair,
+                                  int64_t step) {
+  words[0] = member;
+  words[1] = Word(static_cast<uint32_t>(pair));
+  words[2] = Word(static_cast<uint32_t>(entry));
+  words[3] = Word(static_cast<uint32_t>(step));
+  philox(words, seed);
+}
+
+}  // namespace statstoch::STATSTOCH_TARGET

@@ -1,0 +1,71 @@
+// One step of a tile of a sparse quadratic system: RK4 for the drift, then the additive noise.
+#pragma once
+
+#include "simd/coefficients.hpp"
+#include "simd/noise.hpp"
+
+namespace statstoch::STATSTOCH_TARGET {
+
+template <class T>
+class QuadraticStepper {
+  using V = Vector<T>;
+
+ public:
+  explicit QuadraticStepper(const Integration<T>& problem)
+      : terms_(problem.terms),
+        n_(problem.n),
+        root_dt_(T(sqrt(problem.dt))),
+        scheme_(problem.dt),
+        coefficients_(problem),
+        noise_(divide_up(terms_.sources, 2)),
+        work_(3 * (n_ + 1)),
+        normals_(terms_.sources + 1) {
+    work_.clear();
+    work_[n_] = work_[2 * n_ + 1] = V(T(1));
+  }
+
+  static int64_t operations(const Integration<T>& problem) {
+    return 8 * problem.terms.first_term[problem.n] + (15 + problem.terms.sources) * problem.n;
+  }
+
+  void step(const V* from, V* to, int64_t row, int64_t step) {
+    const auto view = coefficients_.at(row, step);
+    V *const even = work_, *const odd = even + n_ + 1, *const sums = odd + n_ + 1;
+    V* const arguments[5] = {even, odd, even, odd, to};
+    for (int64_t j = 0; j < n_; ++j) even[j] = from[j];
+    STATSTOCH_UNROLL
+    for (int stage = 0; stage < 4; ++stage) {
+      const V* const y = arguments[stage];
+      for (int64_t j = 0; j < n_; ++j) {
+        V slope = multiply_add(-view.damping(stage, j), y[j], view.forcing(stage, j));
+        for (int64_t term = terms_.first_term[j]; term < terms_.first_term[j + 1]; ++term) {
+          const V product = y[terms_.factors[2 * term]] * y[terms_.factors[2 * term + 1]];
+          slope = multiply_add(V(terms_.weights[term]), product, slope);
+        }
+        arguments[stage + 1][j] = scheme_.advance(stage, from[j], slope, sums[j]);
+      }
+    }
+    if (terms_.sources) add_noise(to, row, step);
+  }
+
+ private:
+  void add_noise(V* u, int64_t row, int64_t step) {
+    noise_.draw(terms_.seed, terms_.entry, terms_.first_row + row, terms_.first_step + step, normals_);
+    for (int64_t j = 0; j < n_; ++j) {
+      const T* const amplitudes = terms_.noise + j * terms_.sources;
+      for (int64_t source = 0; source < terms_.sources; ++source) {
+        if (amplitudes[source] != 0) u[j] = multiply_add(V(root_dt_ * amplitudes[source]), normals_[source], u[j]);
+      }
+    }
+  }
+
+  const SparseTerms<T> terms_;
+  const int64_t n_;
+  const T root_dt_;
+  const RungeKutta<V> scheme_;
+  VaryingCoefficients<T> coefficients_;
+  TileNoise<T> noise_;
+  Buffer<V> work_, normals_;
+};
+
+}  // namespace statstoch::STATSTOCH_TARGET

@@ -1,0 +1,58 @@
+"""Fast differentiable Lorenz-96 ensembles, and surrogates for their mean and variance."""
+
+from importlib import import_module
+from typing import Any
+
+from .kernels.backend import backend_info, set_num_threads
+from .kernels.checks import BlowUpError
+from .kernels.fluctuation import fluctuation_step
+from .systems.coefficients import TimeSeries
+from .systems.integration import integrate, step_function
+from .systems.lorenz96 import Lorenz96
+from .systems.quadratic import QuadraticSystem
+from .version import __version__
+
+# These load xarray or torch, so they are imported on first use.
+_LAZY = {
+    "Equilibrium": "statistics.equilibrium",
+    "equilibrium": "statistics.equilibrium",
+    "load_equilibrium": "statistics.equilibrium",
+    "simulate": "statistics.simulation",
+    "response_error": "statistics.scores",
+    "load_statistics": "statistics.files.datasets",
+    "save_statistics": "statistics.files.datasets",
+    "load_ensemble": "statistics.files.inputs",
+    "load_series": "statistics.files.inputs",
+    "ModelSettings": "surrogate.settings",
+    "RangeWarning": "surrogate.coverage",
+    "Surrogate": "surrogate.model",
+    "load_model": "surrogate.model",
+    "Scenario": "statistics.sweeps",
+    "sweep": "statistics.sweeps",
+    "TrainingSettings": "training.settings",
+    "train": "training.loop",
+}
+
+__all__ = [
+    "BlowUpError",
+    "Lorenz96",
+    "QuadraticSystem",
+    "TimeSeries",
+    "__version__",
+    "backend_info",
+    "fluctuation_step",
+    "integrate",
+    "set_num_threads",
+    "step_function",
+]
+__all__ += list(_LAZY)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_LAZY[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Presets, configurations, test suites, benchmarks and figures."""

@@ -1,0 +1,1 @@
+"""Array dispatch, torch operators, the NumPy reference and the compiled modules."""

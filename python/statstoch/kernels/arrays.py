@@ -1,0 +1,174 @@
+"""NumPy, CuPy and torch behind one interface: allocate, convert, and hand memory to a compiled module."""
+
+import re
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from . import backend
+
+Array = Any
+
+
+def is_tensor(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def is_cupy(value: Any) -> bool:
+    return "cupy" in sys.modules and isinstance(value, getattr(sys.modules["cupy"], "ndarray", ()))
+
+
+def device_of(value: Any) -> str:
+    if is_cupy(value):
+        return f"cuda:{value.device.id}"
+    return str(value.device) if is_tensor(value) else "cpu"
+
+
+def dtype_name(array: Array) -> str:
+    return str(array.dtype).removeprefix("torch.") if is_tensor(array) else array.dtype.name
+
+
+def to_numpy(value: Any) -> np.ndarray:
+    if is_tensor(value):
+        return value.numpy(force=True)
+    return value.get() if is_cupy(value) else np.asarray(value)
+
+
+class Arrays:
+    """NumPy arrays. Subclasses serve the other libraries."""
+
+    library: Any = np
+    device = "cpu"
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return np.empty(shape, dtype)
+
+    def convert(self, name: str, value: Any, dtype: str) -> Array:
+        """`value` as a contiguous array of this kind. Numbers and NumPy arrays are welcome on any device."""
+        if is_tensor(value) or is_cupy(value):
+            if device_of(value) != self.device:
+                raise ValueError(
+                    f"{name} is on {device_of(value)} but the state is on {self.device}. Move them to one device."
+                )
+            if getattr(value, "requires_grad", False) and self.library.__name__ != "torch":
+                raise TypeError(f"{name} requires a gradient, so the state must be a torch tensor too.")
+        return self._convert(value, dtype)
+
+    def _convert(self, value: Any, dtype: str) -> Array:
+        array = np.asarray(value, dtype, order="C")
+        return array if array.flags.aligned else array.copy()
+
+    def address(self, array: Array) -> Any:
+        return array
+
+    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
+        """Run a kernel. False means that its result is known to be non-finite; a GPU is not waited for."""
+        return getattr(getattr(backend.cpu, precision), kernel)(None, *arguments)
+
+    def _launch_on_gpu(
+        self, index: int, stream: int, kernel: str, precision: str, arguments: tuple[tuple[Any, ...], ...]
+    ) -> bool:
+        # Both libraries reuse freed memory in stream order, so scratch may be dropped once the work is queued.
+        scratch = []
+
+        def allocate(size: int) -> int:
+            scratch.append(self.empty((size,), "uint8"))
+            return self.address(scratch[-1])
+
+        return getattr(getattr(backend.cuda(), precision), kernel)((index, stream, allocate), *arguments)
+
+
+class CupyArrays(Arrays):
+    def __init__(self, index: int) -> None:
+        self.library = sys.modules["cupy"]
+        self.index = index
+        self.device = f"cuda:{index}"
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        with self.library.cuda.Device(self.index):
+            return self.library.empty(shape, dtype)
+
+    def _convert(self, value: Any, dtype: str) -> Array:
+        with self.library.cuda.Device(self.index):
+            return self.library.asarray(value, dtype, order="C")
+
+    def address(self, array: Array) -> Any:
+        return None if array is None else array.data.ptr
+
+    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
+        with self.library.cuda.Device(self.index):
+            stream = self.library.cuda.get_current_stream().ptr
+            return self._launch_on_gpu(self.index, stream, kernel, precision, arguments)
+
+
+class TorchArrays(Arrays):
+    def __init__(self, device: Any) -> None:
+        if device.type not in ("cpu", "cuda", "meta"):
+            raise ValueError(f"Tensors on {device} are not supported; use the CPU or CUDA.")
+        self.library = sys.modules["torch"]
+        self.place = device
+        self.device = str(device)
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.place)
+
+    def _convert(self, value: Any, dtype: str) -> Array:
+        torch, kind = self.library, getattr(self.library, dtype)
+        if isinstance(value, int | float | complex):
+            return torch.full((), value, dtype=kind, device=self.place)
+        if is_cupy(value):
+            value = torch.from_dlpack(value)
+        elif not is_tensor(value):
+            value = torch.from_numpy(np.array(value, dtype, order="C"))
+            if self.place.type == "cuda":
+                # A copy from pageable memory may wait for the stream.
+                value = value.pin_memory().to(self.place, non_blocking=True)
+        return (value if value.dtype == kind else value.to(kind)).contiguous()
+
+    def address(self, array: Array) -> Any:
+        return None if array is None else array.data_ptr()
+
+    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
+        if self.place.type == "cpu":
+            return super().launch(kernel, precision, *arguments)
+        stream = self.library.cuda.current_stream(self.place).cuda_stream
+        return self._launch_on_gpu(self.place.index, stream, kernel, precision, arguments)
+
+
+NUMPY = Arrays()
+
+
+def arrays_like(array: Array) -> Arrays:
+    if is_tensor(array):
+        return TorchArrays(array.device)
+    return CupyArrays(array.device.id) if is_cupy(array) else NUMPY
+
+
+def check_device(device: str) -> None:
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", device):
+        raise ValueError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'cuda:N'.")
+    if device != "cpu" and int(device.partition(":")[2] or 0) >= (count := backend.cuda().device_count()):
+        raise ValueError(f"There is no {device}: this machine has {count} GPUs.")
+
+
+def torch_device(device: str) -> Any:
+    import torch
+
+    check_device(device)
+    if device != "cpu" and not torch.cuda.is_available():
+        raise RuntimeError("This build of torch has no CUDA support. Install one that has, or use the CPU.")
+    return torch.empty(0, device=device).device
+
+
+def arrays_on(device: str) -> Arrays:
+    """Arrays for a device that is given by name: CuPy's where it is installed, or else torch's."""
+    check_device(device)
+    if device == "cpu":
+        return NUMPY
+    if "cupy" in sys.modules or find_spec("cupy"):
+        import cupy
+
+        return CupyArrays(int(device.partition(":")[2] or cupy.cuda.Device().id))
+    return TorchArrays(torch_device(device))

@@ -1,0 +1,147 @@
+"""The Z-ensemble step."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, to_numpy
+from .checks import BlowUpError, positive_number, require_finite, whole_number
+
+_REAL_OF = {"complex64": "float32", "complex128": "float64"}
+_INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")
+
+
+def fluctuation_step(
+    z: Array,
+    rate: Any,
+    damping: Any,
+    noise: Any,
+    dt: float,
+    seed: int = 0,
+    step: int = 0,
+    *,
+    coupling: Any = None,
+    conjugate_coupling: Any = None,
+    increments: Any = None,
+    real_modes: Sequence[int] = (),
+) -> tuple[Array, Array]:
+    """One Euler–Maruyama step, z' = z + dt ((rate − damping) z + C z + C̃ z*) + noise dW.
+
+    Args:
+        z: (..., members, modes), complex64 or complex128; NumPy, CuPy or torch.
+        rate, damping, noise: broadcast to (..., modes). Only `rate` may be complex.
+        seed, step: key the noise, with the batch entry, member and mode. Raise `step` at every call.
+        coupling, conjugate_coupling: C and C̃, broadcast to (..., modes, modes).
+        increments: dW, shaped like z, in place of the kernel's noise, which has ⟨|dW|²⟩ = dt.
+        real_modes: indices of the modes whose noise is real, such as wavenumbers 0 and n/2.
+
+    Returns:
+        z', and the sum over members of |z'|² / (members − 1).
+    """
+    z = _as_array(z)
+    kind = dtype_name(z)
+    if kind not in _REAL_OF:
+        raise TypeError(f"z must be complex64 or complex128, not {kind}.")
+    if z.ndim < 2 or z.shape[-2] < 2 or 0 in z.shape:
+        raise ValueError(f"z must have shape (..., members, modes) with at least 2 members, not {tuple(z.shape)}.")
+    dt = positive_number("dt", dt)
+    seed, step = whole_number("seed", seed), whole_number("step", step, below=2**32)
+    arrays, real = arrays_like(z), _REAL_OF[kind]
+    batch, modes = tuple(z.shape[:-2]), z.shape[-1]
+
+    def fitted(name: str, value: Any, dtype: str, *tail: int) -> Array:
+        return None if value is None else _fit(arrays, name, value, dtype, batch, tail)
+
+    mask = None
+    if len(real_modes):
+        chosen = [whole_number("A real mode's index", mode, below=modes) for mode in real_modes]
+        mask = arrays.convert("real_modes", [float(mode in chosen) for mode in range(modes)], real)
+    inputs = (
+        fitted("z", z, kind, *z.shape[-2:]),
+        _fit(arrays, "rate", rate, kind, batch, (modes,)),
+        _fit(arrays, "damping", damping, real, batch, (modes,)),
+        _fit(arrays, "noise", noise, real, batch, (modes,)),
+        _real_matrix(
+            arrays,
+            fitted("coupling", coupling, kind, modes, modes),
+            fitted("conjugate_coupling", conjugate_coupling, kind, modes, modes),
+        ),
+        fitted("increments", increments, kind, *z.shape[-2:]),
+        mask,
+    )
+    if is_tensor(z):
+        from .operators import fluctuate
+
+        end, variance = fluctuate(*inputs, dt, seed, step)
+    else:
+        end, variance = step_forward(arrays, inputs, dt, seed, step)
+    return (end, variance) if len(batch) == 1 else (end.reshape(z.shape), variance.reshape(*batch, modes))
+
+
+def _as_array(value: Any) -> Array:
+    return value if is_tensor(value) or is_cupy(value) else np.asarray(value)
+
+
+def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ...], tail: tuple[int, ...]) -> Array:
+    """`value` broadcast to batch + tail, with the batch axes made one."""
+    if not isinstance(value, int | float):
+        value = _as_array(value)
+        kind = dtype_name(value)
+        if not kind.startswith(("float", "int", "uint", dtype)) and not (kind in _REAL_OF and dtype in _REAL_OF):
+            raise TypeError(f"{name} must hold {'' if dtype in _REAL_OF else 'real '}numbers, not {kind}.")
+    array, shape = arrays.convert(name, value, dtype), batch + tail
+    if array.shape != shape:
+        if array.ndim > len(shape) or any(a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)):
+            raise ValueError(f"{name} has shape {tuple(array.shape)}, which does not broadcast to {shape}.")
+        array = arrays.convert(name, arrays.library.broadcast_to(array, shape), dtype)
+    return array if len(batch) == 1 else array.reshape(math.prod(batch), *tail)
+
+
+def _real_matrix(arrays: Arrays, direct: Array, conjugate: Array) -> Array:
+    """The matrix of z ↦ C z + C̃ z* on interleaved real and imaginary parts."""
+    if direct is None and conjugate is None:
+        return None
+    direct, conjugate = (0 if part is None else part for part in (direct, conjugate))
+    total, gap, stack = direct + conjugate, direct - conjugate, arrays.library.stack
+    blocks = stack([stack([total.real, -gap.imag], -1), stack([total.imag, gap.real], -1)], -3)
+    return blocks.reshape(len(total), 2 * total.shape[1], -1)
+
+
+def _problem(
+    arrays: Arrays, inputs: Sequence[Array], end: Array, variance: Array, dt: float, seed: int, step: int
+) -> tuple[Any, ...]:
+    z, *others = inputs
+    return (*map(arrays.address, (z, end, variance, *others)), *z.shape, dt, seed, step)
+
+
+def step_forward(arrays: Arrays, inputs: Sequence[Array], dt: float, seed: int, step: int) -> tuple[Array, Array]:
+    """The kernel on contiguous inputs with one batch axis, in the order of `_INPUT_NAMES`."""
+    z = inputs[0]
+    kind = dtype_name(z)
+    end, variance = arrays.empty(z.shape, kind), arrays.empty(inputs[1].shape, _REAL_OF[kind])
+    if not arrays.launch("fluctuate", _REAL_OF[kind], _problem(arrays, inputs, end, variance, dt, seed, step)):
+        for name, value in zip(_INPUT_NAMES, inputs, strict=True):
+            if value is not None:
+                require_finite(name, to_numpy(value))
+        raise BlowUpError(f"The variance overflowed {kind} at step {step}. The modes grow: damp them or reduce dt.")
+    return end, variance
+
+
+def step_backward(
+    arrays: Arrays,
+    inputs: Sequence[Array],
+    outputs: Sequence[Array],
+    dt: float,
+    seed: int,
+    step: int,
+    with_coupling: bool,
+) -> list[Array]:
+    """Cotangents of z, rate, damping, noise and, if asked, coupling. `outputs` is z' and both cotangents."""
+    end, of_end, of_variance = outputs
+    results = [arrays.empty(value.shape, dtype_name(value)) for value in inputs[: 5 if with_coupling else 4]]
+    cotangents = (of_end, of_variance, *results[:4], results[4] if with_coupling else None)
+    problem = _problem(arrays, inputs, end, None, dt, seed, step)
+    arrays.launch("fluctuate_adjoint", dtype_name(of_variance), problem, tuple(map(arrays.address, cotangents)))
+    return results

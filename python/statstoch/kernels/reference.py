@@ -1,0 +1,81 @@
+"""Every kernel in plain NumPy: slow, readable, and what the compiled ones are tested against."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def tendency(u: Any, forcing: Any, damping: Any, roll: Callable[..., Any] = np.roll) -> Any:
+    """The Lorenz-96 right-hand side. Another library's `roll` makes it run on that library's arrays."""
+    return (roll(u, -1, -1) - roll(u, 2, -1)) * roll(u, 1, -1) - damping * u + forcing
+
+
+def rk4_step(slope: Callable[[Any, float], Any], u: Any, t: float, dt: float) -> Any:
+    k1 = slope(u, t)
+    k2 = slope(u + dt / 2 * k1, t + dt / 2)
+    k3 = slope(u + dt / 2 * k2, t + dt / 2)
+    k4 = slope(u + dt * k3, t + dt)
+    return u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def integrate(
+    u: Any, forcing: Any, damping: Any, dt: float, steps: int, t0: float = 0.0, roll: Callable[..., Any] = np.roll
+) -> Any:
+    """RK4 for Lorenz-96. Forcing and damping are values or functions of time."""
+
+    def slope(state: Any, t: float) -> Any:
+        return tendency(state, *(value(t) if callable(value) else value for value in (forcing, damping)), roll)
+
+    for step in range(steps):
+        u = rk4_step(slope, u, t0 + step * dt, dt)
+    return u
+
+
+def philox(counter: Sequence[Any], seed: int) -> list[np.ndarray]:
+    """Philox4x32-10 on four arrays of 32-bit words."""
+    low, shift = np.uint64(0xFFFFFFFF), np.uint64(32)
+    a, b, c, d = np.broadcast_arrays(*(np.asarray(word, np.uint64) for word in counter))
+    for index in range(10):
+        key0 = np.uint64((seed + index * 0x9E3779B9) % 2**32)
+        key1 = np.uint64(((seed >> 32) + index * 0xBB67AE85) % 2**32)
+        first, second = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
+        a, b, c, d = (second >> shift) ^ b ^ key0, second & low, (first >> shift) ^ d ^ key1, first & low
+    return [a, b, c, d]
+
+
+def normals(shape: tuple[int, ...], seed: int, step: int, dtype: Any = np.float64) -> np.ndarray:
+    """The kernels' stream for a z of this shape: complex draws whose two parts are standard normals."""
+    *batch, members, modes = shape
+    entry, member, pair = np.ogrid[: int(np.prod(batch)), :members, : (modes + 1) // 2]
+    words = np.stack(philox([member, pair, entry, step], seed), axis=-1).reshape(*batch, members, -1, 2)
+    uniform = (words[..., :modes, :] >> np.uint64(1)).astype(dtype) * 2.0**-31
+    radius = np.sqrt(-2 * np.log(uniform[..., 0] + 2.0**-32))
+    return radius * np.exp(2j * np.pi * (uniform[..., 1] - 0.5))
+
+
+def fluctuation_step(
+    z: np.ndarray,
+    rate: np.ndarray,
+    damping: np.ndarray,
+    noise: np.ndarray,
+    dt: float,
+    seed: int = 0,
+    step: int = 0,
+    *,
+    coupling: np.ndarray | None = None,
+    conjugate_coupling: np.ndarray | None = None,
+    increments: np.ndarray | None = None,
+    real_modes: Sequence[int] = (),
+) -> tuple[np.ndarray, np.ndarray]:
+    if increments is None:
+        draws = normals(z.shape, seed, step, z.real.dtype)
+        real = np.isin(np.arange(z.shape[-1]), real_modes)
+        increments = np.where(real, dt**0.5 * draws.real, (dt / 2) ** 0.5 * draws)
+    drift = (rate - damping)[..., None, :] * z
+    if coupling is not None:
+        drift = drift + z @ coupling.swapaxes(-1, -2)
+    if conjugate_coupling is not None:
+        drift = drift + z.conj() @ conjugate_coupling.swapaxes(-1, -2)
+    end = z + dt * drift + noise[..., None, :] * increments
+    return end, (end.real**2 + end.imag**2).sum(axis=-2) / (z.shape[-2] - 1)

@@ -1,0 +1,1 @@
+"""Monte-Carlo statistics, their files and their scores."""

@@ -1,0 +1,112 @@
+"""Text tables of numbers, as people, spreadsheets and Fortran programs write them."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .access import FileFormatError, read_text
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_COMMENT_MARKS = ("#", "%", "!", "//")
+# In this order, a comma is taken as the separator only where it cannot be a decimal mark.
+_SEPARATORS = (";", "\t", "|", ",", " ")
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str]  # empty without a header
+    values: np.ndarray  # (rows, columns)
+    lines: list[int]  # each row's line in the file
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = " ".join(line.split())
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _number(cell: str) -> float | None:
+    text = cell.lstrip("'").lower().replace("−", "-").replace("d", "e").replace(",", ".")
+    # Fortran drops the letter before a three-digit exponent.
+    text = re.sub(r"(\.\d+)([+-]\d{3})$", r"\1e\2", text)
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(_number(cell) is not None for cell in cells)
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator under which most lines are rows of several numbers."""
+    sample = lines[-50:]
+
+    def fit(separator: str) -> int:
+        rows = [_split(line, separator) for line in sample]
+        return sum(len(row) > 1 and _count_numbers(row) == len(row) for row in rows)
+
+    best = max(_SEPARATORS, key=fit)
+    return best if fit(best) else next((s for s in _SEPARATORS if s in sample[-1].strip()), ";")
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A damaged first row must not pass for a title, or it would be dropped in silence."""
+    count = _count_numbers(cells)
+    return count > 0 and (2 * count >= len(cells) if _number(cells[0]) is not None else 2 * count > len(cells))
+
+
+def read_table(path: Path) -> Table:
+    numbered = [
+        (number, line)
+        for number, line in enumerate(read_text(path).replace("\xa0", " ").split("\n"), 1)
+        if line.strip(' \t,;|"')
+    ]
+    content = [(n, line.split("#")[0]) for n, line in numbered if not line.lstrip(' "').startswith(_COMMENT_MARKS)]
+    separator = _separator([line for _, line in content]) if content else ","
+    rows = [(number, _split(line, separator)) for number, line in content]
+    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise FileFormatError(f"{path}: no rows of numbers were found.")
+    rows = rows[first:]
+    width = max(len(cells) for _, cells in rows[:20])
+    names = _header([line for number, line in numbered if number < rows[0][0]], separator, width)
+    values = np.empty((len(rows), width))
+    for row, (number, cells) in enumerate(rows):
+        if len(cells) != width:
+            raise FileFormatError(
+                f"{path}, line {number}: {len(cells)} values where the table has {width} columns. "
+                "Fill the gap, or start the line with # if it is a remark."
+            )
+        for column, cell in enumerate(cells):
+            value = _number(cell)
+            if value is None or not np.isfinite(value):
+                cause = f"{cell!r} is not a finite number" if cell else "the cell is empty; fill the gap"
+                raise FileFormatError(f"{path}, line {number}, column {column + 1}: {cause}.")
+            values[row, column] = value
+    _require_one_decimal_mark(path, rows)
+    return Table(names, values, [number for number, _ in rows])
+
+
+def _header(lines_above: list[str], separator: str, width: int) -> list[str]:
+    """The nearest line above the data that has a name for each column. NumPy writes it as a comment."""
+    for line in reversed(lines_above):
+        # A unit in brackets is no part of a name, and a line of units alone is no header.
+        line = re.sub(r"\([^)]*\)|\[[^]]*\]", "", line.lstrip("#%!/ "))
+        cells = _split(line, separator)
+        if len(cells) == width and any(re.search(r"[^\W\d_]", cell) for cell in cells):
+            return cells
+    return []
+
+
+def _require_one_decimal_mark(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+    comma, point = (next(((n, c) for n, cells in rows for c in cells if mark in c), None) for mark in ",.")
+    if comma and point:
+        raise FileFormatError(
+            f"{path}: line {comma[0]} has {comma[1]!r} and line {point[0]} has {point[1]!r}. One of the two marks "
+            "may separate thousands; save the file with one decimal mark and no other."
+        )

@@ -1,0 +1,87 @@
+"""The response error, and the baseline that any forecast must beat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.checks import require_finite
+from ..systems.basis import Basis
+from .equilibrium import Equilibrium
+from .schema import Statistics, as_cases, variances_of
+
+
+def mean_groups(basis: Basis, mean_modes: Sequence[int]) -> dict[str, list[int]]:
+    """The modes that each score of the mean pools. Only Fourier mode 0 has a score of its own."""
+    if basis.vectors is not None:
+        return {"mean": list(mean_modes)}
+    groups = {"mean": [k for k in mean_modes if k == 0], "inhomogeneous_mean": [k for k in mean_modes if k != 0]}
+    return {name: modes for name, modes in groups.items() if modes}
+
+
+def relative_error(forecast: np.ndarray, truth: np.ndarray, anchor: np.ndarray, weights: np.ndarray | float) -> float:
+    response = (weights * np.abs(truth - anchor) ** 2).sum()
+    if response == 0:
+        raise ValueError("The truth equals the equilibrium, so there is no response to measure an error against.")
+    return float(np.sqrt((weights * np.abs(forecast - truth) ** 2).sum() / response))
+
+
+def response_error(
+    forecast: Statistics,
+    truth: Statistics,
+    equilibrium: Equilibrium,
+    *,
+    after: float | None = None,
+    modes: Sequence[int] | None = None,
+    mean_modes: Sequence[int] | None = None,
+) -> dict[str, float]:
+    """The error relative to the true response, pooled over all cases and shared times; 1 is "no response".
+
+    Returns "mean", "variance" and, where other mean modes than 0 are resolved, "inhomogeneous_mean".
+    `after` scores later times only. The modes default to those that the forecast resolves.
+    """
+    predicted, true = as_cases("forecast", forecast), as_cases("truth", truth)
+    basis = equilibrium.system.basis
+    for dimension in ("case", "site"):
+        if predicted.sizes[dimension] != true.sizes[dimension]:
+            sizes = f"{predicted.sizes[dimension]} and the truth has {true.sizes[dimension]}"
+            raise ValueError(f"Along {dimension}, the forecast has {sizes}.")
+    if true.sizes["site"] != basis.n:
+        raise ValueError(f"The truth has {true.sizes['site']} sites, but the equilibrium has {basis.n}.")
+    times, ours, theirs = np.intersect1d(predicted.time.round(9), true.time.round(9), return_indices=True)
+    scored = np.ones(len(times), bool) if after is None else times > after + 1e-9
+    if not scored.any():
+        raise ValueError(f"The forecast and the truth share no times{'' if after is None else f' after {after:g}'}.")
+    pair = {"forecast": predicted.isel(time=ours[scored]), "truth": true.isel(time=theirs[scored])}
+    if modes is None:
+        modes = predicted.wavenumber.values.tolist()
+    if mean_modes is None:
+        mean_modes = np.atleast_1d(predicted.attrs.get("mean_modes", _excited_modes(true, basis))).tolist()
+    basis.coordinates([*modes, *mean_modes])
+    for name, dataset in pair.items():
+        for variable in ("mean_field", "mode_variance"):
+            require_finite(f"The {name}'s {variable}", dataset[variable].values)
+
+    means = [basis.amplitudes(field) for field in (*(d.mean_field.values for d in pair.values()), equilibrium.mean_field)]
+    steady = equilibrium.mode_variance
+    errors = {
+        name: relative_error(means[0][..., group], means[1][..., group], means[2][group], 1 / steady[group])
+        for name, group in mean_groups(basis, mean_modes).items()
+    }
+    guess, actual = (variances_of(f"The {name}", dataset, modes) for name, dataset in pair.items())
+    errors["variance"] = relative_error(guess, actual, steady[list(modes)], steady[list(modes)] ** -2.0)
+    return {name: errors[name] for name in ("mean", "variance", "inhomogeneous_mean") if name in errors}
+
+
+def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
+    if basis.vectors is not None:
+        return list(range(basis.size))
+    uneven = any(np.ptp(truth[name].values, axis=-1).any() for name in ("forcing", "damping") if name in truth)
+    return list(range(min(4, basis.size))) if uneven else [0]
+
+
+def hold_last_value(truth: xr.Dataset, time: float) -> xr.Dataset:
+    """The forecast that nothing changes after `time`."""
+    statistics = truth[["mean_field", "mode_variance"]]
+    later = statistics.sel(time=slice(time - 1e-9, None))
+    return later.isel(time=np.zeros(later.sizes["time"], int)).assign_coords(time=later.time)

@@ -1,0 +1,182 @@
+"""Monte-Carlo statistics of an ensemble over time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.arrays import Array, check_device, device_of, dtype_name, is_tensor, to_numpy
+from ..kernels.checks import count_steps, finite_number, positive_number, require_memory, whole_number
+from ..systems.integration import checked_state, longest_segment
+from ..systems.system import System, require_system
+from .ensembles import SHARD_MEMBERS, Ensemble
+from .files.access import PathLike
+from .moments import Moments, Plan, gather, merge, statistics
+from .schema import sample_indices, sample_times, statistics_dataset
+from .tasks import run_tasks
+
+
+def make_plan(
+    duration: float,
+    dt: float,
+    sample_dt: float | None,
+    t0: float,
+    covariance: bool,
+    state_times: Any,
+    seed: int,
+    device: str | None,
+) -> Plan:
+    dt, t0 = positive_number("dt", dt), finite_number("t0", t0)
+    spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
+    every = count_steps("sample_dt", spacing, "dt", dt)
+    intervals = count_steps("duration", duration, "dt" if sample_dt is None else "sample_dt", spacing)
+    if device is not None:
+        check_device(device)
+    wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
+    return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
+
+
+def require_room(plan: Plan, system: System, cases: int, members: int) -> None:
+    per_sample = system.n * (4 + plan.covariance * system.n)
+    entries = cases * ((plan.intervals + 1) * per_sample + len(plan.state_indices) * members * system.n)
+    # Merging and stacking hold up to three copies.
+    require_memory("The statistics", 8 * (3 * entries + 4 * plan.sums_per_sample(system.basis)))
+
+
+def system_identity(system: System, plan: Plan) -> Iterator[Any]:
+    """The values that the kernel would be given, since a function of time has no name to go by."""
+    yield from system.structure().values()
+    halves = 2 * plan.intervals * plan.every + 1 if system.varies_in_time else 1
+    for first in range(0, halves, 8192):
+        times = plan.t0 + plan.dt / 2 * np.arange(first, min(halves, first + 8192))
+        yield system.on_host().coefficients(times.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    system: System
+    source: Array | Ensemble
+    plan: Plan
+    entry: int
+    first: int
+
+    def run(self) -> Moments:
+        u0 = self.source.shard(self.first) if isinstance(self.source, Ensemble) else self.source
+        return gather(self.system, u0, self.plan, self.entry, self.first)
+
+    def identity(self) -> list[Any]:
+        source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
+        return [*system_identity(self.system, self.plan), *source, self.plan, self.entry, self.first]
+
+
+def merge_shards(shards: Iterator[Moments], system: System) -> dict[str, np.ndarray]:
+    total, states = None, []
+    for shard in shards:
+        total = shard if total is None else merge(total, shard, system.basis)
+        if "states" in shard:
+            states.append(shard["states"])
+    assert total is not None
+    variables = statistics(total, system.basis)
+    return {**variables, "states": np.concatenate(states, axis=-2)} if states else variables
+
+
+def describe_run(
+    systems: Sequence[System], variables: dict[str, np.ndarray], plan: Plan, members: int, dtype: str
+) -> xr.Dataset:
+    """The dataset of cases that are stacked along the first axis of each variable."""
+    times = sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
+    fields = np.stack([system.fields(times.tolist()) for system in systems])
+    variables = {**variables, "forcing": fields[:, :, 0], "damping": fields[:, :, 1]}
+    settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
+    attributes = {"system": type(systems[0]).__name__, "n": systems[0].n, "precision": dtype, **settings}
+    return statistics_dataset(times, np.arange(systems[0].basis.size), variables, attributes, plan.state_indices)
+
+
+@dataclass(frozen=True, eq=False)
+class _CaseOf:
+    """One batch entry of a forcing or damping that is a function of time."""
+
+    function: Any
+    shape: tuple[int, ...]
+    index: tuple[int, ...]
+
+    def __call__(self, t: float) -> Any:
+        return _select_case(to_numpy(self.function(t)), self.shape, self.index)
+
+
+def _select_case(value: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
+    if callable(value):
+        return _CaseOf(value, shape, index) if shape else value
+    if np.ndim(value) < 2 or not shape:
+        return value
+    try:
+        return np.broadcast_to(value, (*shape, 1, value.shape[-1]))[index][0]
+    except ValueError:
+        raise ValueError(
+            f"A forcing or damping of shape {value.shape} does not broadcast to {(*shape, 1, value.shape[-1])}: "
+            "the members of one ensemble share theirs."
+        ) from None
+
+
+def simulate(
+    system: System,
+    u0: Any,
+    duration: float,
+    dt: float = 0.01,
+    sample_dt: float | None = None,
+    *,
+    t0: float = 0.0,
+    covariance: bool = False,
+    state_times: Any = None,
+    seed: int = 0,
+    device: str | None = None,
+    executor: Any = None,
+    cache_dir: PathLike | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Integrate an ensemble and gather its statistics at the start and after every `sample_dt`.
+
+    Args:
+        u0: (members, n) states, or `Equilibrium.ensemble(...)`, which never holds all members at once.
+            Further leading axes are separate ensembles, flattened into a `case` dimension.
+        covariance: also return `covariance(time, site, other_site)`.
+        state_times: sample times at which to return `states(state_time, member, site)`.
+        seed: keys the noise of a `QuadraticSystem`.
+        device: "cuda" or "cuda:N" moves NumPy states to a GPU. By default they are integrated where they are.
+        executor: a Dask client or other executor to spread the shards over. The result is the same.
+        cache_dir: finished shards are kept here, and a repeated call resumes from them.
+    """
+    require_system(system)
+    plan = make_plan(duration, dt, sample_dt, t0, covariance, state_times, seed, device)
+    if isinstance(u0, Ensemble):
+        shape, dtype = (u0.members, u0.system.n), u0.dtype
+        if u0.system.n != system.n:
+            raise ValueError(f"The ensemble has {u0.system.n} sites, but the system has n = {system.n}.")
+    else:
+        u0 = u0.detach() if is_tensor(u0) else u0
+        u0 = checked_state(system, u0.numpy() if is_tensor(u0) and device_of(u0) == "cpu" else u0)[1]
+        shape, dtype = tuple(u0.shape), dtype_name(u0)
+    if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
+        raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")
+    batch, members = shape[:-2], shape[-2]
+    require_room(plan, system, math.prod(batch), members)
+    host = system.on_host()
+    longest_segment(host, plan.t0, plan.t0 + duration)
+
+    systems, tasks = [], []
+    firsts = range(0, members, SHARD_MEMBERS)
+    for entry, index in enumerate(np.ndindex(batch)):
+        forcing, damping = (_select_case(value, batch, index) for value in (host.forcing, host.damping))
+        systems.append(host.replace(forcing=forcing, damping=damping))
+        for first in firsts:
+            source = u0 if isinstance(u0, Ensemble) else u0[index][first : first + SHARD_MEMBERS]
+            tasks.append(_Shard(systems[-1], source, plan, entry, first))
+    results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
+    cases = [merge_shards(islice(results, len(firsts)), system) for _ in systems]
+    variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]}
+    dataset = describe_run(systems, variables, plan, members, dtype)
+    return dataset if batch else dataset.isel(case=0)

@@ -1,0 +1,1 @@
+"""Reduced equations, closures and forecasts."""

@@ -1,0 +1,177 @@
+"""The reduced equations: a system projected onto its resolved modes.
+
+One projection serves every model. The paper's homogeneous and inhomogeneous equations, and its general ones,
+differ only in which projected terms they keep. All tensors are real: a complex mode has two coordinates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..statistics.equilibrium import Equilibrium
+from ..systems.basis import Coordinates
+from .settings import ModelSettings
+
+
+class Drive(NamedTuple):
+    """The terms of one step that do not depend on the state, each with a leading batch axis."""
+
+    forcing: Tensor
+    mean_operator: Tensor
+    rate: Tensor
+    coupling: Tensor | None
+
+
+class Flux(NamedTuple):
+    """A closure's output: Θ, D and ΣΣ*. The last two are (batch, modes), or matrices on the coordinates."""
+
+    theta: Tensor
+    damping: Tensor
+    source: Tensor
+
+
+def _rate_matrices(fluctuations: Coordinates) -> np.ndarray:
+    """(2 modes, coordinates²): multiplication of each mode by 1, and then by i."""
+    size, count = fluctuations.membership.shape
+    matrices = np.zeros((2, count, size, size))
+    for index, slot in enumerate(fluctuations.slots):
+        matrices[0, slot // 2, index, index] = 1
+        if slot % 2:
+            matrices[1, slot // 2, index, index - 1], matrices[1, slot // 2, index - 1, index] = 1, -1
+    return matrices.reshape(2 * count, -1)
+
+
+class ReducedEquations(nn.Module):
+    quadratic: Tensor
+    mean_linear: Tensor
+    mean_damping: Tensor
+    feedback: Tensor
+    covariance_feedback: Tensor
+    rate_linear: Tensor
+    rate_damping: Tensor
+    rate_mean: Tensor
+    rate_matrices: Tensor
+    coupling_linear: Tensor
+    coupling_damping: Tensor
+    coupling_mean: Tensor
+    noise_source: Tensor
+    mean_analysis: Tensor
+    membership: Tensor
+    shares: Tensor
+    real_modes: Tensor
+    mean_weights: Tensor
+    variance_weights: Tensor
+    steady_mean: Tensor
+    steady_variance: Tensor
+    steady_covariance: Tensor
+    steady_fields: Tensor
+
+    def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
+        super().__init__()
+        system = equilibrium.system
+        self.equilibrium, self.settings, self.dt = equilibrium, settings, settings.dt
+        self.means = means = system.basis.coordinates(settings.mean_modes)
+        self.fluctuations = waves = system.basis.coordinates(settings.modes)
+        steady = equilibrium.mode_variance
+        for mode in (*settings.mean_modes, *settings.modes):
+            if steady[mode] <= 1e-12 * steady.max():
+                raise ValueError(f"Mode {mode} has no variance at equilibrium, so it cannot be resolved.")
+
+        m, z = means.synthesis.T, waves.synthesis.T
+        # Index order: the mean coordinate that multiplies, the output, the input.
+        quadratic = (system.bilinear(m[:, None], m[None]) @ means.analysis.T).transpose(0, 2, 1)
+        if settings.mean_triads == "homogeneous":
+            zero = np.array(settings.mean_modes)[means.slots // 2] == 0
+            quadratic = quadratic * (zero[:, None, None] | zero[:, None] | zero)
+        exchange = system.bilinear(m[:, None], z[None]) + system.bilinear(z[None], m[:, None])
+        from_mean = (exchange @ waves.analysis.T).transpose(0, 2, 1).reshape(len(m), -1)
+        from_linear = (waves.analysis @ system.apply_linear(z).T).ravel()
+        from_damping = -np.einsum("is,js->sij", waves.analysis, z).reshape(system.n, -1)
+        feedback = system.bilinear(z[:, None], z[None]) @ means.analysis.T
+        shares = waves.membership / waves.membership.sum(axis=0)
+        # Each operator splits into a complex rate for each mode, and a rest that couples the modes.
+        rate_matrices = _rate_matrices(waves)
+        to_rate = rate_matrices.T / np.maximum((rate_matrices**2).sum(axis=1), 1)
+        to_rest = np.eye(len(to_rate)) - to_rate @ rate_matrices if settings.coupling != "none" else to_rate[:, :0]
+        noise = waves.analysis @ system.noise_amplitudes()
+        buffers = {
+            "quadratic": quadratic.reshape(len(m), -1),
+            "mean_linear": (means.analysis @ system.apply_linear(m).T).ravel(),
+            "mean_damping": -np.einsum("is,js->sij", means.analysis, m).reshape(system.n, -1),
+            "feedback": np.einsum("iip,ik->kp", feedback, shares),
+            "covariance_feedback": feedback.reshape(-1, len(m)),
+            "rate_linear": from_linear @ to_rate,
+            "rate_damping": from_damping @ to_rate,
+            "rate_mean": from_mean @ to_rate,
+            "rate_matrices": rate_matrices,
+            "coupling_linear": from_linear @ to_rest,
+            "coupling_damping": from_damping @ to_rest,
+            "coupling_mean": from_mean @ to_rest,
+            "noise_source": noise @ noise.T,
+            "mean_analysis": means.analysis.T,
+            "membership": waves.membership,
+            "shares": shares,
+            "real_modes": waves.membership.sum(axis=0) == 1,
+            "mean_weights": means.energy_weights / system.n,
+            "variance_weights": waves.energy_weights @ shares / system.n,
+            "steady_mean": means.analysis @ equilibrium.mean_field,
+            "steady_variance": steady[list(settings.modes)],
+            "steady_covariance": waves.analysis @ equilibrium.covariance @ waves.analysis.T,
+            "steady_fields": system.fields([0.0])[0],
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.from_numpy(np.array(values, float, order="C")), persistent=False)
+
+    @property
+    def coupled(self) -> bool:
+        return self.settings.coupling != "none"
+
+    def drives(self, fields: Tensor) -> list[Drive]:
+        """From forcing and damping, (steps, batch, 2, n), the drive of each step."""
+        forcing, damping = fields.unbind(2)
+        size, width = len(self.steady_mean), len(self.membership)
+        couplings: list[Tensor | None] = [None] * len(fields)
+        if self.coupled:
+            couplings = list((damping @ self.coupling_damping + self.coupling_linear).unflatten(-1, (width, width)))
+        operators = (damping @ self.mean_damping + self.mean_linear).unflatten(-1, (size, size))
+        rates = damping @ self.rate_damping + self.rate_linear
+        return [Drive(*parts) for parts in zip(forcing @ self.mean_analysis, operators, rates, couplings, strict=True)]
+
+    def mean_tendency(self, drive: Drive, mean: Tensor, variance: Tensor, covariance: Tensor | None) -> Tensor:
+        """The resolved terms. The covariance is read only under full coupling, whose partner term it is."""
+        if covariance is not None and self.settings.coupling == "full":
+            pushed = torch.addmm(drive.forcing, covariance.flatten(1), self.covariance_feedback)
+        else:
+            pushed = torch.addmm(drive.forcing, variance, self.feedback)
+        if mean.shape[1] == 1:
+            # Energy conservation leaves a single coordinate no quadratic term.
+            return torch.addcmul(pushed, drive.mean_operator[:, 0], mean)
+        operator = drive.mean_operator + (mean @ self.quadratic).view(drive.mean_operator.shape)
+        return pushed + (operator * mean[:, None]).sum(-1)
+
+    def rate(self, drive: Drive, mean: Tensor) -> Tensor:
+        """The quasilinear rates λ_k, (batch, 2 modes): all real parts, then all imaginary parts."""
+        return torch.addmm(drive.rate, mean, self.rate_mean)
+
+    def coupling(self, drive: Drive, mean: Tensor) -> Tensor | None:
+        if drive.coupling is None or self.settings.coupling != "full":
+            return drive.coupling
+        return drive.coupling + (mean @ self.coupling_mean).view(drive.coupling.shape)
+
+    def operator(self, drive: Drive, mean: Tensor) -> Tensor:
+        """Rates and coupling as one matrix on the coordinates."""
+        width, coupling = len(self.membership), self.coupling(drive, mean)
+        matrix = (self.rate(drive, mean) @ self.rate_matrices).view(-1, width, width)
+        return matrix if coupling is None else matrix + coupling
+
+    def spread_evenly(self, variance: Tensor) -> Tensor:
+        """The covariance of uncorrelated modes with these variances."""
+        return torch.diag_embed(variance @ self.shares.T)
+
+    def variance_of(self, covariance: Tensor) -> Tensor:
+        return covariance.diagonal(dim1=-2, dim2=-1) @ self.membership
+
+    def twice_energy(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return mean.square() @ self.mean_weights + variance @ self.variance_weights

@@ -1,0 +1,103 @@
+"""Qi and Harlim's closure: residual LSTMs that step the fluxes Θ and Q forward from their history."""
+
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor, nn
+
+from ..statistics.scores import mean_groups
+from .closure import Closure, FluxSource, root_mean_square
+from .equations import Flux, ReducedEquations
+from .separation import diagnose, flux_width, separate
+from .series import Series
+
+Memory = tuple[Tensor, Tensor]
+
+
+class IncrementNetwork(nn.Module):
+    """An LSTM with a linear read-out, which starts at zero."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.lstm = nn.LSTM(inputs, hidden)
+        self.readout = nn.Linear(hidden, outputs)
+        nn.init.zeros_(self.readout.weight)
+        nn.init.zeros_(self.readout.bias)
+
+    def read(self, sequence: Tensor) -> Memory:
+        hidden, cell = self.lstm(sequence)[1]
+        return hidden[0], cell[0]
+
+    def advance(self, inputs: Tensor, memory: Memory) -> Memory:
+        hidden, cell = torch.lstm_cell(inputs, memory, *self.lstm.parameters())
+        return hidden, cell
+
+
+class PaperClosure(Closure):
+    """One network for the homogeneous mean's flux, one for the other mean modes' and one for the variances'."""
+
+    centre: Tensor
+    scale: Tensor
+    increment_scale: Tensor
+
+    def __init__(self, equations: ReducedEquations) -> None:
+        super().__init__(equations)
+        settings, basis = equations.settings, equations.equilibrium.system.basis
+        groups = mean_groups(basis, settings.mean_modes).values()
+        widths = [*(len(basis.coordinates(modes).slots) for modes in groups), flux_width(equations)]
+        self.state_width = len(equations.steady_mean) + len(equations.steady_variance)
+        self.spans = list(pairwise(accumulate(widths, initial=self.state_width)))
+        self.networks = nn.ModuleList(IncrementNetwork(self.state_width + w, settings.hidden, w) for w in widths)
+        self.register_buffer("centre", torch.zeros(self.state_width + sum(widths)))
+        self.register_buffer("scale", torch.ones(self.state_width + sum(widths)))
+        self.register_buffer("increment_scale", torch.ones(sum(widths)))
+
+    def prepare(self, series: Series) -> Series:
+        return diagnose(self.equations, series)
+
+    @staticmethod
+    def _inputs(series: Series) -> Tensor:
+        """Each time's statistics with the flux of the step that led there."""
+        assert series.flux is not None
+        return torch.cat([series.mean[1:], series.variance[1:], series.flux], -1)
+
+    def calibrate(self, runs: Series) -> None:
+        inputs = self._inputs(runs)
+        self.centre.copy_(inputs.mean((0, 1)))
+        self.scale.copy_(root_mean_square(inputs - self.centre))
+        self.increment_scale.copy_(root_mean_square(inputs[..., self.state_width :].diff(dim=0)))
+
+    def _per_network(self, inputs: Tensor) -> list[Tensor]:
+        scaled = (inputs - self.centre) / self.scale
+        return [torch.cat([scaled[..., : self.state_width], scaled[..., a:b]], -1) for a, b in self.spans]
+
+    def begin(self, history: Series, fields: Tensor) -> FluxSource:
+        return PaperRun(self, self._inputs(history)[-self.equations.settings.history :])
+
+
+class PaperRun:
+    """One forecast's LSTM states. `fluxes` holds Θ and Q of the last known step and of each step since."""
+
+    def __init__(self, closure: PaperClosure, inputs: Tensor) -> None:
+        self.closure = closure
+        self.networks: list[IncrementNetwork] = list(closure.networks)  # type: ignore[arg-type]
+        self.windows = closure._per_network(inputs)
+        self.memories = self._read_windows()
+        self.fluxes = [inputs[-1, :, closure.state_width :]]
+
+    def _read_windows(self) -> list[Memory]:
+        return [network.read(window) for network, window in zip(self.networks, self.windows, strict=True)]
+
+    def __call__(self, step: int, mean: Tensor, variance: Tensor) -> Flux:
+        closure = self.closure
+        if step > 0:
+            latest = closure._per_network(torch.cat([mean, variance, self.fluxes[-1]], -1))
+            if closure.equations.settings.window == "sliding":
+                self.windows = [torch.cat([old[1:], new[None]]) for old, new in zip(self.windows, latest, strict=True)]
+                self.memories = self._read_windows()
+            else:
+                parts = zip(self.networks, latest, self.memories, strict=True)
+                self.memories = [network.advance(inputs, memory) for network, inputs, memory in parts]
+        outputs = [network.readout(memory[0]) for network, memory in zip(self.networks, self.memories, strict=True)]
+        self.fluxes.append(torch.addcmul(self.fluxes[-1], torch.cat(outputs, -1), closure.increment_scale))
+        return separate(closure.equations, self.fluxes[-1])

@@ -1,0 +1,57 @@
+"""Functions of scalars and of symmetric matrices whose gradients stay finite where the plain ones do not."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.checks import BlowUpError
+
+# The square root's slope is taken this far, relative to the equilibrium variance, to the right of its argument.
+ROOT_SOFTENING = 1e-3
+
+
+def noise_amplitude(source: Tensor, scale: Tensor) -> Tensor:
+    """√source exactly, with a slope that stays finite at 0."""
+    soft = (source + ROOT_SOFTENING * scale).sqrt()
+    return source.detach().sqrt() + (soft - soft.detach())
+
+
+class _EigenvalueMap(torch.autograd.Function):
+    """f(matrix), differentiated through divided differences of f rather than through the eigenvectors."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, matrix: Tensor, function: Callable[[Tensor], Tensor], quotient: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        if not matrix.isfinite().all():
+            raise BlowUpError("The closure's flux matrix became non-finite.")
+        values, vectors = torch.linalg.eigh((matrix + matrix.mT) / 2)
+        ctx.save_for_backward(vectors, quotient(values[..., None], values[..., None, :]))
+        return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, of_result: Tensor) -> tuple[Tensor, None, None]:
+        vectors, quotients = ctx.saved_tensors
+        rotated = vectors.mT @ ((of_result + of_result.mT) / 2) @ vectors
+        return vectors @ (quotients * rotated) @ vectors.mT, None, None
+
+
+def positive_part(matrix: Tensor) -> Tensor:
+    def quotient(a: Tensor, b: Tensor) -> Tensor:
+        # Equal to (a⁺ − b⁺) / (a − b), without its 0 / 0 at repeated eigenvalues.
+        size = a.abs() + b.abs()
+        return torch.where(size > 0, (a.relu() + b.relu()) / size, 0.5)
+
+    return _EigenvalueMap.apply(matrix, torch.relu, quotient)
+
+
+def matrix_root(matrix: Tensor, scale: Tensor) -> Tensor:
+    """The root of a positive semi-definite matrix, with the slope of `noise_amplitude`."""
+
+    def soft(values: Tensor) -> Tensor:
+        return (values.relu() + ROOT_SOFTENING * scale).sqrt()
+
+    return _EigenvalueMap.apply(matrix, lambda values: values.relu().sqrt(), lambda a, b: 1 / (soft(a) + soft(b)))

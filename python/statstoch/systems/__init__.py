@@ -1,0 +1,1 @@
+"""Descriptions of dynamical systems, and their integration."""

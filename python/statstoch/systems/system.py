@@ -1,0 +1,125 @@
+"""What all systems share: du/dt = linear u − damping ∘ u + B(u, u) + forcing + noise Ẇ."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+
+from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
+from ..kernels.stepping import Terms
+from .basis import Basis
+from .coefficients import checked, common_shape, evaluate
+
+
+class System(ABC):
+    """An immutable description. `replace` gives the same system under another forcing or damping."""
+
+    n: int
+    forcing: Any
+    damping: Any
+    basis: Basis
+    _tables: dict[str, np.ndarray]
+
+    def _set_coefficients(self, forcing: Any, damping: Any) -> None:
+        for name, value in (("forcing", forcing), ("damping", damping)):
+            object.__setattr__(self, name, value if callable(value) else checked(name, value, self.n))
+        object.__setattr__(self, "_tables", {})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_tables" in self.__dict__:
+            raise AttributeError(f"A system cannot be changed; use system.replace({name}=...) or make a new one.")
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
+
+    def replace(self, *, forcing: Any = None, damping: Any = None) -> Self:
+        changed = copy(self)
+        changed._set_coefficients(
+            self.forcing if forcing is None else forcing, self.damping if damping is None else damping
+        )
+        return changed
+
+    @property
+    def varies_in_time(self) -> bool:
+        return callable(self.forcing) or callable(self.damping)
+
+    @abstractmethod
+    def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """B(u, v) along the last axis."""
+
+    def apply_linear(self, u: np.ndarray) -> np.ndarray:
+        """The linear term other than the damping."""
+        return np.zeros_like(u)
+
+    def noise_amplitudes(self) -> np.ndarray:
+        """(n, sources)."""
+        return np.zeros((self.n, 0))
+
+    def terms(self, dtype: str, seed: int, entry: int, first_row: int, first_step: int) -> Terms | None:
+        """The right-hand side for the sparse kernel; None selects the dedicated Lorenz-96 one."""
+        return None
+
+    def structure(self) -> dict[str, np.ndarray]:
+        """Arrays that define the system, apart from its size, forcing and damping."""
+        return {}
+
+    def coefficients(self, times: Sequence[float], arrays: Arrays = NUMPY, dtype: str = "float64") -> Array:
+        """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""
+        parts = [evaluate(name, getattr(self, name), self.n, times, arrays, dtype) for name in ("forcing", "damping")]
+        shape = common_shape("forcing and damping", [tuple(part.shape[1:]) for part in parts])
+        if shape[-1] not in (1, self.n):
+            raise ValueError(f"The forcing or damping has {shape[-1]} sites, but the system has n = {self.n}.")
+        full = (max(len(part) for part in parts), *shape)
+        aligned = [part.reshape(len(part), *[1] * (len(full) - part.ndim), *part.shape[1:]) for part in parts]
+        return arrays.library.stack([arrays.library.broadcast_to(part, full) for part in aligned], -2)
+
+    def fields(self, times: Sequence[float]) -> np.ndarray:
+        """Forcing and damping at every time and site, (times, ..., 2, n)."""
+        values = self.on_host().coefficients(times)
+        return np.broadcast_to(values, (len(times), *values.shape[1:-1], self.n))
+
+    def on_host(self) -> Self:
+        forcing, damping = (_on_host(value) for value in (self.forcing, self.damping))
+        return self.replace(forcing=forcing, damping=damping)
+
+    def table(self, t0: float, dt: float, steps: int, batch: tuple[int, ...], arrays: Arrays, dtype: str) -> Array:
+        """The kernels' coefficient table for `steps` steps of states of shape (*batch, n)."""
+        if arrays is NUMPY and dtype in self._tables:
+            return self._tables[dtype]
+        times = [t0 + half * dt / 2 for half in range(2 * steps + 1)] if self.varies_in_time else [t0]
+        values = self.coefficients(times, arrays, dtype)
+        own = tuple(values.shape[1:-2])
+        padded = (1,) * (len(batch) - len(own)) + own
+        if len(own) > len(batch) or any(a not in (1, b) for a, b in zip(padded, batch, strict=True)):
+            raise ValueError(
+                f"The forcing and damping have batch shape {own}, which does not broadcast to the state's {batch}."
+            )
+        # Trailing axes along which nothing varies become groups of rows that share an entry.
+        varying = max([0] + [axis + 1 for axis, length in enumerate(padded) if length != 1])
+        values = values.reshape(len(values), *padded[:varying], 2, values.shape[-1])
+        values = arrays.library.broadcast_to(values, (len(values), *batch[:varying], 2, values.shape[-1]))
+        table = arrays.convert("forcing", values, dtype).reshape(len(values), math.prod(batch[:varying]), 2, -1)
+        if arrays is NUMPY and not own and all(isinstance(v, float | np.ndarray) for v in (self.forcing, self.damping)):
+            self._tables[dtype] = table
+        return table
+
+
+def _on_host(value: Any) -> Any:
+    if not callable(value):
+        return to_numpy(value)
+    return value if hasattr(value, "at") else lambda t: to_numpy(value(t))
+
+
+def _brief(value: Any) -> str:
+    if hasattr(value, "shape"):
+        return f"<array of shape {tuple(value.shape)}>"
+    return "<function of time>" if callable(value) and not hasattr(value, "at") else repr(value)
+
+
+def require_system(system: Any) -> None:
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a Lorenz96 or a QuadraticSystem, not {type(system).__name__}.")

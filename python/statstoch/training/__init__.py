@@ -1,0 +1,1 @@
+"""Training data, the information loss and the training loop."""

@@ -1,0 +1,74 @@
+"""Runs as tensors, and the windows that an epoch visits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+import xarray as xr
+
+from ..statistics.schema import Statistics, as_cases
+from ..surrogate.closure import Closure
+from ..surrogate.coverage import require_servable
+from ..surrogate.series import Series, project
+from ..surrogate.settings import ModelSettings
+from .settings import TrainingSettings
+
+
+def split_runs(runs: Statistics, validation: Statistics | None) -> tuple[xr.Dataset, xr.Dataset]:
+    """Without runs of its own, validation takes every eighth, counted from the last."""
+    cases = as_cases("the training runs", runs)
+    if validation is not None:
+        return cases, as_cases("the validation runs", validation)
+    count = cases.sizes["case"]
+    if count < 2:
+        raise ValueError("Training needs at least 2 runs, since one is held out to pick the best weights.")
+    held_out = np.arange(count)[::-1] % 8 == 0
+    return cases.isel(case=~held_out), cases.isel(case=held_out)
+
+
+def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) -> Series:
+    dt, spacing = closure.equations.dt, np.diff(cases.time.values)
+    for variable in ("forcing", "damping"):
+        if variable not in cases:
+            raise ValueError(f"{name} lack the {variable} that they were made under, as {variable}(time, site).")
+    if not np.allclose(spacing, dt, rtol=1e-3, atol=0):
+        index = int(np.abs(spacing - dt).argmax())
+        raise ValueError(
+            f"{name} must be sampled every dt = {dt:g}, but the sample after t = {float(cases.time[index]):g} "
+            f"comes {spacing[index]:g} later. Resample them, or change the model's dt."
+        )
+    if len(spacing) < least_steps:
+        raise ValueError(f"{name} are too short: history and rollout need {least_steps} steps, not {len(spacing)}.")
+    series = project(name, cases, closure.equations)
+    require_servable(closure.equations, series.fields)
+    return closure.prepare(series)
+
+
+def rollout_steps(settings: TrainingSettings, epoch: int, available: int) -> int:
+    longest = min(settings.rollout or available, available)
+    first = min(settings.first_rollout or longest, longest)
+    return round(first + (longest - first) * min(1.0, 2 * epoch / settings.epochs))
+
+
+def epoch_batches(
+    runs: Series, model: ModelSettings, settings: TrainingSettings, epoch: int
+) -> Iterator[tuple[float, Series, Series, torch.Tensor]]:
+    """Yield the share of the epoch done, a batch's history and truth, and which entries start late.
+
+    The order depends on the seed and the epoch alone, so a resumed run repeats it.
+    """
+    rng = np.random.default_rng([settings.seed, epoch])
+    length, count, past = len(runs.fields), runs.mean.shape[1], model.history_steps
+    steps = rollout_steps(settings, epoch, length - past)
+    if past:
+        offsets = np.arange(past, length - steps + 1, settings.window_stride)
+        indices, starts = np.repeat(np.arange(count), len(offsets)), np.tile(offsets, count)
+    else:
+        indices = np.arange(count)
+        starts = rng.integers(0, length - steps + 1, count) * (rng.random(count) < settings.late_starts)
+    order = rng.permutation(len(indices))
+    for first in range(0, len(order), settings.batch):
+        chosen = order[first : first + settings.batch]
+        which, start = (torch.from_numpy(values[chosen]).to(runs.mean.device) for values in (indices, starts))
+        late = (start > 0) & (past == 0)
+        yield first / len(order), runs.window(which, start - past, past), runs.window(which, start, steps), late

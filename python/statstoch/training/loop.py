@@ -1,0 +1,189 @@
+"""The training loop, the same for every closure."""
+
+import math
+import time
+from collections import defaultdict
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..kernels.arrays import torch_device
+from ..kernels.checks import BlowUpError, require_memory
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.files.access import PathLike
+from ..statistics.schema import Statistics
+from ..statistics.tasks import fingerprint
+from ..surrogate.closure import Closure
+from ..surrogate.coverage import measure_ranges
+from ..surrogate.model import Surrogate, build_closure
+from ..surrogate.paper import PaperRun
+from ..surrogate.rollout import roll_out, stack_statistics
+from ..surrogate.series import Series
+from ..surrogate.settings import ModelSettings
+from .checkpoints import Progress, load_checkpoint, save_checkpoint
+from .datasets import as_series, epoch_batches, split_runs
+from .loss import InformationLoss
+from .settings import TrainingSettings
+
+# A start within a run hides part of the state, so some of its error cannot be learned away.
+_LATE_START_WEIGHT = 0.3
+
+
+class TrainingDiverged(BlowUpError):
+    """`model` holds the best weights from before the divergence."""
+
+    model: Surrogate
+
+
+def learning_rate(settings: TrainingSettings, done: float) -> float:
+    """The rate after the share `done` of the training."""
+    if settings.schedule == "halving":
+        return settings.learning_rate * 0.5 ** int(4 * done)
+    shape = 0.04 + 0.96 * done / 0.1 if done < 0.1 else 0.002 + 0.998 * math.cos(math.pi / 2 * (done - 0.1) / 0.9) ** 2
+    return settings.learning_rate * shape
+
+
+def update(
+    closure: Closure,
+    optimizer: torch.optim.Optimizer,
+    loss: InformationLoss,
+    settings: TrainingSettings,
+    batch: tuple[Series, Series, Tensor],
+    seed: int,
+) -> dict[str, float]:
+    """One gradient step, and the batch's mean square errors before it."""
+    history, truth, late = batch
+    fluxes = closure.begin(history, truth.fields)
+    mean, variance = stack_statistics(roll_out(closure, fluxes, history, truth.fields, settings.members or None, seed))
+    value = (loss(settings.loss, mean, variance, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
+    optimizer.zero_grad()
+    value.backward()
+    norm = torch.nn.utils.clip_grad_norm_(closure.parameters(), settings.clip or math.inf, foreach=True)
+    if not (value.isfinite() and norm.isfinite()):
+        raise BlowUpError("The loss or its gradient is non-finite.")
+    optimizer.step()
+    with torch.no_grad():
+        misses = {"mean": (mean - truth.mean)[1:], "total_variance": (variance - truth.variance)[1:].sum(-1)}
+        if isinstance(fluxes, PaperRun) and truth.flux is not None:
+            miss = torch.stack(fluxes.fluxes[1:]) - truth.flux
+            misses |= {"theta": miss[..., : mean.shape[-1]], "q": miss[..., mean.shape[-1] :]}
+        return {"loss": float(value), **{f"{name}_mse": float(miss.square().mean()) for name, miss in misses.items()}}
+
+
+@torch.no_grad()
+def validation_errors(closure: Closure, loss: InformationLoss, runs: Series) -> dict[str, float]:
+    """Response errors of forecasts from the earliest possible start to the end of each run."""
+    past = closure.equations.settings.history_steps
+    every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
+    history, truth = runs.window(every, 0 * every, past), runs.window(every, 0 * every + past, len(runs.fields) - past)
+    try:
+        mean, variance = stack_statistics(roll_out(closure, closure.begin(history, truth.fields), history, truth.fields))
+    except BlowUpError:
+        return dict.fromkeys(loss.names, math.inf)
+    errors = (loss.terms(mean, variance, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
+    return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
+
+
+def train(
+    runs: Statistics,
+    equilibrium: Equilibrium,
+    model: ModelSettings | None = None,
+    training: TrainingSettings | None = None,
+    *,
+    validation: Statistics | None = None,
+    checkpoint_dir: PathLike | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+) -> Surrogate:
+    """Fit a closure to runs of true statistics, and return the weights that forecast held-out runs best.
+
+    Args:
+        runs: what `sweep`, `simulate` or `load_statistics` return, sampled at the model's dt.
+        validation: the held-out runs; by default, every eighth of `runs`.
+        checkpoint_dir: gets a checkpoint after each epoch, and the best model so far. The same call resumes
+            from it, and ends as an unbroken run would.
+    """
+    model = model or ModelSettings()
+    settings = training or (TrainingSettings.paper() if model.closure == "paper" else TrainingSettings())
+    place, closure = torch_device(device), build_closure(equilibrium, model, settings.seed)
+    own, held_out = split_runs(runs, validation)
+    steps = settings.rollout or own.sizes["time"]
+    per_step = 8 * settings.members * len(model.modes) + 64 * model.hidden
+    require_memory("Training", 4 * own.nbytes + 4 * min(settings.batch, own.sizes["case"] * 16) * steps * per_step)
+    data = as_series("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
+    checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
+    closure.calibrate(data)
+    ranges = measure_ranges(closure, data.mean, data.variance, data.fields)
+    sources = [cases[name].values for cases in (own, held_out) for name in ("mean_field", "mode_variance", "forcing", "damping")]
+    identity = fingerprint([*sources, equilibrium.mean_field, *asdict(model).items(), *asdict(settings).items()])
+
+    closure = closure.to(place, torch.float32)
+    data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)
+    loss = InformationLoss(closure.equations, data)
+    optimizer: torch.optim.Optimizer = (
+        torch.optim.Adam(closure.parameters(), betas=(0.9, 0.99), fused=True)
+        if settings.optimizer == "adam"
+        else torch.optim.SGD(closure.parameters())
+    )
+
+    def weights() -> dict[str, Tensor]:
+        return {name: tensor.detach().cpu().clone() for name, tensor in closure.state_dict().items()}
+
+    def best_model() -> Surrogate:
+        record = {"training": asdict(settings), "runs": own.sizes["case"], "best_epoch": state.best_epoch, "log": state.log}
+        return Surrogate(equilibrium, model, state.best_weights, ranges, record)
+
+    folder = None if checkpoint_dir is None else Path(checkpoint_dir)
+    state = Progress(weights())
+    if folder and (folder / "checkpoint.safetensors").exists():
+        state = load_checkpoint(folder / "checkpoint.safetensors", identity, closure, optimizer)
+
+    epochs = range(len(state.log), settings.epochs)
+    with tqdm(epochs, "training", settings.epochs, initial=epochs.start, disable=None if progress else True) as bar:
+        for epoch in bar:
+            began = time.perf_counter()
+            try:
+                entry = _train_epoch(closure, optimizer, loss, settings, data, epoch)
+            except (BlowUpError, ValueError) as cause:
+                where = f"in {folder / 'best.safetensors'}" if folder else "as this error's `model`"
+                error = TrainingDiverged(
+                    f"Training diverged in epoch {epoch + 1}: {cause} The best weights, of epoch {state.best_epoch}, "
+                    f"are kept {where}. Try a smaller learning_rate."
+                )
+                error.model = best_model()
+                if folder:
+                    error.model.save(folder / "best.safetensors", overwrite=True)
+                raise error from cause
+            state.log.append(entry)
+            if (epoch + 1) % settings.validate_every == 0 or epoch + 1 == settings.epochs:
+                errors = validation_errors(closure, loss, checks)
+                entry |= {f"validation_{name}": value for name, value in errors.items()}
+                bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
+                if sum(errors.values()) <= state.best_error:
+                    state.best_weights, state.best_error, state.best_epoch = weights(), sum(errors.values()), epoch + 1
+            entry["seconds"] = time.perf_counter() - began
+            if folder:
+                if state.best_epoch == epoch + 1:
+                    best_model().save(folder / "best.safetensors", overwrite=True)
+                save_checkpoint(folder / "checkpoint.safetensors", identity, closure, optimizer, state)
+    return best_model()
+
+
+def _train_epoch(
+    closure: Closure,
+    optimizer: torch.optim.Optimizer,
+    loss: InformationLoss,
+    settings: TrainingSettings,
+    data: Series,
+    epoch: int,
+) -> dict[str, float]:
+    measured = defaultdict(list)
+    for index, (done, *batch) in enumerate(epoch_batches(data, closure.equations.settings, settings, epoch)):
+        optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
+        seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
+        for name, value in update(closure, optimizer, loss, settings, tuple(batch), seed).items():  # type: ignore[arg-type]
+            measured[name].append(value)
+    return {name: sum(values) / len(values) for name, values in measured.items()}

@@ -1,0 +1,47 @@
+"""The information loss: the second-order Kullback–Leibler divergence between Gaussian responses."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..statistics.scores import mean_groups
+from ..surrogate.equations import ReducedEquations
+from ..surrogate.series import Series, tensor_like
+
+# A response counts as at least this share of the typical one, so that sampling noise is not chased.
+_RESPONSE_FLOOR = 0.2
+
+
+class InformationLoss:
+    """½ Σ |δû|² / R_eq + ¼ Σ δR² / R_eq² over modes of both signs, split into the response error's groups."""
+
+    def __init__(self, equations: ReducedEquations, runs: Series) -> None:
+        self.equations = equations
+        settings, basis = equations.settings, equations.equilibrium.system.basis
+        steady, multiplicity = equations.equilibrium.mode_variance, basis.multiplicity()
+        groups = mean_groups(basis, settings.mean_modes)
+        self.names = [*groups, "variance"]
+        of_mean, of_variance = np.array(settings.mean_modes)[equations.means.slots // 2], list(settings.modes)
+        weights = np.zeros((len(of_mean) + len(of_variance), len(self.names)))
+        for column, modes in enumerate(groups.values()):
+            weights[: len(of_mean), column] = np.isin(of_mean, modes) * multiplicity[of_mean] / steady[of_mean] / 2
+        weights[len(of_mean) :, -1] = multiplicity[of_variance] / steady[of_variance] ** 2 / 4
+        self.weights = tensor_like(weights, equations.steady_mean)
+        self.floor = _RESPONSE_FLOOR * self.response(runs).mean(0) + 1e-12
+
+    def terms(self, mean: Tensor, variance: Tensor, truth: Series) -> Tensor:
+        """(batch, groups), averaged over the times after the first."""
+        miss = torch.cat([mean - truth.mean, variance - truth.variance], -1)[1:]
+        return miss.square().mean(0) @ self.weights
+
+    def response(self, truth: Series) -> Tensor:
+        """The loss of forecasting no response."""
+        return self.terms(self.equations.steady_mean, self.equations.steady_variance, truth)
+
+    def __call__(self, kind: str, mean: Tensor, variance: Tensor, truth: Series) -> Tensor:
+        """The loss of each batch entry."""
+        terms = self.terms(mean, variance, truth)
+        if kind == "information":
+            return terms.sum(-1) * len(truth.fields)
+        # The root keeps a few hard runs from drowning the rest, and the gradient from fading as errors fall.
+        return (terms / (self.response(truth) + self.floor) + 1e-6).sqrt().mean(-1)

@@ -1,0 +1,66 @@
+"""How a surrogate is trained."""
+
+from dataclasses import dataclass
+
+from ..kernels.checks import finite_number, one_of, positive_number, whole_number
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    """Attributes:
+    epochs, batch: an epoch visits every window once. The anchored closure has one window in each run.
+    optimizer: "adam" or "sgd".
+    schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs.
+    clip: the largest gradient norm, or 0 for no limit.
+    loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
+    rollout: steps in a training forecast, or 0 for as many as the runs allow.
+    first_rollout: if not 0, rollouts grow from this to `rollout` over the first half of the epochs.
+    members: the size of the Z ensemble, or 0 for the infinite limit.
+    window_stride: steps between the windows of a run (paper closure).
+    late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
+    validate_every: epochs between the held-out forecasts on which the best weights are picked.
+    """
+
+    epochs: int = 100
+    batch: int = 32
+    optimizer: str = "adam"
+    learning_rate: float = 5e-3
+    schedule: str = "one-cycle"
+    clip: float = 1.0
+    loss: str = "relative"
+    rollout: int = 0
+    first_rollout: int = 40
+    members: int = 0
+    window_stride: int = 10
+    late_starts: float = 0.125
+    validate_every: int = 5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("optimizer", self.optimizer, ("adam", "sgd"))
+        one_of("schedule", self.schedule, ("one-cycle", "halving"))
+        one_of("loss", self.loss, ("information", "relative"))
+        for name in ("epochs", "batch", "window_stride", "validate_every"):
+            whole_number(name, getattr(self, name), least=1)
+        for name in ("rollout", "first_rollout", "members", "seed"):
+            whole_number(name, getattr(self, name))
+        positive_number("learning_rate", self.learning_rate)
+        if self.members == 1:
+            raise ValueError("members must be at least 2, or 0 for the infinite limit.")
+        if finite_number("clip", self.clip) < 0:
+            raise ValueError(f"clip must not be negative, but is {self.clip}.")
+        if not 0 <= finite_number("late_starts", self.late_starts) <= 1:
+            raise ValueError(f"late_starts is a share between 0 and 1, not {self.late_starts}.")
+
+    @classmethod
+    def paper(cls) -> "TrainingSettings":
+        """The paper's protocol, batched and with Adam."""
+        return cls(
+            learning_rate=1e-3,
+            schedule="halving",
+            loss="information",
+            rollout=10,
+            first_rollout=0,
+            members=500,
+            validate_every=1,
+        )
