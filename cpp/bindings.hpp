@@ -26,7 +26,8 @@ T* address(py::handle array) {
 // Fills the given fields from the items of a tuple.
 template <class... Fields>
 void unpack(const py::tuple& items, Fields&... fields) {
-  if (items.size() != sizeof...(Fields)) throw py::value_error("The kernel got the wrong number of arguments.");
+  if (items.size() != sizeof...(Fields))
+    throw py::value_error("The kernel got the wrong number of arguments.");
   size_t index = 0;
   const auto read = [&](auto& field) {
     using Field = std::remove_reference_t<decltype(field)>;
@@ -63,7 +64,8 @@ void bind_precision(py::module_ module) {
     SparseTerms<T>& t = p.terms;
     if (!sampling.empty()) unpack(sampling, p.every, p.trace, p.pivot, p.moments, p.width);
     if (!terms.empty()) {
-      unpack(terms, t.first_term, t.factors, t.weights, t.noise, t.sources, t.seed, t.entry, t.first_row, t.first_step);
+      unpack(terms, t.first_term, t.factors, t.weights, t.noise, t.sources, t.seed, t.entry, t.first_row,
+             t.first_step);
     }
     return Backend::run(context, p);
   });

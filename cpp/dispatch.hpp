@@ -13,7 +13,7 @@ struct Kernels {
   bool (*fluctuate)(const Fluctuation<T>&);
   void (*fluctuate_adjoint)(const FluctuationAdjoint<T>&);
   // Runs independent multiply-adds on every thread and returns how many, counting each lane.
-  double (*multiply_adds)(int64_t rounds);
+  int64_t (*multiply_adds)(int64_t rounds);
 };
 
 struct InstructionSet {

@@ -74,7 +74,8 @@ PYBIND11_MODULE(_cpu, module) {
     active = supported_instruction_set(index);
   });
   module.def("multiply_adds", [](int itemsize, int64_t rounds) {
-    return without_gil(itemsize == 4 ? kernels<float>().multiply_adds : kernels<double>().multiply_adds, rounds);
+    return without_gil(itemsize == 4 ? kernels<float>().multiply_adds : kernels<double>().multiply_adds,
+                       rounds);
   });
   module.def("philox", [](py::tuple counter, uint64_t seed) {
     uint32_t words[4];

@@ -5,17 +5,28 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// Arguments are the values at sites j - 2, j - 1, j and j + 1.
+// The usual damping, 1, as a type. It gives the same bits, and its subtraction needs no register copy.
+struct UnitDamping {};
+
 template <class V>
-STATSTOCH_INLINE V tendency(V far_left, V left, V centre, V right, V forcing, V damping) {
-  return multiply_add(right - far_left, left, multiply_add(-damping, centre, forcing));
+STATSTOCH_INLINE V less_damped(V value, V damping, V state) {
+  return multiply_add(-damping, state, value);
+}
+template <class V>
+STATSTOCH_INLINE V less_damped(V value, UnitDamping, V state) {
+  return value - state;
+}
+
+// Arguments are the values at sites j - 2, j - 1, j and j + 1.
+template <class V, class Damping>
+STATSTOCH_INLINE V tendency(V far_left, V left, V centre, V right, V forcing, Damping damping) {
+  return multiply_add(right - far_left, left, less_damped(forcing, damping, centre));
 }
 
 // Entry j of J(y)^T v. Both arrays hold sites j - 2 ... j + 2.
-template <class V>
-STATSTOCH_INLINE V tendency_adjoint(const V (&y)[5], const V (&v)[5], V damping) {
-  const V advection = multiply_add(v[3], y[4] - y[1], multiply_add(-v[4], y[3], v[1] * y[0]));
-  return multiply_add(-damping, v[2], advection);
+template <class V, class Damping>
+STATSTOCH_INLINE V tendency_adjoint(const V (&y)[5], const V (&v)[5], Damping damping) {
+  return less_damped(multiply_add(v[3], y[4] - y[1], multiply_add(-v[4], y[3], v[1] * y[0])), damping, v[2]);
 }
 
 // Stage s of a step reads its coefficients this many half steps after the step's start.

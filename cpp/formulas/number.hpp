@@ -9,11 +9,14 @@
 #define STATSTOCH_INLINE __host__ __device__ __forceinline__
 #define STATSTOCH_UNROLL _Pragma("unroll")
 #else
+#if !defined(STATSTOCH_INLINE)
 #define STATSTOCH_INLINE inline __attribute__((always_inline))
+#endif
 #define STATSTOCH_UNROLL _Pragma("GCC unroll 16")
 #endif
 
-// Each instruction set compiles into a namespace of its own, so the linker cannot merge their inline functions.
+// Each instruction set compiles into a namespace of its own, so the linker cannot merge their inline
+// functions.
 namespace statstoch::STATSTOCH_TARGET {
 
 #if defined(__CUDACC__) || defined(__FMA__) || defined(__aarch64__)
@@ -28,11 +31,18 @@ STATSTOCH_INLINE float square_root(float x) { return sqrtf(x); }
 STATSTOCH_INLINE double square_root(double x) { return sqrt(x); }
 
 template <class To, class From>
+struct BitCast {
+  static STATSTOCH_INLINE To of(const From& from) {
+    static_assert(sizeof(To) == sizeof(From));
+    To to;
+    memcpy(static_cast<void*>(&to), &from, sizeof(To));
+    return to;
+  }
+};
+
+template <class To, class From>
 STATSTOCH_INLINE To reinterpret_bits(const From& from) {
-  static_assert(sizeof(To) == sizeof(From));
-  To to;
-  memcpy(static_cast<void*>(&to), &from, sizeof(To));
-  return to;
+  return BitCast<To, From>::of(from);
 }
 
 // Scalar: one lane. Bits: an unsigned integer of the same width. Word: holds a 32-bit random word per lane.

@@ -74,7 +74,8 @@ STATSTOCH_INLINE Complex<V> box_muller(typename Traits<V>::Word first, typename 
   using T = typename Traits<V>::Scalar;
   constexpr bool wide = sizeof(T) == 8;
   const V scale(T(0x1p-31));
-  const V radius = square_root(minus_two_log(multiply_add(Traits<V>::top_31_bits(first), scale, V(T(0x1p-32)))));
+  const V radius =
+      square_root(minus_two_log(multiply_add(Traits<V>::top_31_bits(first), scale, V(T(0x1p-32)))));
   // The half angle lies within pi / 2 of zero, where the series converge with no range reduction.
   const V half_angle = multiply_add(Traits<V>::top_31_bits(second), scale, V(T(-0.5))) * V(T(M_PI));
   const V square = half_angle * half_angle;

@@ -15,45 +15,47 @@ int64_t ring_room(int64_t n) {
   return kLeftHalo + tile_room<T>(n) + kRightHalo;
 }
 
-template <class T>
-int64_t group_of(const Integration<T>& problem, int64_t row) {
-  return problem.groups == 1 ? 0 : least(row, problem.rows - 1) / (problem.rows / problem.groups);
-}
-
 // Reads forcing and damping at one time into out[0 ... sites) and out[stride ... stride + sites).
 template <class T>
-void read_coefficients(const Integration<T>& problem, int64_t time, int64_t row, int64_t sites, Vector<T>* out,
-                       int64_t stride) {
-  const int64_t site_stride = problem.sites > 1;
-  const bool shared = group_of(problem, row) == group_of(problem, row + Vector<T>::lanes - 1);
-  for (int lane = 0; lane < (shared ? 1 : Vector<T>::lanes); ++lane) {
-    const T* source = problem.coefficients + (time * problem.groups + group_of(problem, row + lane)) * 2 * problem.sites;
-    for (int kind = 0; kind < 2; ++kind, source += problem.sites) {
+void read_coefficients(const Integration<T>& problem, int64_t time, int64_t row, int64_t sites,
+                       Vector<T>* out, int64_t stride) {
+  constexpr int lanes = Vector<T>::lanes;
+  const bool shared = group_of(problem, row) == group_of(problem, row + lanes - 1);
+  for (int lane = 0; lane < (shared ? 1 : lanes); ++lane) {
+    const int64_t group = group_of(problem, row + lane);
+    for (int kind = 0; kind < 2; ++kind) {
       Vector<T>* const target = out + kind * stride;
       if (shared) {
-        for (int64_t j = 0; j < sites; ++j) target[j] = Vector<T>(source[j * site_stride]);
+        for (int64_t j = 0; j < sites; ++j) target[j] = Vector<T>(coefficient(problem, time, group, kind, j));
       } else {
         T* const cells = reinterpret_cast<T*>(target) + lane;
-        for (int64_t j = 0; j < sites; ++j) cells[j * Vector<T>::lanes] = source[j * site_stride];
+        for (int64_t j = 0; j < sites; ++j) cells[j * lanes] = coefficient(problem, time, group, kind, j);
       }
     }
   }
 }
 
 // The same at all sites and times, so two registers hold them.
-template <class T>
+template <class T, bool Unit>
 class ConstantCoefficients {
  public:
   struct View {
     Vector<T> values[2];
     STATSTOCH_INLINE Vector<T> forcing(int, int64_t) const { return values[0]; }
-    STATSTOCH_INLINE Vector<T> damping(int, int64_t) const { return values[1]; }
+    STATSTOCH_INLINE auto damping(int, int64_t) const {
+      if constexpr (Unit) {
+        return UnitDamping{};
+      } else {
+        return values[1];
+      }
+    }
   };
 
   explicit ConstantCoefficients(const Integration<T>& problem) : problem_(problem) {}
 
   STATSTOCH_INLINE View at(int64_t row, int64_t) {
-    if (row_ < 0 || (row != row_ && problem_.groups > 1)) read_coefficients(problem_, 0, row, 1, view_.values, 1);
+    if (row_ < 0 || (row != row_ && problem_.groups > 1))
+      read_coefficients(problem_, 0, row, 1, view_.values, 1);
     row_ = row;
     return view_;
   }
@@ -72,7 +74,9 @@ class VaryingCoefficients {
     const Vector<T>* rings[3];
     int64_t stride;
     STATSTOCH_INLINE Vector<T> forcing(int stage, int64_t j) const { return rings[stage_time(stage)][j]; }
-    STATSTOCH_INLINE Vector<T> damping(int stage, int64_t j) const { return rings[stage_time(stage)][stride + j]; }
+    STATSTOCH_INLINE Vector<T> damping(int stage, int64_t j) const {
+      return rings[stage_time(stage)][stride + j];
+    }
   };
 
   explicit VaryingCoefficients(const Integration<T>& problem)
@@ -82,7 +86,7 @@ class VaryingCoefficients {
     if (problem_.groups == 1) row = 0;
     View view{{}, stride_};
     for (int half = 0; half < 3; ++half) {
-      const int64_t time = problem_.times == 1 ? 0 : 2 * step + half, slot = time % 3;
+      const int64_t time = time_of(problem_, step, half), slot = time % 3;
       Vector<T>* const ring = rings_ + (slot * 2 * stride_ + kLeftHalo);
       if (time_[slot] != time || row_[slot] != row) {
         read_coefficients(problem_, time, row, problem_.n, ring, stride_);

@@ -13,13 +13,17 @@ bool integrate_ensemble(const Integration<T>& problem) {
   const int64_t n = problem.n, room = ring_room<T>(n), cost = Stepper::operations(problem);
   const bool sampled = problem.trace || problem.moments;
   const int64_t every = sampled ? problem.every : most(problem.steps, 1), samples = problem.steps / every + 1;
-  const int64_t block_rows = (problem.moments ? kTilesPerBlock : 1) * V::lanes;
+  // A step starts where the one before ended, and would wait for it. Short rings therefore take turns, which
+  // also lets them share one reading of coefficients that vary in time.
+  const bool in_turns = n <= 100 && problem.groups == 1;
+  const int64_t block_rows = (problem.moments || in_turns ? kTilesPerBlock : 1) * V::lanes;
   const int64_t partial_size = problem.moments ? samples * problem.width : 0;
   // Each chunk has partial sums of its own, so chunks are fewer when there are sums to keep.
   const int64_t chunk_limit =
-      problem.moments ? least(most(16, problem.rows / (16 * block_rows)), most(2, (1 << 23) / partial_size)) : 1024;
-  const Chunks chunks(problem.rows, problem.steps * cost < 20000 ? most(block_rows, 8 * V::lanes) : block_rows,
-                      chunk_limit);
+      problem.moments ? least(most(16, problem.rows / (16 * block_rows)), most(2, (1 << 23) / partial_size))
+                      : 1024;
+  const Chunks chunks(
+      problem.rows, problem.steps * cost < 20000 ? most(block_rows, 8 * V::lanes) : block_rows, chunk_limit);
   const FourierPlan<T> plan(problem.moments ? n : 0);
   Buffer<double> partials(chunks.count * partial_size);
   bool finite = true;
@@ -36,7 +40,8 @@ bool integrate_ensemble(const Integration<T>& problem) {
     for (int64_t first = chunks.begin(chunk); first < chunks.end(chunk); first += block_rows) {
       const int64_t last = least(first + block_rows, chunks.end(chunk));
       const auto each_tile = [&](auto action) {
-        for (int64_t row = first; row < last; row += V::lanes) action(tiles + (row - first) / V::lanes * room, row);
+        for (int64_t row = first; row < last; row += V::lanes)
+          action(tiles + (row - first) / V::lanes * room, row);
       };
       each_tile([&](V* tile, int64_t row) { load_tile(problem.start + row * n, last - row, n, tile); });
       for (int64_t sample = 0; sample < samples; ++sample) {
@@ -44,13 +49,17 @@ bool integrate_ensemble(const Integration<T>& problem) {
         const int64_t spell = most(1, (1 << 17) / cost), goal = sample * every;
         for (int64_t begin = most(0, goal - every); begin < goal; begin += spell) {
           const int64_t end = least(goal, begin + spell);
-          each_tile([&](V* tile, int64_t row) {
-            for (int64_t step = begin; step < end; ++step) stepper.step(tile, tile, row, step);
-          });
+          const int64_t turn = in_turns ? 1 : spell;
+          for (int64_t from = begin; from < end; from += turn) {
+            each_tile([&](V* tile, int64_t row) {
+              for (int64_t step = from; step < least(end, from + turn); ++step) stepper.step(tile, tile, row, step);
+            });
+          }
           if (!keep_going((end - begin) * (cost + problem.width) * block_rows / V::lanes)) return;
         }
         if (problem.moments) {
-          gatherer.add(tiles, room, last - first, problem.pivot + sample * n, partial + sample * problem.width);
+          gatherer.add(tiles, room, last - first, problem.pivot + sample * n,
+                       partial + sample * problem.width);
         }
         if (problem.trace) {
           T* const trace = problem.trace + sample * problem.rows * n;
@@ -64,9 +73,15 @@ bool integrate_ensemble(const Integration<T>& problem) {
     }
   });
 
-  for (int64_t chunk = 0; chunk < chunks.count; ++chunk) {
-    const double* const partial = partials + chunk * partial_size;
-    for (int64_t i = 0; i < partial_size; ++i) problem.moments[i] = (chunk ? problem.moments[i] : 0) + partial[i];
+  if (!problem.moments) return finite;
+  double* const total = partials;
+  for (int64_t chunk = 1; chunk < chunks.count; ++chunk) {
+    for (int64_t i = 0; i < partial_size; ++i) total[i] += partials[chunk * partial_size + i];
+  }
+  for (int64_t first = 0; first < partial_size; first += problem.width) {
+    for (int64_t i = 0; i < problem.width; ++i) {
+      problem.moments[first + MomentGatherer<T>::sorted_index(plan, n, i)] = total[first + i];
+    }
   }
   return finite;
 }

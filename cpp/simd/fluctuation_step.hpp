@@ -18,24 +18,27 @@ class FluctuationTile {
         coupling(problem.coupling ? problem.coupling + entry * width * width : nullptr),
         updates(problem.modes),
         problem_(problem),
-        noise_(problem.modes),
+        noise_(problem.modes, problem.seed, entry),
         tiles_((2 + spare_tiles) * tile_room<T>(width)) {
     tiles_.clear();
     for (int64_t mode = 0; mode < problem.modes; ++mode) updates[mode] = ModeUpdate<V>(problem, entry, mode);
   }
 
   V* z() const { return tiles_; }
-  V* draws() const { return spare(-1); }
+  const V* draws() const { return draws_; }
   V* spare(int index) const { return tiles_ + (2 + index) * tile_room<T>(width); }
   int64_t offset(int64_t member) const { return (entry * problem_.members + member) * width; }
 
   void load(int64_t member, int64_t rows) {
     load_tile(problem_.z + offset(member), rows, width, z());
+    prefetch_ahead(problem_.z + offset(member), width);
+    prefetch_ahead(problem_.end + offset(member), width);
     if (problem_.increments) {
-      load_tile(problem_.increments + offset(member), rows, width, draws());
+      draws_ = spare(-1);
+      load_tile(problem_.increments + offset(member), rows, width, draws_);
     } else {
-      noise_.draw(problem_.seed, entry, member, problem_.step, draws());
-      clear_spare_lanes(draws(), rows, width);
+      draws_ = noise_.draw(member, problem_.step);
+      clear_spare_lanes(draws_, rows, width);
     }
   }
 
@@ -45,19 +48,22 @@ class FluctuationTile {
 
  private:
   const Fluctuation<T>& problem_;
-  TileNoise<T> noise_;
+  TileNoise<T, sizeof(V) == 64 ? sizeof(T) / 2 : 2> noise_;
   Buffer<V> tiles_;
+  V* draws_ = nullptr;
 };
 
 // Calls visit(tile, member, rows, sums) on every tile, then finish(entry, index, total) on each of the
 // `count` sums of every entry. A lane adds up one chunk in the working precision; the rest is in float64.
 template <class T, class Visit, class Finish>
-void reduce_members(const Fluctuation<T>& problem, int spare_tiles, int64_t count, Visit visit, Finish finish) {
+void reduce_members(const Fluctuation<T>& problem, int spare_tiles, int64_t count, Visit visit,
+                    Finish finish) {
   using V = Vector<T>;
   const Chunks chunks(problem.members, 512, problem.members);
   const int64_t tasks = problem.entries * chunks.count;
   const int64_t cost = problem.modes * (150 + (problem.coupling ? 8 * problem.modes : 0));
   Buffer<double> partials(tasks * count);
+  partials.clear();
   in_parallel(tasks, double(cost) * problem.entries * problem.members / V::lanes, [&](int64_t task) {
     const int64_t chunk = task % chunks.count;
     FluctuationTile<T> tile(problem, task / chunks.count, spare_tiles);
@@ -67,13 +73,14 @@ void reduce_members(const Fluctuation<T>& problem, int spare_tiles, int64_t coun
       tile.load(member, chunks.end(chunk) - member);
       visit(tile, member, chunks.end(chunk) - member, static_cast<V*>(sums));
     }
-    for (int64_t i = 0; i < count; ++i) partials[task * count + i] = sum_lanes(sums[i]);
+    add_lane_sums<T>([&](int64_t i) { return sums[i]; }, count, partials + task * count);
     keep_going(cost * chunks.size / V::lanes);
   });
   for (int64_t entry = 0; entry < problem.entries; ++entry) {
     for (int64_t i = 0; i < count; ++i) {
       double total = 0;
-      for (int64_t chunk = 0; chunk < chunks.count; ++chunk) total += partials[(entry * chunks.count + chunk) * count + i];
+      for (int64_t chunk = 0; chunk < chunks.count; ++chunk)
+        total += partials[(entry * chunks.count + chunk) * count + i];
       finish(entry, i, total);
     }
   }
@@ -100,7 +107,8 @@ bool step_fluctuations(const Fluctuation<T>& problem) {
     store_tile(end, rows, width, problem.end + tile.offset(member));
   };
   reduce_members(problem, 1, problem.modes, visit, [&](int64_t entry, int64_t mode, double total) {
-    const T variance = problem.variance[entry * problem.modes + mode] = T(total / double(problem.members - 1));
+    const T variance = problem.variance[entry * problem.modes + mode] =
+        T(total / double(problem.members - 1));
     finite &= variance - variance == 0;
   });
   return finite;
@@ -133,8 +141,9 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
     }
     store_tile(of_z, rows, width, adjoint.of_z + tile.offset(member));
   };
-  reduce_members(problem, 3, gradient_count(adjoint), visit,
-                 [&](int64_t entry, int64_t index, double total) { store_gradient(adjoint, entry, index, total); });
+  reduce_members(problem, 3, gradient_count(adjoint), visit, [&](int64_t entry, int64_t index, double total) {
+    store_gradient(adjoint, entry, index, total);
+  });
 }
 
 }  // namespace statstoch::STATSTOCH_TARGET

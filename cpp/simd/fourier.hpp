@@ -15,7 +15,9 @@ class FourierPlan {
   explicit FourierPlan(int64_t n) : n_(n), roots_(n), wavenumbers_(n) {
     for (int64_t j = 0; j < n; ++j) roots_[j] = {T(cos(2 * M_PI * j / n)), T(-sin(2 * M_PI * j / n))};
     int64_t rest = n;
-    for (; rest > 1 && rest % 4 == 0; rest /= 4) radices_[passes_++] = 4;
+    for (int64_t radix = 8; radix > 2; radix /= 2) {
+      for (; rest > 1 && rest % radix == 0; rest /= radix) radices_[passes_++] = radix;
+    }
     for (int64_t radix = 2; rest > 1; ++radix) {
       for (; rest % radix == 0; rest /= radix) radices_[passes_++] = radix;
     }
@@ -32,17 +34,21 @@ class FourierPlan {
   // The transform leaves its output in digit-reversed order.
   int64_t wavenumber_at(int64_t position) const { return wavenumbers_[position]; }
 
-  // Adds |DFT(re + i im)|^2 to `power`. `work` holds 2 n items.
-  void add_power(const V* re, const V* im, C* work, V* power) const {
-    const auto input = [=](int64_t j) { return C{re[j], im[j]}; };
+  // Reads each input(j) once and calls output(position, value) once for each. `work` holds 2 n items.
+  template <class Input, class Output>
+  STATSTOCH_INLINE void transform(Input input, Output output, C* work) const {
     const auto read = [=](int64_t j) { return work[j]; };
     const auto write = [=](int64_t j, C x) { work[j] = x; };
-    const auto gather = [=](int64_t j, C x) { power[j] = multiply_add(x.re, x.re, multiply_add(x.im, x.im, power[j])); };
-    if (passes_ == 1) return pass(radices_[0], n_, input, gather, work + n_);
+    if (n_ == 40) {
+      // The usual size gets the same passes with constant bounds.
+      fixed_pass<8>(40, 40, input, write);
+      return fixed_pass<5>(40, 5, read, output);
+    }
+    if (passes_ == 1) return pass(radices_[0], n_, input, output, work + n_);
     pass(radices_[0], n_, input, write, work + n_);
     int64_t span = n_ / radices_[0];
     for (int i = 1; i + 1 < passes_; span /= radices_[i++]) pass(radices_[i], span, read, write, work + n_);
-    pass(span, span, read, gather, work + n_);
+    pass(span, span, read, output, work + n_);
   }
 
  private:
@@ -72,20 +78,33 @@ class FourierPlan {
     x[0] = plus(even, odd);
     x[2] = minus(even, odd);
   }
+  static STATSTOCH_INLINE void butterfly(C (&x)[8]) {
+    constexpr T root = 0.70710678118654752;
+    C even[4] = {x[0], x[2], x[4], x[6]}, odd[4] = {x[1], x[3], x[5], x[7]};
+    butterfly(even);
+    butterfly(odd);
+    const C first = {odd[1].re + odd[1].im, odd[1].im - odd[1].re};
+    const C third = {odd[3].re - odd[3].im, odd[3].re + odd[3].im};
+    x[0] = plus(even[0], odd[0]), x[4] = minus(even[0], odd[0]);
+    x[1] = scaled_plus(root, first, even[1]), x[5] = scaled_plus(-root, first, even[1]);
+    mirror(even[2], odd[2], x[2], x[6]);
+    x[3] = scaled_plus(-root, third, even[3]), x[7] = scaled_plus(root, third, even[3]);
+  }
   static STATSTOCH_INLINE void butterfly(C (&x)[5]) {
     constexpr T cos1 = 0.30901699437494742, cos2 = -0.80901699437494742;
     constexpr T sin1 = 0.95105651629515357, sin2 = 0.58778525229247313;
-    const C sum1 = plus(x[1], x[4]), sum2 = plus(x[2], x[3]), gap1 = minus(x[1], x[4]), gap2 = minus(x[2], x[3]);
-    mirror(scaled_plus(cos1, sum1, scaled_plus(cos2, sum2, x[0])), scaled_plus(sin1, gap1, scaled(sin2, gap2)),
-           x[1], x[4]);
-    mirror(scaled_plus(cos2, sum1, scaled_plus(cos1, sum2, x[0])), scaled_plus(sin2, gap1, scaled(-sin1, gap2)),
-           x[2], x[3]);
+    const C sum1 = plus(x[1], x[4]), sum2 = plus(x[2], x[3]), gap1 = minus(x[1], x[4]),
+            gap2 = minus(x[2], x[3]);
+    mirror(scaled_plus(cos1, sum1, scaled_plus(cos2, sum2, x[0])),
+           scaled_plus(sin1, gap1, scaled(sin2, gap2)), x[1], x[4]);
+    mirror(scaled_plus(cos2, sum1, scaled_plus(cos1, sum2, x[0])),
+           scaled_plus(sin2, gap1, scaled(-sin1, gap2)), x[2], x[3]);
     x[0] = plus(x[0], plus(sum1, sum2));
   }
 
   template <int Radix, class Read, class Write>
-  STATSTOCH_INLINE void fixed_pass(int64_t span, Read read, Write write) const {
-    const int64_t n = n_, gap = span / Radix, turn = uint32_t(n) / uint32_t(span);
+  STATSTOCH_INLINE void fixed_pass(int64_t n, int64_t span, Read read, Write write) const {
+    const int64_t gap = span / Radix, turn = uint32_t(n) / uint32_t(span);
     const Complex<T>* const roots = roots_;
     for (int64_t offset = 0; offset < gap; ++offset) {
       for (int64_t base = offset; base < n; base += span) {
@@ -105,9 +124,10 @@ class FourierPlan {
 
   template <class Read, class Write>
   void pass(int64_t radix, int64_t span, Read read, Write write, C* spare) const {
-    if (radix == 4) return fixed_pass<4>(span, read, write);
-    if (radix == 2) return fixed_pass<2>(span, read, write);
-    if (radix == 5) return fixed_pass<5>(span, read, write);
+    if (radix == 8) return fixed_pass<8>(n_, span, read, write);
+    if (radix == 4) return fixed_pass<4>(n_, span, read, write);
+    if (radix == 2) return fixed_pass<2>(n_, span, read, write);
+    if (radix == 5) return fixed_pass<5>(n_, span, read, write);
     const int64_t gap = span / radix;
     for (int64_t offset = 0; offset < gap; ++offset) {
       for (int64_t base = offset; base < n_; base += span) {

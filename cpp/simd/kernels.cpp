@@ -9,35 +9,40 @@
 namespace statstoch::STATSTOCH_TARGET {
 namespace {
 
-template <class T>
-bool has_constant_coefficients(const Integration<T>& problem) {
-  return problem.times == 1 && problem.sites == 1;
+template <class Chosen>
+struct Choice {
+  using Type = Chosen;
+};
+
+// Calls `run` with the cheapest form that the problem's coefficients can take.
+template <class T, class Run>
+auto with_coefficients(const Integration<T>& problem, Run run) {
+  if (problem.times > 1 || problem.sites > 1) return run(Choice<VaryingCoefficients<T>>{});
+  if (problem.groups == 1 && problem.coefficients[1] == 1)
+    return run(Choice<ConstantCoefficients<T, true>>{});
+  return run(Choice<ConstantCoefficients<T, false>>{});
 }
 
 template <class T>
 bool integrate(const Integration<T>& problem) {
   if (problem.terms.first_term) return integrate_ensemble<QuadraticStepper<T>>(problem);
   if (suits_ring_kernel(problem)) return integrate_along_ring(problem);
-  if (has_constant_coefficients(problem)) {
-    return integrate_ensemble<Lorenz96Stepper<T, ConstantCoefficients<T>>>(problem);
-  }
-  return integrate_ensemble<Lorenz96Stepper<T, VaryingCoefficients<T>>>(problem);
-}
-
-template <class T, class Coefficients>
-void adjoint_with(const IntegrationAdjoint<T>& adjoint) {
-  if (adjoint.of_coefficients) return run_adjoint<T, Coefficients, true>(adjoint);
-  run_adjoint<T, Coefficients, false>(adjoint);
+  return with_coefficients(problem, [&](auto choice) {
+    return integrate_ensemble<Lorenz96Stepper<T, typename decltype(choice)::Type>>(problem);
+  });
 }
 
 template <class T>
 void integrate_adjoint(const IntegrationAdjoint<T>& adjoint) {
-  if (has_constant_coefficients(adjoint.forward)) return adjoint_with<T, ConstantCoefficients<T>>(adjoint);
-  adjoint_with<T, VaryingCoefficients<T>>(adjoint);
+  with_coefficients(adjoint.forward, [&](auto choice) {
+    using Coefficients = typename decltype(choice)::Type;
+    if (adjoint.of_coefficients) return run_adjoint<T, Coefficients, true>(adjoint);
+    run_adjoint<T, Coefficients, false>(adjoint);
+  });
 }
 
 template <class T>
-double multiply_adds(int64_t rounds) {
+int64_t multiply_adds(int64_t rounds) {
   using V = Vector<T>;
   // Enough chains to cover the latency of two pipelines, and few enough for sixteen registers.
   constexpr int chains = 12;
@@ -53,14 +58,16 @@ double multiply_adds(int64_t rounds) {
       for (int i = 0; i < chains; ++i) x[i] = multiply_add(x[i], factor, offset);
     }
     STATSTOCH_UNROLL
-    for (int i = 0; i < chains; ++i) opaque = T(sum_lanes(x[i]));
+    for (int i = 1; i < chains; ++i) x[0] = x[0] + x[i];
+    opaque = T(sum_lanes(x[0]));
   });
-  return double(tasks) * rounds * chains * V::lanes;
+  return tasks * rounds * chains * V::lanes;
 }
 
 template <class T>
 constexpr Kernels<T> kernels_for() {
-  return {integrate<T>, integrate_adjoint<T>, step_fluctuations<T>, step_fluctuations_back<T>, multiply_adds<T>};
+  return {integrate<T>, integrate_adjoint<T>, step_fluctuations<T>, step_fluctuations_back<T>,
+          multiply_adds<T>};
 }
 
 }  // namespace

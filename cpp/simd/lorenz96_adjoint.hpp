@@ -25,7 +25,7 @@ class TileAdjoint {
     sums_.clear();
   }
 
-  // `partials` is (slots, times, 2, sites), with this chunk's share of group g in slot g.
+  // `partials` starts at this chunk's first slot.
   void run(int64_t row, int64_t rows, double* partials) {
     load_tile(problem_.start + row * n_, rows, n_, state(0));
     for (int64_t step = 0; step + 1 < problem_.steps && keep_going(19 * n_); ++step) {
@@ -38,15 +38,13 @@ class TileAdjoint {
       V* const used = cotangent;
       cotangent = previous;
       previous = used;
-      if (WithCoefficients && (problem_.times > 1 || step % kStepsPerFlush == 0)) flush(row, rows, step, partials);
+      if (WithCoefficients && (problem_.times > 1 || step % kStepsPerFlush == 0))
+        flush(row, rows, step, partials);
     }
     store_tile(cotangent, rows, n_, adjoint_.of_start + row * n_);
   }
 
  private:
-  // Sums stay in the working precision for this many steps before they move to float64.
-  static constexpr int64_t kStepsPerFlush = 64;
-
   V* state(int64_t step) { return states_ + (step * room_ + kLeftHalo); }
   V* work(int index) { return work_ + (index * room_ + kLeftHalo); }
 
@@ -62,7 +60,8 @@ class TileAdjoint {
       V far_left = y[-2], left = y[-1], centre = y[0], unused(T(0));
       _Pragma("GCC unroll 4") for (int64_t j = 0; j < n; ++j) {
         const V right = y[j + 1];
-        const V slope = tendency(far_left, left, centre, right, view.forcing(stage, j), view.damping(stage, j));
+        const V slope =
+            tendency(far_left, left, centre, right, view.forcing(stage, j), view.damping(stage, j));
         arguments[stage + 1][j] = scheme.advance(stage, u[j], slope, unused);
         if (stage == 2) of_slopes[1][j] = scheme.slope_cotangent(3, of_end[j], unused);
         far_left = left, left = centre, centre = right;
@@ -102,12 +101,12 @@ class TileAdjoint {
   void flush(int64_t row, int64_t rows, int64_t step, double* partials) {
     const int64_t sites = problem_.sites, lanes = least(rows, V::lanes);
     const bool shared = group_of(problem_, row) == group_of(problem_, row + lanes - 1);
-    for (int64_t half = 0; half < least(problem_.times, 3); ++half) {
-      const int64_t time = problem_.times == 1 ? 0 : 2 * step + half;
+    for (int half = 0; half < least(problem_.times, 3); ++half) {
+      const int64_t time = time_of(problem_, step, half);
       V* const sums = sums_ + half * 2 * n_;
       clear_spare_lanes(sums, rows, 2 * n_);
       for (int64_t lane = 0; lane < (shared ? 1 : lanes); ++lane) {
-        double* const target = partials + (group_of(problem_, row + lane) * problem_.times + time) * 2 * sites;
+        double* const target = partials + partial_offset(problem_, group_of(problem_, row + lane), time);
         for (int64_t kind = 0; kind < 2; ++kind) {
           for (int64_t j = 0; j < n_; ++j) {
             const V sum = sums[kind * n_ + j];
@@ -130,9 +129,8 @@ template <class T, class Coefficients, bool WithCoefficients>
 void run_adjoint(const IntegrationAdjoint<T>& adjoint) {
   const Integration<T>& problem = adjoint.forward;
   constexpr int lanes = Vector<T>::lanes;
-  const int64_t pair = 2 * problem.sites, slot = WithCoefficients ? problem.times * pair : 0;
+  const int64_t slot = WithCoefficients ? partial_offset(problem, 1, 0) : 0;
   const Chunks chunks(problem.rows, lanes, least(256, most(16, problem.rows / (32 * lanes))));
-  // Chunks and groups both ascend, so chunk + group numbers their overlaps without collision.
   Buffer<double> partials((chunks.count + problem.groups) * slot);
   partials.clear();
   in_parallel(chunks.count, 64.0 * problem.n * problem.steps * problem.rows / lanes, [&](int64_t chunk) {
@@ -141,14 +139,8 @@ void run_adjoint(const IntegrationAdjoint<T>& adjoint) {
       tile.run(row, chunks.end(chunk) - row, partials + chunk * slot);
     }
   });
-  const int64_t group_rows = problem.rows / problem.groups;
-  for (int64_t group = 0; group < problem.groups; ++group) {
-    const int64_t first = group * group_rows / chunks.size, last = ((group + 1) * group_rows - 1) / chunks.size;
-    for (int64_t i = 0; i < slot; ++i) {
-      double sum = 0;
-      for (int64_t chunk = first; chunk <= last; ++chunk) sum += partials[(chunk + group) * slot + i];
-      adjoint.of_coefficients[(i / pair * problem.groups + group) * pair + i % pair] = T(sum);
-    }
+  for (int64_t i = 0; i < problem.groups * slot; ++i) {
+    adjoint.of_coefficients[i] = sum_partials(problem, chunks, partials, i);
   }
 }
 

@@ -28,12 +28,12 @@ bool integrate_along_ring(const Integration<T>& problem) {
     for (int64_t step = 0; step < problem.steps && keep_going(4 * n); ++step) {
       STATSTOCH_UNROLL
       for (int stage = 0; stage < 4; ++stage) {
-        const int64_t time = problem.times == 1 ? 0 : 2 * step + stage_time(stage);
+        const int64_t time = time_of(problem, step, stage_time(stage));
         if (time != time_read) {
-          const T* source = problem.coefficients + (time * problem.groups + group_of(problem, row)) * 2 * problem.sites;
+          const int64_t group = group_of(problem, row);
           for (int64_t j = 0; j < n; ++j) {
-            forcing[j] = source[problem.sites > 1 ? j : 0];
-            damping[j] = source[problem.sites + (problem.sites > 1 ? j : 0)];
+            forcing[j] = coefficient(problem, time, group, 0, j);
+            damping[j] = coefficient(problem, time, group, 1, j);
           }
           time_read = time;
         }

@@ -14,7 +14,8 @@ class FusedSweep {
 
  public:
   // `from` has its halos filled; `to` may be the same ring.
-  static STATSTOCH_INLINE void run(const V* from, V* to, int64_t n, const RungeKutta<V>& scheme, const View& view) {
+  static STATSTOCH_INLINE void run(const V* from, V* to, int64_t n, const RungeKutta<V>& scheme,
+                                   const View& view) {
     FusedSweep sweep(from, to, scheme, view);
     STATSTOCH_UNROLL
     for (int i = 0; i < 3; ++i) sweep.window_[0][i + 1] = from[i - kLeftHalo];
@@ -49,7 +50,8 @@ class FusedSweep {
       const int64_t site = j + 2 * (3 - stage);
       if (stage == 0) push(0, from_[site + 1]);
       const V* const y = window_[stage];
-      const V slope = tendency(y[0], y[1], y[2], y[3], view_.forcing(stage, site), view_.damping(stage, site));
+      const V slope =
+          tendency(y[0], y[1], y[2], y[3], view_.forcing(stage, site), view_.damping(stage, site));
       V sum = sums_[stage][0];
       const V next = scheme_.advance(stage, stage == 0 ? y[2] : from_[site], slope, sum);
       if (stage == 3) {
@@ -75,7 +77,8 @@ class Lorenz96Stepper {
   using V = Vector<T>;
 
  public:
-  explicit Lorenz96Stepper(const Integration<T>& problem) : coefficients(problem), scheme(problem.dt), n_(problem.n) {}
+  explicit Lorenz96Stepper(const Integration<T>& problem)
+      : coefficients(problem), scheme(problem.dt), n_(problem.n) {}
 
   static int64_t operations(const Integration<T>& problem) { return 19 * problem.n; }
 

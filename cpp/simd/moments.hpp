@@ -7,7 +7,8 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 // Each lane adds up this many members in the working precision; all further sums are in float64.
-constexpr int kTilesPerBlock = 8;
+// More would push a block of n = 40, with its work space, out of the first-level cache.
+constexpr int kTilesPerBlock = 4;
 
 template <class T>
 class MomentGatherer {
@@ -18,56 +19,68 @@ class MomentGatherer {
       : n_(problem.moments ? problem.n : 0),
         with_products_(problem.width > 2 * n_),
         plan_(plan),
-        shifted_((with_products_ ? kTilesPerBlock : 2) * n_),
+        shifted_(kTilesPerBlock * n_),
         sums_(2 * n_),
-        work_(2 * n_) {}
+        zeros_(n_),
+        work_(2 * n_) {
+    zeros_.clear();
+  }
 
+  // The powers are left in the plan's order; see `sorted_index`.
   void add(const V* tiles, int64_t stride, int64_t rows, const T* pivot, double* moments) {
-    const int64_t n = n_, count = divide_up(rows, V::lanes);
-    V* const sums = sums_;
-    sums_.clear();
-    // Two real tiles make one complex transform; entries k and n - k together hold the power of both.
-    for (int64_t tile = 0; tile < count; tile += 2) {
-      V *const re = shifted_ + (with_products_ ? tile * n : 0), *const im = re + n;
-      const V *const first = tiles + tile * stride, *const second = first + (tile + 1 < count ? stride : 0);
-      const int64_t remaining = rows - tile * V::lanes;
-      const bool full = remaining >= 2 * V::lanes;
-      for (int64_t j = 0; j < n; ++j) {
-        const V a = first[j] - V(pivot[j]), b = second[j] - V(pivot[j]);
-        re[j] = a, im[j] = b;
-        if (full) sums[j] = sums[j] + (a + b);
+    if (with_products_ || rows < kTilesPerBlock * V::lanes) {
+      for (int64_t tile = 0; tile < kTilesPerBlock; ++tile) {
+        const int64_t remaining = rows - tile * V::lanes;
+        const V* const source = tiles + (remaining > 0 ? tile * stride : 0);
+        for (int64_t j = 0; j < n_; ++j) shifted_[tile * n_ + j] = source[j] - V(pivot[j]);
+        clear_spare_lanes<T>(shifted_ + tile * n_, remaining, n_);
       }
-      if (!full) {
-        clear_spare_lanes(re, remaining, n);
-        clear_spare_lanes(im, remaining - V::lanes, n);
-        for (int64_t j = 0; j < n; ++j) sums[j] = sums[j] + (re[j] + im[j]);
-      }
-      plan_.add_power(re, im, work_, sums + n);
+      tiles = shifted_, stride = n_, pivot = zeros_;
     }
-    for (int64_t j = 0; j < n; ++j) {
-      moments[j] += sum_lanes(sums[j]);
-      moments[n + plan_.wavenumber_at(j)] += sum_lanes(sums[n + j]);
+    add_pair<true>(tiles, tiles + stride, pivot);
+    for (int tile = 2; tile < kTilesPerBlock; tile += 2) {
+      add_pair<false>(tiles + tile * stride, tiles + (tile + 1) * stride, pivot);
     }
-    if (with_products_) add_products(count, moments + 2 * n);
+    const V* const sums = sums_;
+    add_lane_sums<T>([=](int64_t i) { return sums[i]; }, 2 * n_, moments);
+    for (int64_t i = 0; with_products_ && i < n_; ++i) {
+      const auto product = [=](int64_t j) {
+        V sum(T(0));
+        STATSTOCH_UNROLL
+        for (int tile = 0; tile < kTilesPerBlock; ++tile) {
+          sum = multiply_add(tiles[tile * stride + i], tiles[tile * stride + j], sum);
+        }
+        return sum;
+      };
+      add_lane_sums<T>(product, i + 1, moments + (2 + i) * n_);
+    }
+  }
+
+  static int64_t sorted_index(const FourierPlan<T>& plan, int64_t n, int64_t index) {
+    return index >= n && index < 2 * n ? n + plan.wavenumber_at(index - n) : index;
   }
 
  private:
-  void add_products(int64_t count, double* products) const {
-    for (int64_t i = 0; i < n_; ++i) {
-      for (int64_t j = 0; j <= i; ++j) {
-        V sum(T(0));
-        for (int64_t tile = 0; tile < count; ++tile) {
-          sum = multiply_add(shifted_[tile * n_ + i], shifted_[tile * n_ + j], sum);
-        }
-        products[i * n_ + j] += sum_lanes(sum);
-      }
-    }
+  // Two real tiles make one complex transform; entries k and n - k together hold the power of both.
+  template <bool First>
+  __attribute__((noinline)) void add_pair(const V* first, const V* second, const T* pivot) {
+    V *const sums = sums_, *const power = sums + n_;
+    const auto input = [=](int64_t j) __attribute__((always_inline)) {
+      const V re = first[j] - V(pivot[j]), im = second[j] - V(pivot[j]);
+      sums[j] = First ? re + im : sums[j] + (re + im);
+      return Complex<V>{re, im};
+    };
+    const auto output = [=](int64_t j, Complex<V> x) __attribute__((always_inline)) {
+      power[j] = multiply_add(x.re, x.re, First ? x.im * x.im : multiply_add(x.im, x.im, power[j]));
+    };
+    plan_.transform(input, output, work_);
   }
 
   const int64_t n_;
   const bool with_products_;
   const FourierPlan<T>& plan_;
   Buffer<V> shifted_, sums_;
+  Buffer<T> zeros_;
   Buffer<Complex<V>> work_;
 };
 

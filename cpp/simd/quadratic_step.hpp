@@ -17,9 +17,8 @@ class QuadraticStepper {
         root_dt_(T(sqrt(problem.dt))),
         scheme_(problem.dt),
         coefficients_(problem),
-        noise_(divide_up(terms_.sources, 2)),
-        work_(3 * (n_ + 1)),
-        normals_(terms_.sources + 1) {
+        noise_(divide_up(terms_.sources, 2), terms_.seed, terms_.entry),
+        work_(3 * (n_ + 1)) {
     work_.clear();
     work_[n_] = work_[2 * n_ + 1] = V(T(1));
   }
@@ -37,7 +36,7 @@ class QuadraticStepper {
     for (int stage = 0; stage < 4; ++stage) {
       const V* const y = arguments[stage];
       for (int64_t j = 0; j < n_; ++j) {
-        V slope = multiply_add(-view.damping(stage, j), y[j], view.forcing(stage, j));
+        V slope = less_damped(view.forcing(stage, j), view.damping(stage, j), y[j]);
         for (int64_t term = terms_.first_term[j]; term < terms_.first_term[j + 1]; ++term) {
           const V product = y[terms_.factors[2 * term]] * y[terms_.factors[2 * term + 1]];
           slope = multiply_add(V(terms_.weights[term]), product, slope);
@@ -50,11 +49,12 @@ class QuadraticStepper {
 
  private:
   void add_noise(V* u, int64_t row, int64_t step) {
-    noise_.draw(terms_.seed, terms_.entry, terms_.first_row + row, terms_.first_step + step, normals_);
+    const V* const normals = noise_.draw(terms_.first_row + row, terms_.first_step + step);
     for (int64_t j = 0; j < n_; ++j) {
       const T* const amplitudes = terms_.noise + j * terms_.sources;
       for (int64_t source = 0; source < terms_.sources; ++source) {
-        if (amplitudes[source] != 0) u[j] = multiply_add(V(root_dt_ * amplitudes[source]), normals_[source], u[j]);
+        if (amplitudes[source] != 0)
+          u[j] = multiply_add(V(root_dt_ * amplitudes[source]), normals[source], u[j]);
       }
     }
   }
@@ -64,8 +64,8 @@ class QuadraticStepper {
   const T root_dt_;
   const RungeKutta<V> scheme_;
   VaryingCoefficients<T> coefficients_;
-  TileNoise<T> noise_;
-  Buffer<V> work_, normals_;
+  TileNoise<T, 1> noise_;
+  Buffer<V> work_;
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -4,6 +4,7 @@
 
 #include <utility>
 
+#include "formulas/layout.hpp"
 #include "simd/vector.hpp"
 #include "threads.hpp"
 
@@ -32,20 +33,9 @@ class Buffer {
 template <class Task>
 void in_parallel(int64_t count, double operations, const Task& task) {
   run_tasks(
-      count, operations, [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); },
-      &task);
+      count, operations,
+      [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
 }
-
-// Splits rows into chunks of whole units. The split ignores the thread count, so sums keep their order.
-struct Chunks {
-  int64_t rows, size, count;
-  Chunks(int64_t all_rows, int64_t unit, int64_t at_most)
-      : rows(all_rows),
-        size(unit * most(1, divide_up(divide_up(all_rows, unit), at_most))),
-        count(divide_up(all_rows, size)) {}
-  int64_t begin(int64_t chunk) const { return chunk * size; }
-  int64_t end(int64_t chunk) const { return least(rows, begin(chunk) + size); }
-};
 
 template <int Offset, class T, int... Lane>
 STATSTOCH_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
@@ -53,9 +43,41 @@ STATSTOCH_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_seq
 #if defined(__clang__)
   return __builtin_shufflevector(a.raw, b.raw, (Offset + Lane / 2 + Lane % 2 * lanes)...);
 #else
-  using Indices = typename Traits<Vector<T>>::Bits;
+  using Indices = typename Traits<Vector<T> >::Bits;
   return __builtin_shuffle(a.raw, b.raw, Indices{(Offset + Lane / 2 + Lane % 2 * lanes)...});
 #endif
+}
+
+// Lane i of the result sums the lanes of item(first + i stride), if Count is the number of lanes.
+template <int Count, class T, class Item>
+STATSTOCH_INLINE Vector<double> fold_lanes(const Item& item, int64_t first, int64_t stride) {
+  constexpr int lanes = Vector<double>::lanes;
+  if constexpr (Count > 1) {
+    constexpr std::make_integer_sequence<int, lanes> order{};
+    const Vector<double> even = fold_lanes<Count / 2, T>(item, first, 2 * stride);
+    const Vector<double> odd = fold_lanes<Count / 2, T>(item, first + stride, 2 * stride);
+    return interleave<0>(even, odd, order) + interleave<lanes / 2>(even, odd, order);
+  } else if constexpr (sizeof(T) == 8) {
+    return item(first);
+  } else {
+    return add_halves(item(first));
+  }
+}
+
+template <class T>
+STATSTOCH_INLINE double sum_lanes(Vector<T> x) {
+  return fold_lanes<Vector<double>::lanes, T>([=](int64_t) { return x; }, 0, 0).raw[0];
+}
+
+// Adds the sum over the lanes of item(i), taken in float64, to totals[i].
+template <class T, class Item>
+STATSTOCH_INLINE void add_lane_sums(const Item& item, int64_t count, double* totals) {
+  using Wide = Vector<double>;
+  int64_t i = 0;
+  for (; i + Wide::lanes <= count; i += Wide::lanes) {
+    (Wide::load(totals + i) + fold_lanes<Wide::lanes, T>(item, i, 1)).store(totals + i);
+  }
+  for (; i < count; ++i) totals[i] += sum_lanes(item(i));
 }
 
 // log2(lanes) perfect shuffles transpose a square block.
@@ -106,7 +128,8 @@ void load_tile(const T* source, int64_t rows, int64_t width, Vector<T>* tile) {
   }
   if (rows < lanes) memset(cells, 0, width * sizeof(Vector<T>));
   for (int64_t lane = 0; lane < least(rows, lanes); ++lane) {
-    for (int64_t column = 0; column < width; ++column) cells[column * lanes + lane] = source[lane * width + column];
+    for (int64_t column = 0; column < width; ++column)
+      cells[column * lanes + lane] = source[lane * width + column];
   }
 }
 
@@ -123,8 +146,16 @@ void store_tile(const Vector<T>* tile, int64_t rows, int64_t width, T* target) {
     return;
   }
   for (int64_t lane = 0; lane < least(rows, lanes); ++lane) {
-    for (int64_t column = 0; column < width; ++column) target[lane * width + column] = cells[column * lanes + lane];
+    for (int64_t column = 0; column < width; ++column)
+      target[lane * width + column] = cells[column * lanes + lane];
   }
+}
+
+// Asks for memory that will be needed a few tiles from now. The address may lie past the end of its array.
+template <class T>
+STATSTOCH_INLINE void prefetch_ahead(const T* tile, int64_t width) {
+  const uintptr_t bytes = width * sizeof(Vector<T>), first = reinterpret_cast<uintptr_t>(tile) + 4 * bytes;
+  for (uintptr_t line = 0; line < bytes; line += 64) __builtin_prefetch(reinterpret_cast<void*>(first + line), 0, 2);
 }
 
 template <class T>
@@ -132,7 +163,8 @@ void clear_spare_lanes(Vector<T>* tile, int64_t rows, int64_t width) {
   if (rows >= Vector<T>::lanes) return;
   Raw<T> ramp{};
   for (int lane = 0; lane < Vector<T>::lanes; ++lane) ramp[lane] = T(lane);
-  for (int64_t column = 0; column < width; ++column) tile[column] = ramp < T(rows) ? tile[column].raw : Raw<T>{};
+  for (int64_t column = 0; column < width; ++column)
+    tile[column] = ramp < T(rows) ? tile[column].raw : Raw<T>{};
 }
 
 // x - x is zero for a finite x and NaN otherwise.

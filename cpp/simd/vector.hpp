@@ -87,30 +87,15 @@ STATSTOCH_INLINE Vector<T> square_root(Vector<T> x) {
 #endif
 }
 
-template <int Count>
-STATSTOCH_INLINE double sum_halves(const double* values) {
-  if constexpr (Count == 2) {
-    return values[0] + values[1];
-  } else {
-    typedef double Half __attribute__((vector_size(Count * 4)));
-    Half low, high;
-    memcpy(&low, values, sizeof low);
-    memcpy(&high, values + Count / 2, sizeof high);
-    double sums[Count / 2];
-    low += high;
-    memcpy(sums, &low, sizeof low);
-    return sum_halves<Count / 2>(sums);
-  }
-}
-
-template <class T>
-STATSTOCH_INLINE double sum_lanes(Vector<T> x) {
-  constexpr int lanes = Vector<T>::lanes;
-  typedef double Wide __attribute__((vector_size(lanes * 8)));
-  const Wide wide = __builtin_convertvector(x.raw, Wide);
-  double values[lanes];
-  memcpy(values, &wide, sizeof wide);
-  return sum_halves<lanes>(values);
+// The lower half of the lanes plus the upper, in float64.
+STATSTOCH_INLINE Vector<double> add_halves(Vector<float> x) {
+#if defined(__AVX512F__)
+  return _mm512_cvtps_pd(_mm512_castps512_ps256(x.raw)) + _mm512_cvtps_pd(_mm512_extractf32x8_ps(x.raw, 1));
+#elif defined(__AVX2__)
+  return _mm256_cvtps_pd(_mm256_castps256_ps128(x.raw)) + _mm256_cvtps_pd(_mm256_extractf128_ps(x.raw, 1));
+#else
+  return Raw<double>{x.raw[0], x.raw[1]} + Raw<double>{x.raw[2], x.raw[3]};
+#endif
 }
 
 // Random words lie in the low halves of 64-bit lanes, where the widening multiply wants them; the high halves

@@ -2,14 +2,17 @@
 
 import re
 import sys
+from collections.abc import Callable
+from functools import wraps
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from . import backend
 
 Array = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_tensor(value: Any) -> bool:
@@ -121,7 +124,7 @@ class TorchArrays(Arrays):
         if is_cupy(value):
             value = torch.from_dlpack(value)
         elif not is_tensor(value):
-            value = torch.from_numpy(np.array(value, dtype, order="C"))
+            value = torch.from_numpy(np.array(value, dtype=getattr(np, dtype)))
             if self.place.type == "cuda":
                 # A copy from pageable memory may wait for the stream.
                 value = value.pin_memory().to(self.place, non_blocking=True)
@@ -133,8 +136,9 @@ class TorchArrays(Arrays):
     def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
         if self.place.type == "cpu":
             return super().launch(kernel, precision, *arguments)
-        stream = self.library.cuda.current_stream(self.place).cuda_stream
-        return self._launch_on_gpu(self.place.index, stream, kernel, precision, arguments)
+        with self.library.cuda.device(self.place):
+            stream = self.library.cuda.current_stream(self.place).cuda_stream
+            return self._launch_on_gpu(self.place.index, stream, kernel, precision, arguments)
 
 
 NUMPY = Arrays()
@@ -144,6 +148,25 @@ def arrays_like(array: Array) -> Arrays:
     if is_tensor(array):
         return TorchArrays(array.device)
     return CupyArrays(array.device.id) if is_cupy(array) else NUMPY
+
+
+def on_device_of(position: int) -> Callable[[Function], Function]:
+    """Run a function with the device of its CuPy argument current, since CuPy computes on the current one."""
+
+    def decorate(function: Any) -> Any:
+        name = function.__code__.co_varnames[position]
+
+        @wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            array: Any = arguments[position] if len(arguments) > position else options.get(name)
+            if type(array) is np.ndarray or is_tensor(array) or not is_cupy(array):
+                return function(*arguments, **options)
+            with array.device:
+                return function(*arguments, **options)
+
+        return call
+
+    return decorate
 
 
 def check_device(device: str) -> None:

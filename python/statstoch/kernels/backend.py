@@ -40,7 +40,8 @@ def _cuda_module() -> Any:
 
 def _cuda_state() -> dict[str, Any]:
     module = _cuda_module()
-    devices, reason = 0, "This build has no CUDA kernels. Reinstall on a machine with nvcc on the PATH."
+    devices = 0
+    reason: str | None = "This build has no CUDA kernels. Reinstall on a machine with nvcc on the PATH."
     if module is not None:
         try:
             devices, reason = module.device_count(), None

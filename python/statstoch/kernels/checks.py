@@ -30,7 +30,7 @@ def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> i
 
 def finite_number(name: str, value: Any) -> float:
     if type(value) is not float:
-        if isinstance(value, str | bool | complex) or not hasattr(value, "__float__") or getattr(value, "ndim", 0):
+        if isinstance(value, str | bool | complex) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
             raise TypeError(f"{name} must be a real number, not {value!r}.")
         if getattr(value, "requires_grad", False):
             raise TypeError(f"{name} is not differentiable; pass a plain number.")

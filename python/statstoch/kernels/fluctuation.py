@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, to_numpy
+from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of, to_numpy
 from .checks import BlowUpError, positive_number, require_finite, whole_number
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}
 _INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")
 
 
+@on_device_of(0)
 def fluctuation_step(
     z: Array,
     rate: Any,
@@ -93,7 +94,9 @@ def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ..
             raise TypeError(f"{name} must hold {'' if dtype in _REAL_OF else 'real '}numbers, not {kind}.")
     array, shape = arrays.convert(name, value, dtype), batch + tail
     if array.shape != shape:
-        if array.ndim > len(shape) or any(a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)):
+        if array.ndim > len(shape) or any(
+            a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)
+        ):
             raise ValueError(f"{name} has shape {tuple(array.shape)}, which does not broadcast to {shape}.")
         array = arrays.convert(name, arrays.library.broadcast_to(array, shape), dtype)
     return array if len(batch) == 1 else array.reshape(math.prod(batch), *tail)

@@ -103,7 +103,7 @@ def _save_integration(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None
 
 def _integration_gradients(ctx: Any, of_end: Tensor) -> tuple[Tensor | None, ...]:
     with_table = ctx.needs_input_grad[1]
-    of_start, of_table = _integrate_backward_operator(*ctx.saved_tensors, of_end, *ctx.settings, with_table)
+    of_start, of_table = _integrate_back(*ctx.saved_tensors, of_end, *ctx.settings, with_table)
     return of_start, of_table if with_table else None, None, None, None
 
 
@@ -119,7 +119,7 @@ def _fluctuation_gradients(ctx: Any, of_end: Tensor | None, of_variance: Tensor 
     with_coupling, with_increments = ctx.needs_input_grad[4:6]
     if of_variance is None:
         of_variance = torch.zeros_like(noise)
-    gradients = _fluctuate_backward_operator(*saved, of_end, of_variance, *ctx.settings, with_coupling)
+    gradients = _fluctuate_back(*saved, of_end, of_variance, *ctx.settings, with_coupling)
     of_increments = None
     if with_increments:
         through_variance = 2 / (end.shape[1] - 1) * of_variance[:, None] * end
@@ -131,25 +131,25 @@ def _refuse_second_derivative(ctx: Any, *cotangents: Any) -> None:
     raise RuntimeError("The statstoch kernels have first derivatives only; a second derivative is not supported.")
 
 
-for _operator, _backward, _save in (
-    (integrate_operator, _integration_gradients, _save_integration),
-    (fluctuate_operator, _fluctuation_gradients, _save_fluctuation),
-    (_integrate_backward_operator, _refuse_second_derivative, None),
-    (_fluctuate_backward_operator, _refuse_second_derivative, None),
-):
-    torch.library.register_autograd(_operator, _backward, setup_context=_save, lib=_library)
+def _save_nothing(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    pass
 
 
-def _callable(operator: Any, backward: Callable[..., Any], save: Callable[..., None]) -> Callable[..., Any]:
-    """The operator, made safe under torch.func and forward-mode differentiation.
+def _differentiable(operator: Any, backward: Callable[..., Any], save: Callable[..., None]) -> Callable[..., Any]:
+    """Register an operator's gradient, and return a call that is also safe under torch.func and forward mode.
 
-    A registered autograd rule is invisible to both: the first fails, and the second drops the tangent silently.
+    Neither of those sees a registered rule: the first fails, and the second drops the tangent silently.
     """
+    torch.library.register_autograd(operator, backward, setup_context=save, lib=_library)
+
+    def forward(*arguments: Any) -> Any:
+        result = operator(*arguments)
+        return tuple(result) if isinstance(result, list) else result
 
     def refuse_tangents(ctx: Any, *tangents: Any) -> None:
         raise RuntimeError("The statstoch kernels have reverse-mode derivatives only; forward mode is not supported.")
 
-    members = {"forward": lambda *a: operator(*a), "setup_context": save, "backward": backward, "jvp": refuse_tangents}
+    members = {"forward": forward, "setup_context": save, "backward": backward, "jvp": refuse_tangents}
     function: Any = type(
         "StatstochKernel",
         (torch.autograd.Function,),
@@ -166,5 +166,7 @@ def _callable(operator: Any, backward: Callable[..., Any], save: Callable[..., N
     return call
 
 
-integrate = _callable(integrate_operator, _integration_gradients, _save_integration)
-fluctuate = _callable(fluctuate_operator, _fluctuation_gradients, _save_fluctuation)
+integrate = _differentiable(integrate_operator, _integration_gradients, _save_integration)
+fluctuate = _differentiable(fluctuate_operator, _fluctuation_gradients, _save_fluctuation)
+_integrate_back = _differentiable(_integrate_backward_operator, _refuse_second_derivative, _save_nothing)
+_fluctuate_back = _differentiable(_fluctuate_backward_operator, _refuse_second_derivative, _save_nothing)

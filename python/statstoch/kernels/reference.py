@@ -25,7 +25,8 @@ def integrate(
     """RK4 for Lorenz-96. Forcing and damping are values or functions of time."""
 
     def slope(state: Any, t: float) -> Any:
-        return tendency(state, *(value(t) if callable(value) else value for value in (forcing, damping)), roll)
+        f, d = (value(t) if callable(value) else value for value in (forcing, damping))
+        return tendency(state, f, d, roll)
 
     for step in range(steps):
         u = rk4_step(slope, u, t0 + step * dt, dt)

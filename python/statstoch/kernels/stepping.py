@@ -105,4 +105,6 @@ def explain_failure(
     advice = f"The step is probably too large; try dt <= {dt / 4:g}."
     if table[:, 0, 1].min() < 0:
         advice = "The damping is negative, so the solution itself may grow without bound."
-    return BlowUpError(f"Member {first_row + row} became non-finite at t = {t0 + bad * dt:g} with dt = {dt:g}. {advice}")
+    return BlowUpError(
+        f"Member {first_row + row} became non-finite at t = {t0 + bad * dt:g} with dt = {dt:g}. {advice}"
+    )

@@ -12,10 +12,10 @@ from ..kernels.checks import positive_number, require_finite, whole_number
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays, system_to_arrays
 from ..systems.system import System, require_system
-from .ensembles import Ensemble
+from .ensembles import Ensemble, check_start
 from .files.access import PathLike, reading
 from .files.datasets import load_statistics, save_statistics
-from .schema import FORMAT_VERSION
+from .schema import FORMAT_VERSION, statistics_dataset
 from .simulation import simulate
 
 
@@ -72,6 +72,12 @@ class Equilibrium:
         """Independent states, (members, n), with the mean scaled by α and the variance by β."""
         return self.ensemble(members, alpha, beta, seed, dtype).draw()
 
+    def start(self, alpha: float = 1.0, beta: float = 1.0, time: float = 0.0) -> xr.Dataset:
+        """The exact statistics of `sample`, as a history of one time for a forecast."""
+        check_start(alpha, beta)
+        variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
+        return statistics_dataset(np.array([float(time)]), np.arange(self.system.basis.size), variables, {})
+
     def eofs(self) -> np.ndarray:
         """Empirical orthogonal functions as columns, by falling variance."""
         return np.linalg.eigh(self.covariance)[1][:, ::-1].copy()
@@ -104,7 +110,9 @@ class Equilibrium:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Equilibrium":
-        system = system_from_arrays({k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")})
+        system = system_from_arrays(
+            {k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")}
+        )
         statistics = (arrays["mean_field"], arrays["mode_variance"], arrays.get("site_covariance"))
         return cls(system, *statistics, arrays["dt"].item(), arrays["spin_up"].item())
 

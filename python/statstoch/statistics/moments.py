@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..kernels import stepping
-from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, dtype_name, to_numpy
+from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment
 from ..systems.system import System
@@ -64,6 +64,7 @@ def gather(system: System, u0: Array, plan: Plan, entry: int = 0, first_row: int
     return {**result, "count": np.array(len(u)), **({"states": np.stack(states)} if states else {})}
 
 
+@on_device_of(2)
 def _segment(
     system: System, arrays: Arrays, u: Array, plan: Plan, begin: int, steps: int, entry: int, first_row: int
 ) -> tuple[Array, Moments]:

@@ -62,7 +62,9 @@ def response_error(
         for variable in ("mean_field", "mode_variance"):
             require_finite(f"The {name}'s {variable}", dataset[variable].values)
 
-    means = [basis.amplitudes(field) for field in (*(d.mean_field.values for d in pair.values()), equilibrium.mean_field)]
+    means = [
+        basis.amplitudes(field) for field in (*(d.mean_field.values for d in pair.values()), equilibrium.mean_field)
+    ]
     steady = equilibrium.mode_variance
     errors = {
         name: relative_error(means[0][..., group], means[1][..., group], means[2][group], 1 / steady[group])

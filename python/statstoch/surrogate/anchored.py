@@ -12,7 +12,7 @@ from torch.nn.functional import silu
 from ..statistics.equilibrium import is_homogeneous
 from .closure import Closure, FluxSource, root_mean_square
 from .equations import Flux, ReducedEquations
-from .ring import KINDS, RingMemory, saturate
+from .ring import KINDS, RingMemory, RingRun, saturate
 from .series import Series, tensor_like
 
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).
@@ -114,7 +114,7 @@ class AnchoredClosure(Closure):
         radius = (push + (push**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
         return radius.where(dissipation > 0, torch.inf)
 
-    def begin(self, history: Series, fields: Tensor) -> FluxSource:
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> FluxSource:
         stride = self.equations.settings.stride
         run = _AnchoredRun(self, self._controls(fields[::stride]) / self.control_scale)
         for time in range(len(history.fields) % stride, len(history.fields), stride):
@@ -130,7 +130,7 @@ class _AnchoredRun:
         self.closure, self.controls = closure, controls.unbind()
         batch = controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
-        self.memory = closure.ring.rest(batch) if closure.ring else self.hidden
+        self.ring = RingRun(closure.ring, batch) if closure.ring else None
         self.bias = closure.cell_bias * closure.bias_mask
         self.layer_at_rest = silu(closure.layer.bias)
         self.theta_limit = closure._theta_limit()
@@ -143,15 +143,12 @@ class _AnchoredRun:
         return self.fluxes[phase]
 
     def evaluate(self, mean: Tensor, variance: Tensor, controls: Tensor) -> list[Flux]:
-        closure, ring, batch = self.closure, self.closure.ring, len(mean)
+        closure, ring, batch = self.closure, self.ring, len(mean)
         state = closure._state(mean, variance) / closure.state_scale
         if ring:
             departure, variances = state.split([mean.shape[1], variance.shape[1]], 1)
             kinds = torch.cat([departure, controls], 1).view(batch, KINDS, -1)
-            resolved = torch.view_as_complex(kinds[..., 1:].reshape(batch, KINDS, -1, 2).permute(2, 0, 1, 3).contiguous())
-            given = resolved.new_zeros(ring.waves, batch, KINDS).index_copy(0, ring.rows, resolved)
-            averages, waves = ring.multiply(given, self.memory)
-            inputs = torch.cat([kinds[..., 0], variances, averages], 1)
+            inputs = torch.cat([kinds[..., 0], variances, ring.multiply(kinds[..., 1:])], 1)
         else:
             inputs = torch.cat([state, controls], 1)
         weights = (closure.cell.weight_ih, closure.cell.weight_hh, self.bias, torch.zeros_like(self.bias))
@@ -162,10 +159,9 @@ class _AnchoredRun:
         bounded = (torch.addcmul(value, closure.offsets, slope) * _OUTPUT_GAIN).tanh()
         theta, rates = bounded.split([closure.plain, 2 * variance.shape[1]], -1)
         if ring:
-            self.memory, outputs = ring.update(waves, self.memory, features)
-            value, slope = outputs.transpose(0, 1).unbind(-1)
-            wave_theta = saturate(((value + closure.offsets * slope) * _OUTPUT_GAIN).contiguous(), 1.0)
-            theta = torch.cat([theta, torch.view_as_real(wave_theta).flatten(2)], -1)
+            value, slope = ring.update(features)
+            waves = saturate(torch.addcmul(value, closure.offsets[:, 0], slope) * _OUTPUT_GAIN, 1.0)
+            theta = torch.cat([theta, waves.flatten(0, 1).permute(1, 2, 0)], -1)
         theta = torch.addcmul(closure.steady_theta, theta, self.theta_limit)
         damping, source = (closure.steady_rates * (_LOG_LIMIT * rates).exp()).chunk(2, -1)
         return [Flux(*parts) for parts in zip(theta.unbind(), damping.unbind(), source.unbind(), strict=True)]

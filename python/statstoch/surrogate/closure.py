@@ -24,8 +24,11 @@ class Closure(nn.Module):
         """Set the scales of inputs and outputs from the training runs."""
         raise NotImplementedError
 
-    def begin(self, history: Series, fields: Tensor) -> FluxSource:
-        """Read the history, and start a forecast under `fields`."""
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> FluxSource:
+        """Read the history, and start a forecast under `fields`.
+
+        If `gradient_steps` is not 0, gradients need not reach further back into the history than that.
+        """
         raise NotImplementedError
 
     def energy_radius(self, fields: Tensor) -> Tensor | None:

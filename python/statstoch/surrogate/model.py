@@ -79,7 +79,9 @@ class Surrogate:
 
     def variant(self, *, coupling: str | None = None, window: str | None = None) -> "Surrogate":
         """The same weights with another coupling or window; see `ModelSettings`."""
-        settings = replace(self.settings, coupling=coupling or self.settings.coupling, window=window or self.settings.window)
+        settings = replace(
+            self.settings, coupling=coupling or self.settings.coupling, window=window or self.settings.window
+        )
         return Surrogate(self.equilibrium, settings, self.weights, self.training_range, self.record)
 
     def forecast(
@@ -109,7 +111,7 @@ class Surrogate:
         place = torch_device(device)
         closure, dt = self._closure(place), self.settings.dt
         equations = closure.equations
-        systems = list(system) if isinstance(system, list | tuple) else [system]
+        systems = list(system) if isinstance(system, Sequence) else [system]
         require_known_systems(equations, systems)
         cases = as_cases("The history", history)
         if cases.sizes["site"] != systems[0].n:
@@ -127,7 +129,7 @@ class Surrogate:
         n = systems[0].n
         per_case = (steps + 1) * (n * (8 + 2 * covariance * n) + 512 / batch) + (members or 0) * n * (4 + 2 * len(kept))
         require_memory("The forecast", 8 * batch * per_case)
-        batched |= isinstance(system, list | tuple) or isinstance(history, list | tuple) or "case" in history.dims  # type: ignore[union-attr]
+        batched |= isinstance(system, Sequence) or isinstance(history, Sequence) or "case" in history.dims
 
         # Each step sees the forcing and damping of its middle.
         fields = scenario_fields(systems, t0 + dt * (np.arange(steps) + 0.5), place)[0] if steps else probe
@@ -210,4 +212,6 @@ def load_model(source: PathLike) -> Surrogate:
     with reading(source, "a statstoch model"):
         equilibrium = Equilibrium.from_arrays({name: tensor.numpy() for name, tensor in groups["equilibrium"].items()})
         ranges = {name: (low, high) for name, (low, high) in contents["training_range"].items()}
-        return Surrogate(equilibrium, ModelSettings(**contents["settings"]), groups["weights"], ranges, contents["record"])
+        return Surrogate(
+            equilibrium, ModelSettings(**contents["settings"]), groups["weights"], ranges, contents["record"]
+        )

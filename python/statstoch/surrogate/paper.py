@@ -24,8 +24,13 @@ class IncrementNetwork(nn.Module):
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
-    def read(self, sequence: Tensor) -> Memory:
-        hidden, cell = self.lstm(sequence)[1]
+    def read(self, sequence: Tensor, gradient_steps: int = 0) -> Memory:
+        state = None
+        if 0 < gradient_steps < len(sequence):
+            with torch.no_grad():
+                state = self.lstm(sequence[:-gradient_steps])[1]
+            sequence = sequence[-gradient_steps:]
+        hidden, cell = self.lstm(sequence, state)[1]
         return hidden[0], cell[0]
 
     def advance(self, inputs: Tensor, memory: Memory) -> Memory:
@@ -71,22 +76,25 @@ class PaperClosure(Closure):
         scaled = (inputs - self.centre) / self.scale
         return [torch.cat([scaled[..., : self.state_width], scaled[..., a:b]], -1) for a, b in self.spans]
 
-    def begin(self, history: Series, fields: Tensor) -> FluxSource:
-        return PaperRun(self, self._inputs(history)[-self.equations.settings.history :])
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> FluxSource:
+        return PaperRun(self, self._inputs(history)[-self.equations.settings.history :], gradient_steps)
 
 
 class PaperRun:
     """One forecast's LSTM states. `fluxes` holds Θ and Q of the last known step and of each step since."""
 
-    def __init__(self, closure: PaperClosure, inputs: Tensor) -> None:
-        self.closure = closure
+    def __init__(self, closure: PaperClosure, inputs: Tensor, gradient_steps: int) -> None:
+        self.closure, self.gradient_steps = closure, gradient_steps
         self.networks: list[IncrementNetwork] = list(closure.networks)  # type: ignore[arg-type]
         self.windows = closure._per_network(inputs)
         self.memories = self._read_windows()
         self.fluxes = [inputs[-1, :, closure.state_width :]]
 
     def _read_windows(self) -> list[Memory]:
-        return [network.read(window) for network, window in zip(self.networks, self.windows, strict=True)]
+        return [
+            network.read(window, self.gradient_steps)
+            for network, window in zip(self.networks, self.windows, strict=True)
+        ]
 
     def __call__(self, step: int, mean: Tensor, variance: Tensor) -> Flux:
         closure = self.closure

@@ -2,6 +2,8 @@
 
 A shift multiplies wave k by a phase. So the memory only mixes channels of one wavenumber, multiplies fields
 pointwise on a grid too fine to alias, and scales by gates that see shift-invariant numbers alone.
+
+Waves are (wavenumber − 1, real or imaginary part, channel, batch): in this order no product needs a transpose.
 """
 
 import math
@@ -15,20 +17,27 @@ _TERMS = 8  # equivariant terms that the output is a weighted sum of
 _MEMORY_LIMIT = 6.0
 
 
-def saturate(values: Tensor, limit: float) -> Tensor:
-    """Complex values with their phase kept and their size held below `limit`."""
-    parts = torch.view_as_real(values)
-    return torch.view_as_complex(parts * (1 + (parts * parts).sum(-1, keepdim=True) / limit**2).rsqrt())
+def saturate(waves: Tensor, limit: float) -> Tensor:
+    """Waves with their phase kept and their size held below `limit`."""
+    return waves * ((waves * waves).sum(1, keepdim=True) / limit**2 + 1).rsqrt()
 
 
 def _mixing(waves: int, inputs: int, outputs: int, gain: float) -> nn.Parameter:
-    return nn.Parameter(torch.randn(waves, inputs, outputs, 2) * gain / math.sqrt(2 * inputs))
+    return nn.Parameter(torch.randn(2, waves, outputs, inputs) * gain / math.sqrt(2 * inputs))
+
+
+def _real_form(mixing: Tensor) -> Tensor:
+    real, imaginary = mixing
+    return torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+
+
+def _mix(matrices: Tensor, waves: Tensor) -> Tensor:
+    return torch.bmm(matrices, waves.flatten(1, 2)).unflatten(1, (2, -1))
 
 
 class RingMemory(nn.Module):
-    """Tensors of waves are complex, (wavenumber − 1, batch, channel)."""
-
-    phases: Tensor
+    synthesis: Tensor
+    analysis: Tensor
     rows: Tensor
 
     def __init__(self, wavenumbers: Sequence[int], channels: int, hidden: int) -> None:
@@ -37,40 +46,53 @@ class RingMemory(nn.Module):
         self.waves, self.channels, self.products = 2 * max(wavenumbers), channels, channels + channels // 2
         points = 3 * self.waves + 1
         angles = 2 * math.pi / points * torch.outer(torch.arange(points), torch.arange(self.waves + 1)).double()
-        self.register_buffer("phases", torch.stack([angles.cos(), angles.sin()], -1), persistent=False)
+        phases = torch.stack([angles.cos(), -angles.sin()], -1).flatten(1)
+        self.register_buffer("synthesis", phases[:, 2:].contiguous(), persistent=False)
+        self.register_buffer("analysis", phases.T.contiguous() * (2 / points), persistent=False)
         self.register_buffer("rows", torch.tensor(wavenumbers) - 1, persistent=False)
-        self.factors = _mixing(self.waves, KINDS + channels, 2 * self.products, 0.7)
+        self.left = _mixing(self.waves, KINDS + channels, self.products, 0.7)
+        self.right = _mixing(self.waves, KINDS + channels, self.products, 0.7)
         self.drive = _mixing(self.waves, KINDS + channels + self.products, channels, 0.7)
         self.terms = _mixing(len(wavenumbers), KINDS + channels + self.products, _TERMS, 1.0)
-        self.gates = nn.Linear(hidden, self.waves * channels * 2)
-        self.weights = nn.Linear(hidden, len(wavenumbers) * _TERMS * 4)
+        self.gates = nn.Linear(hidden, 2 * self.waves * channels)
+        self.weights = nn.Linear(hidden, 4 * len(wavenumbers) * _TERMS)
         with torch.no_grad():
-            self.gates.bias.view(self.waves, 2, channels)[:, 0] = torch.linspace(-2.5, 1, channels)
+            self.gates.bias.view(2, self.waves, channels)[0] = torch.linspace(-2, 1.5, channels)
             self.weights.weight.zero_()
             self.weights.bias.zero_()
 
-    def rest(self, batch: int) -> Tensor:
-        return torch.view_as_complex(self.phases.new_zeros(self.waves, batch, self.channels, 2))
 
-    def multiply(self, inputs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The ring averages of products of fields, and all waves: inputs, memory and those of the products."""
-        state = torch.cat([inputs, memory], -1)
-        batch = state.shape[1]
-        factors = torch.view_as_real(state @ torch.view_as_complex(self.factors))
-        synthesis = self.phases.flatten(1)[:, 2:]
-        left, right = (synthesis @ factors.permute(0, 3, 1, 2).reshape(2 * self.waves, -1)).view(
-            len(synthesis), batch, -1
-        ).chunk(2, -1)
-        spectrum = (self.phases.flatten(1).T * (2 / len(synthesis))) @ (left * right).flatten(1)
-        spectrum = spectrum.view(self.waves + 1, 2, batch, -1)
-        return spectrum[0, 0], torch.cat([state, torch.complex(*spectrum[1:].unbind(1))], -1)
+class RingRun:
+    """One forecast's memory. `multiply` and `update` are called in turn, with the LSTM between them."""
 
-    def update(self, waves: Tensor, memory: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        """The next memory, and a value and a slope for each resolved wave, (wave, batch, 2)."""
-        batch = len(hidden)
-        rate, gain = self.gates(hidden).sigmoid().view(batch, self.waves, 2, -1, 1).transpose(0, 1).unbind(2)
-        drive = torch.view_as_real(saturate(waves @ torch.view_as_complex(self.drive), _MEMORY_LIMIT))
-        memory = torch.view_as_complex(torch.lerp(torch.view_as_real(memory), 2 * gain * drive, rate).contiguous())
-        terms = waves[self.rows] @ torch.view_as_complex(self.terms)
-        weights = torch.view_as_complex(self.weights(hidden).view(batch, -1, 2, _TERMS, 2)).transpose(0, 1)
-        return memory, (weights * terms[:, :, None]).sum(-1)
+    def __init__(self, ring: RingMemory, batch: int) -> None:
+        self.ring = ring
+        self.left, self.right, self.drive, self.terms = map(_real_form, (ring.left, ring.right, ring.drive, ring.terms))
+        self.memory = self.waves = ring.synthesis.new_zeros(ring.waves, 2, ring.channels, batch)
+        self.no_inputs = ring.synthesis.new_zeros(ring.waves, 2, KINDS, batch)
+
+    def multiply(self, inputs: Tensor) -> Tensor:
+        """From the resolved waves, (batch, kind, coordinate), the ring averages of products of fields."""
+        ring, batch = self.ring, len(inputs)
+        resolved = inputs.permute(2, 1, 0).unflatten(0, (-1, 2))
+        state = torch.cat([self.no_inputs.index_copy(0, ring.rows, resolved), self.memory], 2)
+        left, right = (ring.synthesis @ _mix(side, state).view(2 * ring.waves, -1) for side in (self.left, self.right))
+        mean, waves = (ring.analysis @ (left * right)).view(ring.waves + 1, 2, -1, batch).split([1, ring.waves])
+        self.waves = torch.cat([state, waves], 2)
+        return mean[0, 0].T
+
+    def update(self, invariants: Tensor) -> tuple[Tensor, Tensor]:
+        """Step the memory, and return a value and a slope for each resolved wave, (wave, 2, 1, batch)."""
+        ring, batch = self.ring, len(invariants)
+        gates, weights = (
+            torch.addmm(layer.bias[:, None], layer.weight, invariants.T) for layer in (ring.gates, ring.weights)
+        )
+        rate, gain = gates.sigmoid().view(2, ring.waves, 1, -1, batch)
+        target = 2 * gain * saturate(_mix(self.drive, self.waves), _MEMORY_LIMIT)
+        self.memory = torch.addcmul(self.memory, rate, target - self.memory)
+        terms = _mix(self.terms, self.waves.index_select(0, ring.rows))
+        # The weights are complex: their real and imaginary parts each act on both parts of the terms.
+        direct, turned = (weights.view(2, 2, -1, 1, _TERMS, batch) * terms).sum(-2, keepdim=True)
+        real, imaginary = turned.unbind(2)
+        value, slope = direct + torch.stack([-imaginary, real], 2)
+        return value, slope

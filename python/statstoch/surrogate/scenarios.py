@@ -58,7 +58,9 @@ def history_series(equations: ReducedEquations, cases: xr.Dataset, systems: Sequ
         )
     grid = sample_times(times[-1] - steps * settings.dt, settings.dt, steps + 1)
     nearest = np.searchsorted(times, grid - 1e-3 * settings.dt).clip(max=len(times) - 1)
-    cases = cases[[name for name in ("mean_field", "mode_variance", "covariance", "forcing", "damping") if name in cases]]
+    cases = cases[
+        [name for name in ("mean_field", "mode_variance", "covariance", "forcing", "damping") if name in cases]
+    ]
     if np.abs(times[nearest] - grid).max() <= 1e-3 * settings.dt:
         cases = cases.isel(time=nearest)
     elif settings.history_steps:

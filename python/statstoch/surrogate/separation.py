@@ -49,7 +49,8 @@ def diagnose(equations: ReducedEquations, series: Series) -> Series:
     Without a covariance in the series, its modes start uncorrelated and the model's own coupling is replayed.
     """
     covariance = equations.spread_evenly(series.variance[0]) if series.covariance is None else series.covariance[0]
-    covariances, fluxes = [covariance], []
+    covariances = [covariance]
+    fluxes: list[Tensor] = []
     for step, drive in enumerate(equations.drives(series.fields)):
         mean = series.mean[step]
         resolved = equations.mean_tendency(drive, mean, series.variance[step], covariance)

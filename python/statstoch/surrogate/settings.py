@@ -41,7 +41,7 @@ class ModelSettings:
     flux: str = "diagonal"
     history: int = 100
     window: str = "carried"
-    stride: int = 5
+    stride: int = 10
     relaxation: float = 3.0
     channels: int = 16
 
@@ -58,7 +58,9 @@ class ModelSettings:
         for name in ("dt", "relaxation"):
             positive_number(name, getattr(self, name))
         if self.closure == "anchored" and (self.coupling, self.flux) != ("none", "diagonal"):
-            raise ValueError("The anchored closure has coupling = 'none' and flux = 'diagonal'; its bound rests on that.")
+            raise ValueError(
+                "The anchored closure has coupling = 'none' and flux = 'diagonal'; its bound rests on that."
+            )
         if self.flux == "matrix" and self.coupling == "none":
             raise ValueError("flux = 'matrix' needs the covariance: set coupling to 'damping' or 'full'.")
 

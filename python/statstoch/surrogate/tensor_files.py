@@ -8,7 +8,14 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..statistics.files.access import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
+from ..statistics.files.access import (
+    FileFormatError,
+    PathLike,
+    reading,
+    require_size,
+    require_version,
+    write_atomically,
+)
 from ..version import __version__
 
 FORMAT_VERSIONS = {"model": 1, "checkpoint": 1}
@@ -33,7 +40,9 @@ def read_tensors(path: PathLike, kind: str) -> tuple[dict[str, dict[str, Tensor]
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("kind") != kind:
-                raise FileFormatError(f"{path}: it holds {metadata.get('kind', 'other tensors')}, not a statstoch {kind}.")
+                raise FileFormatError(
+                    f"{path}: it holds {metadata.get('kind', 'other tensors')}, not a statstoch {kind}."
+                )
             require_version(path, metadata["format_version"], FORMAT_VERSIONS[kind])
             groups: dict[str, dict[str, Tensor]] = {}
             for key in file.keys():  # noqa: SIM118 (the file is not iterable)

@@ -42,7 +42,8 @@ class Basis:
         return np.where((self.vectors is None) & (modes > 0) & (2 * modes < self.n), 2, 1)
 
     def coordinates(self, modes: Sequence[int]) -> Coordinates:
-        columns, slots = [], []
+        columns: list[np.ndarray] = []
+        slots: list[int] = []
         for position, mode in enumerate(modes):
             if whole_number("A mode", mode) >= self.size:
                 raise ValueError(f"Mode {mode} is out of range: with n = {self.n} the modes are 0 to {self.size - 1}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import stepping
-from ..kernels.arrays import NUMPY, Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor
+from ..kernels.arrays import NUMPY, Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
 from ..kernels.checks import finite_number, positive_number, require_memory, whole_number
 from .coefficients import TimeSeries
 from .system import System, require_system
@@ -50,6 +50,7 @@ def longest_segment(system: System, t0: float, t1: float) -> int:
     return max(1, min(4096, _TABLE_ENTRIES // (4 * entries)))
 
 
+@on_device_of(1)
 def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int = 0) -> Array:
     """Advance states of shape (..., n) by `steps` RK4 steps from time `t0`.
 

@@ -57,7 +57,7 @@ class QuadraticSystem(System):
         i, j, k = self.indices.T
         products = self.values * u[..., j] * v[..., k]
         result = np.zeros((*products.shape[:-1], self.n))
-        np.add.at(result, (..., i), products)
+        np.add.at(result.T, i, products.T)
         return result
 
     def apply_linear(self, u: np.ndarray) -> np.ndarray:

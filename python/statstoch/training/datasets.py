@@ -1,6 +1,7 @@
 """Runs as tensors, and the windows that an epoch visits."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,12 @@ from ..surrogate.coverage import require_servable
 from ..surrogate.series import Series, project
 from ..surrogate.settings import ModelSettings
 from .settings import TrainingSettings
+
+
+class Batch(NamedTuple):
+    history: Series
+    truth: Series
+    late: torch.Tensor  # whether each entry starts within its run, with no history
 
 
 def split_runs(runs: Statistics, validation: Statistics | None) -> tuple[xr.Dataset, xr.Dataset]:
@@ -47,13 +54,13 @@ def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) 
 def rollout_steps(settings: TrainingSettings, epoch: int, available: int) -> int:
     longest = min(settings.rollout or available, available)
     first = min(settings.first_rollout or longest, longest)
-    return round(first + (longest - first) * min(1.0, 2 * epoch / settings.epochs))
+    return round(first + (longest - first) * min(1.0, epoch / (0.9 * settings.epochs)))
 
 
 def epoch_batches(
     runs: Series, model: ModelSettings, settings: TrainingSettings, epoch: int
-) -> Iterator[tuple[float, Series, Series, torch.Tensor]]:
-    """Yield the share of the epoch done, a batch's history and truth, and which entries start late.
+) -> Iterator[tuple[float, Batch]]:
+    """Yield the share of the epoch done, and the next batch.
 
     The order depends on the seed and the epoch alone, so a resumed run repeats it.
     """
@@ -71,4 +78,4 @@ def epoch_batches(
         chosen = order[first : first + settings.batch]
         which, start = (torch.from_numpy(values[chosen]).to(runs.mean.device) for values in (indices, starts))
         late = (start > 0) & (past == 0)
-        yield first / len(order), runs.window(which, start - past, past), runs.window(which, start, steps), late
+        yield first / len(order), Batch(runs.window(which, start - past, past), runs.window(which, start, steps), late)

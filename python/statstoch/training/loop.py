@@ -24,7 +24,7 @@ from ..surrogate.rollout import roll_out, stack_statistics
 from ..surrogate.series import Series
 from ..surrogate.settings import ModelSettings
 from .checkpoints import Progress, load_checkpoint, save_checkpoint
-from .datasets import as_series, epoch_batches, split_runs
+from .datasets import Batch, as_series, epoch_batches, split_runs
 from .loss import InformationLoss
 from .settings import TrainingSettings
 
@@ -51,12 +51,12 @@ def update(
     optimizer: torch.optim.Optimizer,
     loss: InformationLoss,
     settings: TrainingSettings,
-    batch: tuple[Series, Series, Tensor],
+    batch: Batch,
     seed: int,
 ) -> dict[str, float]:
     """One gradient step, and the batch's mean square errors before it."""
     history, truth, late = batch
-    fluxes = closure.begin(history, truth.fields)
+    fluxes = closure.begin(history, truth.fields, settings.history_gradient)
     mean, variance = stack_statistics(roll_out(closure, fluxes, history, truth.fields, settings.members or None, seed))
     value = (loss(settings.loss, mean, variance, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
     optimizer.zero_grad()
@@ -80,7 +80,9 @@ def validation_errors(closure: Closure, loss: InformationLoss, runs: Series) -> 
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
     history, truth = runs.window(every, 0 * every, past), runs.window(every, 0 * every + past, len(runs.fields) - past)
     try:
-        mean, variance = stack_statistics(roll_out(closure, closure.begin(history, truth.fields), history, truth.fields))
+        mean, variance = stack_statistics(
+            roll_out(closure, closure.begin(history, truth.fields), history, truth.fields)
+        )
     except BlowUpError:
         return dict.fromkeys(loss.names, math.inf)
     errors = (loss.terms(mean, variance, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
@@ -117,7 +119,11 @@ def train(
     checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
     closure.calibrate(data)
     ranges = measure_ranges(closure, data.mean, data.variance, data.fields)
-    sources = [cases[name].values for cases in (own, held_out) for name in ("mean_field", "mode_variance", "forcing", "damping")]
+    sources = [
+        cases[name].values
+        for cases in (own, held_out)
+        for name in ("mean_field", "mode_variance", "forcing", "damping")
+    ]
     identity = fingerprint([*sources, equilibrium.mean_field, *asdict(model).items(), *asdict(settings).items()])
 
     closure = closure.to(place, torch.float32)
@@ -133,7 +139,12 @@ def train(
         return {name: tensor.detach().cpu().clone() for name, tensor in closure.state_dict().items()}
 
     def best_model() -> Surrogate:
-        record = {"training": asdict(settings), "runs": own.sizes["case"], "best_epoch": state.best_epoch, "log": state.log}
+        record = {
+            "training": asdict(settings),
+            "runs": own.sizes["case"],
+            "best_epoch": state.best_epoch,
+            "log": state.log,
+        }
         return Surrogate(equilibrium, model, state.best_weights, ranges, record)
 
     folder = None if checkpoint_dir is None else Path(checkpoint_dir)
@@ -181,9 +192,9 @@ def _train_epoch(
     epoch: int,
 ) -> dict[str, float]:
     measured = defaultdict(list)
-    for index, (done, *batch) in enumerate(epoch_batches(data, closure.equations.settings, settings, epoch)):
+    for index, (done, batch) in enumerate(epoch_batches(data, closure.equations.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
         seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
-        for name, value in update(closure, optimizer, loss, settings, tuple(batch), seed).items():  # type: ignore[arg-type]
+        for name, value in update(closure, optimizer, loss, settings, batch, seed).items():
             measured[name].append(value)
     return {name: sum(values) / len(values) for name, values in measured.items()}

@@ -14,8 +14,9 @@ class TrainingSettings:
     clip: the largest gradient norm, or 0 for no limit.
     loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
     rollout: steps in a training forecast, or 0 for as many as the runs allow.
-    first_rollout: if not 0, rollouts grow from this to `rollout` over the first half of the epochs.
+    first_rollout: if not 0, rollouts grow from this to `rollout` over nine tenths of the epochs.
     members: the size of the Z ensemble, or 0 for the infinite limit.
+    history_gradient: if not 0, gradients reach only this many steps into the history (paper closure).
     window_stride: steps between the windows of a run (paper closure).
     late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
     validate_every: epochs between the held-out forecasts on which the best weights are picked.
@@ -31,6 +32,7 @@ class TrainingSettings:
     rollout: int = 0
     first_rollout: int = 40
     members: int = 0
+    history_gradient: int = 0
     window_stride: int = 10
     late_starts: float = 0.125
     validate_every: int = 5
@@ -42,7 +44,7 @@ class TrainingSettings:
         one_of("loss", self.loss, ("information", "relative"))
         for name in ("epochs", "batch", "window_stride", "validate_every"):
             whole_number(name, getattr(self, name), least=1)
-        for name in ("rollout", "first_rollout", "members", "seed"):
+        for name in ("rollout", "first_rollout", "members", "history_gradient", "seed"):
             whole_number(name, getattr(self, name))
         positive_number("learning_rate", self.learning_rate)
         if self.members == 1:

@@ -143,7 +143,7 @@ def _text(path: Path) -> Container:
     families: dict[str, dict[int, np.ndarray]] = {}
     for name, values in columns:
         if match := re.fullmatch(r"(.*?)_?(\d+)", name):
-            families.setdefault(match[1], {})[int(match[2])] = values
+            families.setdefault(match[1] or UNNAMED, {})[int(match[2])] = values
         else:
             container.arrays[name] = values
     for name, members in families.items():

@@ -93,7 +93,9 @@ def _split_times(
     container: Container, name: str, table: np.ndarray, n: int, time_axis: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """An unnamed table has its times in the first column, or in the first row."""
-    axes = [axis for axis in (0, 1) if table.ndim == 2 and table.shape[1 - axis] in (2, n + 1)]
+    axes = [
+        axis for axis in (0, 1) if table.ndim == 2 and table.shape[axis] > 1 and table.shape[1 - axis] in (2, n + 1)
+    ]
     if name != UNNAMED or not axes:
         raise container.error(
             f"{name} has shape {table.shape} and there are no times. Give n = {n} values, or a time and then "
@@ -116,7 +118,7 @@ def load_ensemble(
 ) -> np.ndarray:
     """An ensemble as (members, n). Of the states that `simulate` saved, it is the last."""
     container = read_container(path)
-    if container.table and variable is None and len(container.table.names) == n:
+    if container.table and variable is None and len(container.arrays) == len(container.table.names) == n:
         return container.table.values
     dimensions = [axis for axes in container.axes.values() for axis in axes]
     candidates = [name for name in _ENSEMBLE_NAMES if name not in dimensions]

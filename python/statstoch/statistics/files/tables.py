@@ -54,10 +54,23 @@ def _separator(lines: list[str]) -> str:
     return best if fit(best) else next((s for s in _SEPARATORS if s in sample[-1].strip()), ";")
 
 
-def _is_data(cells: list[str]) -> bool:
-    """A damaged first row must not pass for a title, or it would be dropped in silence."""
-    count = _count_numbers(cells)
-    return count > 0 and (2 * count >= len(cells) if _number(cells[0]) is not None else 2 * count > len(cells))
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """Whether this is a header such as 0, 1, 2, ... or time, 1, 2, 3, ..., as pandas and spreadsheets write."""
+    labels = cells if cells and cells[0].isdecimal() else cells[1:]
+    counted = any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+    return counted and len(labels) >= 4 and (labels is cells or _number(cells[0]) is None)
+
+
+def _first_data_row(rows: list[list[str]]) -> int | None:
+    numeric = [index for index, cells in enumerate(rows) if cells and _count_numbers(cells) == len(cells)]
+    width = max((len(rows[index]) for index in numeric), default=0)
+    first = next((i for i in numeric if len(rows[i]) == width and not _numbers_the_columns(rows[i])), len(rows))
+    # A damaged row at the top must not pass for a title, or it would be dropped in silence.
+    while (
+        first and 2 * _count_numbers(above := rows[first - 1]) >= max(1, len(above)) and not _numbers_the_columns(above)
+    ):
+        first -= 1
+    return first if first < len(rows) else None
 
 
 def read_table(path: Path) -> Table:
@@ -69,7 +82,7 @@ def read_table(path: Path) -> Table:
     content = [(n, line.split("#")[0]) for n, line in numbered if not line.lstrip(' "').startswith(_COMMENT_MARKS)]
     separator = _separator([line for _, line in content]) if content else ","
     rows = [(number, _split(line, separator)) for number, line in content]
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    first = _first_data_row([cells for _, cells in rows])
     if first is None:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
     rows = rows[first:]
@@ -79,7 +92,7 @@ def read_table(path: Path) -> Table:
     for row, (number, cells) in enumerate(rows):
         if len(cells) != width:
             raise FileFormatError(
-                f"{path}, line {number}: {len(cells)} values where the table has {width} columns. "
+                f"{path}, line {number}: the table has {width} columns, but this line has {len(cells)}. "
                 "Fill the gap, or start the line with # if it is a remark."
             )
         for column, cell in enumerate(cells):
@@ -98,7 +111,7 @@ def _header(lines_above: list[str], separator: str, width: int) -> list[str]:
         # A unit in brackets is no part of a name, and a line of units alone is no header.
         line = re.sub(r"\([^)]*\)|\[[^]]*\]", "", line.lstrip("#%!/ "))
         cells = _split(line, separator)
-        if len(cells) == width and any(re.search(r"[^\W\d_]", cell) for cell in cells):
+        if len(cells) == width and (_numbers_the_columns(cells) or re.search(r"[^\W\d_]", "".join(cells))):
             return cells
     return []
 

@@ -1,0 +1,143 @@
+"""Error against wall time for the surrogate, Monte Carlo and linear response, on the homogeneous suite.
+
+Monte Carlo gets every advantage: float32, a long step, few samples, and its initial ensemble for free.
+It and linear response cost the same for each scenario, so their times for 256 are scaled from the suite's 12.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import statstoch as ss
+import xarray as xr
+from statstoch.experiments.bench.timing import best_times
+from statstoch.experiments.evaluation import format_table, sampling_floor, suite_truth
+from statstoch.experiments.pipeline import Workplace
+from statstoch.experiments.plotting import add_legend, grid, save_figure
+from statstoch.experiments.protocols import SUITES
+from statstoch.statistics.ensembles import perturbed
+from statstoch.statistics.schema import sample_times, statistics_dataset
+
+SCENARIOS, DT, SAMPLE_DT = 256, 0.025, 0.05
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("-o", "--output", default="statstoch-bench/surrogate_cost.png")
+parser.add_argument("--work-dir", type=Path, help="keeps the truth between runs")
+parser.add_argument("--truth-members", type=int, default=2**20)
+parser.add_argument("--training-minutes", type=float, default=20.0, help="what making the model took on this machine")
+arguments = parser.parse_args()
+
+model, suite = ss.load_model("homogeneous"), SUITES["homogeneous"]
+eq, modes, cases = model.equilibrium, list(model.settings.modes), suite.scenarios
+times = sample_times(0, SAMPLE_DT, round(suite.duration / SAMPLE_DT) + 1)
+truth = suite_truth("homogeneous", eq, arguments.truth_members, Workplace(arguments.work_dir, progress=True)).sel(
+    time=times
+)
+
+
+def errors(forecast):
+    return np.array(list(ss.response_error(forecast, truth, eq, modes=modes).values()))
+
+
+def surrogate(count):
+    chosen = [cases[i % len(cases)] for i in range(count)]
+    starts = xr.concat([eq.start(case.alpha, case.beta) for case in chosen], "case")
+    return lambda: model.forecast([case.system for case in chosen], starts, suite.duration)
+
+
+def monte_carlo(members):
+    """Seconds for one scenario, and the errors."""
+    runs, seconds = [], []
+    sample = eq.sample(len(cases) * members, seed=7, dtype="float32").reshape(len(cases), members, -1)
+    for case, u in zip(cases, sample, strict=True):
+        u0, began = perturbed(u, eq.mean_field, case.alpha, case.beta), time.perf_counter()
+        runs.append(ss.simulate(case.system, u0, suite.duration, DT, SAMPLE_DT))
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), errors(runs)
+
+
+def response_functions(members):
+    """Quasi-Gaussian fluctuation–dissipation: responses of û_0 and each R_k to the start's mean and variance."""
+    u, n = eq.sample(members, seed=8, dtype="float32"), eq.system.n
+    z = np.fft.rfft(u - eq.mean) / n
+    # The derivatives of the Gaussian's log density by its mean and by a factor on its covariance.
+    scores = np.stack(
+        [
+            z[:, 0].real / eq.mode_variance[0],
+            (np.abs(z) ** 2 / eq.mode_variance - 1) @ eq.system.basis.multiplicity() / 2,
+        ]
+    )
+    scores -= scores.mean(axis=1, keepdims=True)
+    responses = []
+    for _ in times:
+        z = np.fft.rfft(u) / n
+        responses.append(scores @ np.column_stack([z[:, 0].real, np.abs(z[:, modes]) ** 2]) / members)
+        u = ss.integrate(eq.system, u, DT, round(SAMPLE_DT / DT))
+    return np.stack(responses, axis=1)
+
+
+def linear_response(to_mean, to_variance):
+    to_forcing = SAMPLE_DT * (np.cumsum(to_mean, axis=0) - (to_mean + to_mean[0]) / 2)
+    change = np.stack(
+        [
+            (c.alpha - 1) * eq.mean * to_mean + (c.beta - 1) * to_variance + (c.system.forcing - 8) * to_forcing
+            for c in cases
+        ]
+    )
+    variables = {
+        "mean_field": eq.mean_field + change[..., :1],
+        "mode_variance": eq.mode_variance[modes] + change[..., 1:],
+    }
+    return statistics_dataset(times, modes, variables, {})
+
+
+functions = {members: response_functions(members) for members in (2**14, 2**16, 2**18)}
+sizes = (512, 2048, 8192, 32_768, 131_072)
+carlo_seconds, carlo_errors = map(np.array, zip(*map(monte_carlo, sizes), strict=True))
+seconds = best_times(
+    {"one": surrogate(1), "all": surrogate(SCENARIOS), "linear": lambda: linear_response(*functions[2**18])}, 5
+)
+ours, floor = errors(surrogate(len(cases))()), np.array(list(sampling_floor(model, truth, None).values()))
+linear_errors = np.array([errors(linear_response(*pair)) for pair in functions.values()])
+linear_seconds = seconds["linear"] * SCENARIOS / len(cases)
+
+# Monte Carlo's squared error is the truth's own plus c / members. The surrogate's is left as measured.
+needed = ((carlo_errors**2 - floor**2) * np.array(sizes)[:, None]).mean(axis=0) / ours**2
+equal = needed * carlo_seconds[-1] / sizes[-1]
+rows = [
+    [
+        name,
+        f"{ours[i]:.1%}",
+        f"{needed[i]:,.0f}",
+        f"{SCENARIOS * equal[i] / seconds['all']:.0f}x",
+        f"{equal[i] / seconds['one']:.2g}x",
+        f"{60 * arguments.training_minutes / (equal[i] - seconds['all'] / SCENARIOS):,.0f}",
+        f"{linear_errors[-1, i]:.0%}",
+    ]
+    for i, name in enumerate(("mean", "variance"))
+]
+header = [
+    "error of",
+    "surrogate",
+    "members for the same",
+    f"cheaper, {SCENARIOS} scenarios",
+    "cheaper, one",
+    "scenarios to repay training",
+    "linear response",
+]
+print(format_table(header, rows))
+print(f"The surrogate takes {seconds['one']:.3f} s for one scenario and {seconds['all']:.2f} s for {SCENARIOS}.")
+
+figure, [panels] = grid(1, 2, height=3.0, sharey=True)
+figure.set_figwidth(9)
+for i, (panel, name) in enumerate(zip(panels, ("mean", "variance"), strict=True)):
+    panel.loglog(SCENARIOS * carlo_seconds, 100 * carlo_errors[:, i], "o-", label="Monte Carlo, 512 to 131,072 members")
+    panel.loglog(
+        [linear_seconds] * len(functions), 100 * linear_errors[:, i], "s-", color="C2", label="linear response"
+    )
+    panel.loglog(seconds["all"], 100 * ours[i], "*", markersize=14, color="C1", label="surrogate")
+    panel.axhline(100 * floor[i], color="grey", linestyle=":", label="noise of the truth")
+    panel.set(title=name, xlabel=f"seconds for {SCENARIOS} scenarios, set-up excluded")
+panels[0].set_ylabel("response error, %")
+add_legend(figure)
+save_figure(figure, arguments.output)

@@ -1,0 +1,217 @@
+"""The measurements. Each returns rows of a table, and checks its contenders against each other first."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...kernels import backend, reference
+from ...kernels.arrays import Arrays, TorchArrays, to_numpy
+from ...kernels.fluctuation import fluctuation_step
+from ...statistics.simulation import simulate
+from ...systems.integration import integrate
+from ...systems.lorenz96 import Lorenz96
+from ..selftest import fluctuation_inputs
+from . import peers
+from .peers import DT
+from .timing import Work, best_times, peak_memory
+
+Row = dict[str, Any]
+OURS = "statstoch"
+MEMBERS, SITES, STEPS = 4096, 40, 200
+_OPERATIONS_PER_SITE = 19
+
+
+def _states(members: int, n: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(2.3, 3.6, (members, n))
+
+
+def _require_agreement(name: str, result: Any, expected: np.ndarray) -> None:
+    if not np.allclose(to_numpy(result), expected, rtol=1e-8, atol=1e-8):
+        raise RuntimeError(f"{name} disagrees with the NumPy reference, so their times cannot be compared.")
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = backend.cpu.thread_count()
+    backend.set_num_threads(count)
+    try:
+        yield
+    finally:
+        backend.set_num_threads(before)
+
+
+class Bench:
+    def __init__(self, arrays: Arrays, tensors: TorchArrays, rounds: int, with_peers: bool) -> None:
+        self.arrays, self.tensors, self.rounds, self.with_peers = arrays, tensors, rounds, with_peers
+        self.on_cpu = arrays.device == "cpu"
+
+    def _times(self, contenders: dict[str, Work], repeats: int = 1) -> dict[str, float]:
+        def finished(work: Work) -> None:
+            work()
+            torch.cuda.synchronize(self.tensors.place)
+
+        if not self.on_cpu:
+            contenders = {name: partial(finished, work) for name, work in contenders.items()}
+        return best_times(contenders, self.rounds * repeats)
+
+    def _ratios(self, work: str, contenders: dict[str, Work], repeats: int = 3) -> list[Row]:
+        """Each contender's time over the first one's."""
+        times = self._times(contenders, repeats)
+        first = next(iter(times.values()))
+        return [{"work": work, "contender": name, "seconds": t, "ratio": t / first} for name, t in times.items()]
+
+    def _integrators(self, u: np.ndarray, steps: int, every_peer: bool) -> dict[str, Work]:
+        own, tensor = (kind.convert("u", u, "float64") for kind in (self.arrays, self.tensors))
+        contenders: dict[str, Work] = {OURS: partial(integrate, Lorenz96(u.shape[1]), own, DT, steps)}
+        if not isinstance(self.arrays, TorchArrays):
+            name = "NumPy" if self.on_cpu else "CuPy"
+            contenders[name] = partial(peers.with_library(self.arrays.library), own, steps)
+        contenders["torch"] = partial(peers.with_library(torch), tensor, steps)
+        if self.with_peers and every_peer:
+            contenders["torch.compile"] = partial(peers.compiled_torch(), tensor, steps)
+        if self.with_peers and self.on_cpu and find_spec("jax"):
+            contenders |= {name: partial(run, u, steps) for name, run in peers.jax_layouts().items()}
+        if self.with_peers and self.on_cpu and find_spec("numba"):
+            contenders["Numba"] = partial(peers.numba_kernel(), u, steps)
+        expected = reference.integrate(u[:8], 8.0, 1.0, DT, steps)
+        for name, work in contenders.items():
+            _require_agreement(name, to_numpy(work())[:8], expected)
+        return contenders
+
+    def against_peers(self) -> list[Row]:
+        u = _states(MEMBERS, SITES)
+        contenders = self._integrators(u, STEPS, every_peer=True)
+        memory = {name: peak_memory(work) for name, work in contenders.items()} if self.on_cpu else {}
+        with ExitStack() as stack:
+            if self.with_peers and self.on_cpu and find_spec("dapper"):
+                contenders["DAPPER"], result = stack.enter_context(peers.dapper_process(u, STEPS))
+                _require_agreement("DAPPER", result, to_numpy(contenders[OURS]()))
+            rows = self._ratios("RK4, float64", contenders, repeats=1)
+        return [{**row, "peak_bytes": memory.get(row["contender"])} for row in rows]
+
+    def share_of_peak(self) -> list[Row]:
+        rows, chosen = [], backend.cpu.instruction_set()
+        for name in backend.cpu.instruction_sets()[::-1][:2]:
+            backend.use_instruction_set(name)
+            for dtype in ("float32", "float64"):
+                u = _states(MEMBERS, SITES).astype(dtype)
+                peak = partial(backend.cpu.multiply_adds, u.itemsize, 100_000)
+                times = self._times({"peak": peak, OURS: partial(integrate, Lorenz96(), u, DT, STEPS)}, 4)
+                share = _OPERATIONS_PER_SITE * u.size * STEPS / times[OURS] / (peak() / times["peak"])
+                rows.append(
+                    {"work": "share of peak", "contender": f"{name}, {dtype}", "seconds": times[OURS], "ratio": share}
+                )
+        backend.use_instruction_set(chosen)
+        return rows
+
+    def overheads(self) -> list[Row]:
+        rows, system = [], Lorenz96()
+        for dtype in ("float32", "float64"):
+            u, tensor = (kind.convert("u", _states(MEMBERS, SITES), dtype) for kind in (self.arrays, self.tensors))
+            contenders: dict[str, Work] = {
+                "integrate": partial(integrate, system, u, DT, STEPS),
+                "simulate, every step": partial(simulate, system, u, DT * STEPS, DT),
+                "forward and adjoint": partial(_differentiate, system, tensor, STEPS),
+            }
+            rows += self._ratios(f"cost over integrate, {dtype}", contenders, 4)
+        return rows
+
+    def adjoint_memory(self) -> list[Row]:
+        u = torch.from_numpy(_states(MEMBERS, SITES))
+        return [
+            {
+                "work": "memory of the adjoint",
+                "contender": f"{steps} steps",
+                "peak_bytes": peak_memory(partial(_differentiate, Lorenz96(), u, steps)),
+            }
+            for steps in (200, 3200, 12800)
+        ]
+
+    def filter_step(self) -> list[Row]:
+        contenders = self._integrators(_states(40, SITES), 1, every_peer=False)
+        return self._ratios("one step of 40 members", dict(list(contenders.items())[:2]))
+
+    def threads(self) -> list[Row]:
+        u, count = _states(MEMBERS, SITES), backend.cpu.thread_count()
+
+        def with_threads(threads: int) -> None:
+            with _threads(threads):
+                integrate(Lorenz96(), u, DT, STEPS)
+
+        return self._ratios(
+            "threads", {f"{threads} threads": partial(with_threads, threads) for threads in (count, 1)}, 4
+        )
+
+    def fluctuations(self) -> list[Row]:
+        inputs = fluctuation_inputs((32, 500, 7), coupled=False)
+        own = {name: self.arrays.convert(name, value, value.dtype.name) for name, value in inputs.items()}
+        _require_agreement(
+            "The Z step", fluctuation_step(**own, dt=0.01)[0], reference.fluctuation_step(**inputs, dt=0.01)[0]
+        )
+        forward: dict[str, Work] = {OURS: partial(fluctuation_step, **own, dt=0.01)}
+        if self.on_cpu:
+            forward["NumPy reference, same noise"] = partial(reference.fluctuation_step, **inputs, dt=0.01)
+        if not isinstance(self.arrays, TorchArrays):
+            rng = self.arrays.library.random.default_rng(0)
+
+            def plain() -> object:
+                draws = rng.standard_normal((32, 500, 14)).view("complex128")
+                return peers.plain_fluctuation_step(
+                    own["z"], own["rate"], own["damping"], own["noise"] * 0.5**0.5, 0.01, draws
+                )
+
+            forward[f"{'NumPy' if self.on_cpu else 'CuPy'}, its own generator"] = plain
+        kinds = ("complex64", "complex64", "float32", "float32")
+        tensors = [
+            self.tensors.convert(n, v, kind).requires_grad_()
+            for (n, v), kind in zip(inputs.items(), kinds, strict=True)
+        ]
+        cotangents = (torch.ones_like(tensors[0]), torch.ones_like(tensors[2]))
+
+        def both_ways(step: Any) -> object:
+            return torch.autograd.grad(step(*tensors, 0.01), tensors, cotangents)
+
+        def eager(z: Any, rate: Any, damping: Any, noise: Any, dt: float) -> object:
+            return peers.plain_fluctuation_step(z, rate, damping, noise, dt, torch.randn_like(z))
+
+        backward: dict[str, Work] = {OURS: partial(both_ways, fluctuation_step), "torch": partial(both_ways, eager)}
+        return self._ratios("Z step, complex128", forward) + self._ratios("Z step and backward, complex64", backward)
+
+    def scaling(self) -> list[Row]:
+        """Time per site and step over ensemble size and ring length. Slow peers sit out the largest sizes."""
+        sizes = [("members", members, SITES) for members in (1, 10, 100, 1000, 10**4, 10**5, 10**6)]
+        sizes += [("n", 256, n) for n in (40, 128, 400, 1280, 4000)]
+        rows = []
+        for axis, members, n in sizes:
+            u = _states(members, n)
+            everyone = u.size <= 400_000
+            contenders: dict[str, Work] = {
+                OURS: partial(integrate, Lorenz96(n), self.arrays.convert("u", u, "float64"), DT, STEPS)
+            }
+            if everyone:
+                contenders = self._integrators(u, STEPS, every_peer=False)
+            times = best_times(contenders, 1) if self.on_cpu else self._times(contenders)
+            times[OURS] = self._times({OURS: contenders[OURS]})[OURS]
+            for name, seconds in times.items():
+                memory = peak_memory(contenders[name]) if self.on_cpu else None
+                rows.append(
+                    {
+                        "axis": axis,
+                        "members": members,
+                        "n": n,
+                        "contender": name,
+                        "peak_bytes": memory,
+                        "ns_per_site_step": 1e9 * seconds / u.size / STEPS,
+                    }
+                )
+        return rows
+
+
+def _differentiate(system: Lorenz96, u: torch.Tensor, steps: int) -> object:
+    start = u.detach().requires_grad_()
+    return torch.autograd.grad(integrate(system, start, DT, steps), start, u)

@@ -1,0 +1,77 @@
+"""From a configuration to a trained model."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
+from ..statistics.files.datasets import load_statistics
+from ..statistics.schema import as_cases
+from ..statistics.sweeps import Scenario, sweep
+from ..surrogate.model import Surrogate
+from ..training.loop import train
+from .config import Configuration, SystemSettings
+from .protocols import protocol_scenarios
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """Where work runs, and the folder from which it resumes."""
+
+    folder: Path | None = None
+    device: str = "cpu"
+    executor: Any = None
+    progress: bool = False
+
+    @property
+    def monte_carlo(self) -> dict[str, Any]:
+        """Keyword arguments for `simulate` and `sweep`."""
+        cache = self.folder / "runs" if self.folder else None
+        return {"device": self.device, "executor": self.executor, "cache_dir": cache, "progress": self.progress}
+
+    def sweep(
+        self, steady: Equilibrium, scenarios: list[Scenario], members: int, duration: float, seed: int, **options: Any
+    ) -> xr.Dataset:
+        return sweep(steady, scenarios, members, duration, seed=seed, **options, **self.monte_carlo)
+
+
+def reference_equilibrium(config: Configuration, device: str = "cpu") -> Equilibrium:
+    settings = config.equilibrium
+    if settings.file:
+        return load_equilibrium(settings.file)
+    system = SystemSettings(config.system.n, settings.forcing, settings.damping).build()
+    return equilibrium(system, settings.seed, members=settings.members, snapshots=settings.snapshots, device=device)
+
+
+def training_runs(
+    config: Configuration, steady: Equilibrium, place: Workplace, **reading: Any
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The runs to train on and those to validate on."""
+    data = config.data
+    if data.files:
+
+        def read(paths: Any) -> xr.Dataset:
+            return as_cases("the training files", [load_statistics(p, steady.system.n, **reading) for p in paths])
+
+        return read(data.files), read(data.validation_files) if data.validation_files else None
+
+    def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
+        rng = np.random.default_rng([data.seed, validation])
+        scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
+        options = {"dt": config.model.dt, "covariance": config.model.flux == "matrix"}
+        return place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
+
+    return (
+        generate(False, data.runs, data.members, data.duration),
+        generate(True, data.validation_runs, data.validation_members, data.validation_duration),
+    )
+
+
+def train_configured(config: Configuration, place: Workplace, **reading: Any) -> Surrogate:
+    steady = reference_equilibrium(config, place.device)
+    runs, validation = training_runs(config, steady, place, **reading)
+    options: dict[str, Any] = {"checkpoint_dir": place.folder, "device": place.device, "progress": place.progress}
+    return train(runs, steady, config.model, config.training, validation=validation, **options)

@@ -1,0 +1,85 @@
+"""Figures, made without pyplot so that no global state or window is touched."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..statistics.files.access import PathLike, write_atomically
+
+TRUTH = {"color": "#1f5fa8", "linewidth": 1.8}
+FORECAST = {"color": "#e8710a", "linewidth": 1.6, "linestyle": "--"}
+
+
+def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(6.0, 3.2 * columns), height * rows + 0.8), layout="constrained")
+    if title:
+        figure.suptitle(title)
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def add_legend(figure: Figure, columns: int = 6) -> None:
+    """One legend below all panels, with each label once."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def save_figure(figure: Figure, path: PathLike, overwrite: bool = True) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=str(path).rpartition(".")[2], dpi=100)
+    write_atomically(path, buffer.getbuffer(), overwrite)
+
+
+def mean_modes(statistics: xr.Dataset) -> np.ndarray:
+    return np.fft.rfft(statistics.mean_field.values) / statistics.sizes["site"]
+
+
+def summaries(statistics: xr.Dataset, modes: Sequence[int], waves: Sequence[int]) -> dict[str, np.ndarray]:
+    """The curves that sum a run up, by axis label."""
+    amplitudes = mean_modes(statistics)
+    curves = {"mean $\\hat u_0$": amplitudes[..., 0].real}
+    if len(waves):
+        curves["inhomogeneous mean\n$(\\sum_k |\\hat u_k|^2)^{1/2}$"] = np.linalg.norm(
+            amplitudes[..., list(waves)], axis=-1
+        )
+    curves["resolved variance\n$\\sum_k R_k$"] = statistics.mode_variance.sel(wavenumber=list(modes)).values.sum(-1)
+    return curves
+
+
+def compare(truth: xr.Dataset, forecasts: dict[str, xr.Dataset], titles: Sequence[str], title: str = "") -> Figure:
+    """A column for each case: the truth, and each forecast over it."""
+    first = next(iter(forecasts.values()))
+    modes, waves = first.wavenumber.values, [k for k in np.atleast_1d(first.attrs["mean_modes"]) if k]
+    figure, axes = grid(3 if waves else 2, len(titles), title, sharex=True)
+    colours = (FORECAST["color"], "#2e9e4f", "#b0339b", "#777777")
+    styles = [TRUTH, *({**FORECAST, "color": colour} for colour in colours)]
+    for (label, run), style in zip({"Monte-Carlo truth": truth, **forecasts}.items(), styles, strict=False):
+        for row, (name, values) in zip(axes, summaries(run, modes, waves).items(), strict=True):
+            row[0].set_ylabel(name)
+            for panel, curve in zip(row, values, strict=True):
+                panel.plot(run.time, curve, label=label, **style)
+    for column, heading in enumerate(titles):
+        axes[0, column].set_title(heading, fontsize=10)
+        axes[-1, column].set_xlabel("time")
+    add_legend(figure)
+    return figure
+
+
+def overview(statistics: xr.Dataset) -> Figure:
+    """The mean and the variances of one run."""
+    figure, [[mean, variance]] = grid(1, 2, height=2.8)
+    figure.set_figwidth(9)
+    field = statistics.mean_field
+    mean.fill_between(statistics.time, field.min("site"), field.max("site"), alpha=0.25, label="range over sites")
+    mean.plot(statistics.time, field.mean("site"), label="mean over sites", **TRUTH)
+    mean.set(xlabel="time", ylabel="mean")
+    mean.legend()
+    mesh = variance.pcolormesh(statistics.time, statistics.wavenumber, statistics.mode_variance.T, shading="nearest")
+    variance.set(xlabel="time", ylabel="wavenumber")
+    figure.colorbar(mesh, label="variance $R_k$")
+    return figure

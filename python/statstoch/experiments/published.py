@@ -1,0 +1,87 @@
+"""Comparison with the Lorenz-96 responses that Di Qi and John Harlim publish as MATLAB files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.files.access import PathLike
+from ..statistics.files.containers import read_container
+from ..statistics.files.inputs import checked_times, time_first
+from ..statistics.schema import sample_times
+from ..statistics.scores import relative_error
+from ..statistics.sweeps import Scenario
+from ..surrogate.model import Surrogate
+from ..systems.coefficients import TimeSeries
+from ..systems.lorenz96 import Lorenz96
+from .pipeline import Workplace
+from .plotting import FORECAST, TRUTH, add_legend, grid
+
+_DT = 0.01
+
+
+@dataclass(frozen=True)
+class Published:
+    """The file's runs, and its curves as (run, time) on the times of this package's runs."""
+
+    scenarios: list[Scenario]
+    times: np.ndarray
+    mean: np.ndarray
+    energy: np.ndarray
+
+
+def read_published(path: PathLike, steady: Equilibrium) -> Published:
+    container = read_container(path)
+    times = checked_times(container, container.vector(container.require(["TT"])), allow_gaps=False)
+    mean, energy = (time_first(container, container.require([name]), "tt", len(times), 0) for name in ("MEAN", "ENE"))
+    # Some files give the forcing of each step rather than of each time.
+    count = len(times) if len(times) in container.arrays[container.require(["FF"])].shape else len(times) - 1
+    forcing = time_first(container, "ff", "tt", count, 0)
+    if not mean.shape[1] == energy.shape[1] == forcing.shape[1]:
+        raise container.error("MEAN, ENE and FF differ in their number of runs.")
+    forcing, times = forcing[np.minimum(np.arange(len(times)), count - 1)], times - times[0]
+    scenarios = [
+        Scenario(Lorenz96(40, TimeSeries(times, values) if np.ptp(values) else values[0]), start / steady.mean)
+        for values, start in zip(forcing.T, mean[0], strict=True)
+    ]
+    ours = sample_times(0, _DT, int(times[-1] / _DT + 1e-6) + 1)
+    return Published(scenarios, ours, *(TimeSeries(times, values).at(ours).T for values in (mean, energy)))
+
+
+def surrogate_means(model: Surrogate, published: Published, history: Any = None) -> tuple[np.ndarray, float]:
+    """The forecast means, (run, time) up to the last time, and their response error."""
+    steady, past = model.equilibrium, model.settings.history_steps * model.settings.dt
+    starts = [steady.start(case.alpha) for case in published.scenarios] if history is None else history
+    forecast = model.forecast([case.system for case in published.scenarios], starts, published.times[-1] - past)
+    mean = forecast.mean_field.mean("site").interp(time=published.times[published.times >= past - 1e-9]).values
+    return mean, relative_error(mean, published.mean[:, -mean.shape[1] :], np.array(steady.mean), 1.0)
+
+
+def compare_published(
+    path: PathLike, model: Surrogate, members: int, place: Workplace
+) -> tuple[dict[str, float], Figure]:
+    published = read_published(path, model.equilibrium)
+    runs = place.sweep(model.equilibrium, published.scenarios, members, published.times[-1], 2001, dt=_DT)
+    mean, energy = runs.mean_field.mean("site").values, runs.energy.values
+    # The files hold no variances, so a model that needs a history gets it from the kernel's run.
+    past = model.settings.history_steps * model.settings.dt
+    forecast, error = surrogate_means(model, published, runs.sel(time=slice(None, past + 1e-9)) if past else None)
+    scores = {
+        "kernel_mean": float(np.abs(mean - published.mean).max()),
+        "kernel_energy": float(np.abs(energy / published.energy - 1).max()),
+        "surrogate_mean": error,
+    }
+
+    figure, [[means], [energies]] = grid(2, 1, sharex=True, height=2.6)
+    figure.set_figwidth(9)
+    shown, times = slice(None, None, max(1, len(mean) // 4)), published.times
+    for panel, theirs, ours in ((means, published.mean, mean), (energies, published.energy, energy)):
+        panel.plot(times, theirs[shown].T, label="published (Qi and Harlim)", **{**TRUTH, "linewidth": 3, "alpha": 0.5})
+        panel.plot(times, ours[shown].T, label=f"kernel, {members:,} members", color="black", linewidth=0.8)
+    means.plot(times[-forecast.shape[1] :], forecast[shown].T, label="surrogate", **FORECAST)
+    means.set_ylabel("mean")
+    energies.set(xlabel="time", ylabel="energy")
+    add_legend(figure)
+    return scores, figure

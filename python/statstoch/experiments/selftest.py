@@ -1,0 +1,135 @@
+"""Every kernel and gradient on a device, against the NumPy reference."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels import reference, stepping
+from ..kernels.arrays import Arrays, TorchArrays, arrays_on, to_numpy, torch_device
+from ..kernels.fluctuation import fluctuation_step
+from ..statistics.simulation import simulate
+from ..systems.integration import integrate
+from ..systems.lorenz96 import Lorenz96
+
+_TOLERANCES = {"float32": 2e-4, "float64": 1e-11}
+# Ragged sizes that reach each kernel: short rings, a full device, and a ring too long for shared memory.
+SHAPES = ((37, 40), (3, 4), (21, 13), (20_003, 40), (2, 3_100))
+_DT, _STEPS = 0.01, 3
+
+
+class Check(NamedTuple):
+    name: str
+    error: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance
+
+
+def _error(result: Any, expected: Any) -> float:
+    return float(np.abs(to_numpy(result) - expected).max() / max(np.abs(expected).max(), 1e-300))
+
+
+def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying: bool) -> dict[str, float]:
+    rng = np.random.default_rng(shape)
+    rows, n = shape
+    u0 = rng.normal(2, 3, shape).astype(dtype)
+    base, slope = rng.uniform(0.5, 1.5, (2, n)), rng.normal(size=n)
+    forcing, damping = ((lambda t: 8 * base[0] + 20 * t * slope), base[1]) if varying else (8.0, 1.0)
+    system, start = Lorenz96(n, forcing, damping), arrays.convert("u0", u0, dtype)
+    expected = reference.integrate(u0.astype(float), forcing, damping, _DT, _STEPS)
+    errors = {"RK4": _error(integrate(system, start, _DT, _STEPS), expected)}
+
+    if rows > 1:
+        run = simulate(system, start, _DT * _STEPS, _DT, covariance=n < 100).isel(time=-1)
+        errors["statistics"] = max(
+            _error(run.mean_field, expected.mean(0)),
+            _error(run.mode_variance, (np.fft.rfft(expected) / n).var(0, ddof=1)),
+            _error(run.energy, (expected**2).sum(1).mean() / 2),
+            _error(run.covariance, np.cov(expected.T)) if n < 100 else 0,
+        )
+
+    # A complex step through the reference gives its directional derivative to rounding.
+    table = system.table(0.0, _DT, _STEPS, (rows,), arrays, dtype)
+    weights, along_state = rng.normal(size=(2, *shape))
+    along_table = rng.normal(size=tuple(table.shape))
+    stepped = to_numpy(table).astype(float) + 1e-30j * along_table
+
+    def coefficient(kind: int) -> Any:
+        return lambda t: stepped[round(2 * t / _DT) if varying else 0, 0, kind]
+
+    moved = reference.integrate(u0.astype(float) + 1e-30j * along_state, coefficient(0), coefficient(1), _DT, _STEPS)
+    of_end = arrays.convert("weights", weights, dtype)
+    of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, table, _DT, _STEPS, of_end, True))
+    miss = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
+    errors["adjoint"] = float(abs(miss) / np.linalg.norm(weights))
+    return errors
+
+
+def fluctuation_inputs(shape: tuple[int, int, int], coupled: bool) -> dict[str, Any]:
+    rng = np.random.default_rng(shape)
+    entries, _, modes = shape
+
+    def draw(*size: int) -> np.ndarray:
+        return rng.normal(size=size) + 1j * rng.normal(size=size)
+
+    inputs = {"z": draw(*shape), "rate": draw(entries, modes)}
+    inputs |= {name: rng.uniform(0.5, 2, (entries, modes)) for name in ("damping", "noise")}
+    return inputs | {name: draw(entries, modes, modes) for name in ("coupling", "conjugate_coupling") if coupled}
+
+
+def converted(arrays: Arrays, inputs: dict[str, np.ndarray], dtype: str) -> dict[str, Any]:
+    complex_dtype = np.result_type(dtype, np.complex64).name
+    return {k: arrays.convert(k, v, complex_dtype if np.iscomplexobj(v) else dtype) for k, v in inputs.items()}
+
+
+_Z_OPTIONS: dict[str, Any] = {"dt": _DT, "seed": 2**40 + 5, "step": 7, "real_modes": [0]}
+
+
+def fluctuation_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
+    inputs = fluctuation_inputs(shape, coupled)
+    results = fluctuation_step(**converted(arrays, inputs, dtype), **_Z_OPTIONS)
+    return max(map(_error, results, reference.fluctuation_step(**inputs, **_Z_OPTIONS)))
+
+
+def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
+    """The outputs are quadratic in each input alone, so central differences of any size are exact."""
+    inputs, rng = fluctuation_inputs(shape, coupled), np.random.default_rng(1)
+    weights = {"z": rng.normal(size=shape) + 1j * rng.normal(size=shape), "variance": rng.normal(size=shape[::2])}
+
+    def objective(outputs: Any, factors: dict[str, Any]) -> Any:
+        return (outputs[0] * factors["z"]).real.sum() + shape[1] * (outputs[1] * factors["variance"]).sum()
+
+    tensors = {name: tensor.requires_grad_() for name, tensor in converted(arrays, inputs, dtype).items()}
+    objective(fluctuation_step(**tensors, **_Z_OPTIONS), converted(arrays, weights, dtype)).backward()
+    errors = []
+    for name, value in inputs.items():
+        direction = rng.permuted(value)
+        ahead, behind = (
+            objective(reference.fluctuation_step(**{**inputs, name: value + sign * direction}, **_Z_OPTIONS), weights)
+            for sign in (1, -1)
+        )
+        terms = (to_numpy(tensors[name].grad).conj() * direction).real
+        errors.append(abs(terms.sum() - (ahead - behind) / 2) / np.abs(terms).sum())
+    return float(max(errors))
+
+
+def run_checks(device: str) -> Iterator[Check]:
+    tensors = TorchArrays(torch_device(device))
+    for arrays in {type(kind): kind for kind in (arrays_on(device), tensors)}.values():
+        for dtype, tolerance in _TOLERANCES.items():
+            label = f"{arrays.library.__name__} {dtype}"
+            cases = [
+                lorenz96_errors(arrays, dtype, shape, varying) for shape, varying in product(SHAPES, (False, True))
+            ]
+            for name in cases[0]:
+                yield Check(f"Lorenz-96 {name}, {label}", float(np.max([case[name] for case in cases])), tolerance)
+            steps = list(product(((3, 501, 7), (1, 2, 1), (2, 45, 20)), (False, True)))
+            errors = [fluctuation_error(arrays, dtype, *case) for case in steps]
+            yield Check(f"Z step and its noise, {label}", float(np.max(errors)), tolerance)
+            if isinstance(arrays, TorchArrays):
+                errors = [fluctuation_gradient_error(arrays, dtype, *case) for case in steps]
+                yield Check(f"Z step gradients, {label}", float(np.max(errors)), tolerance)

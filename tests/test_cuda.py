@@ -1,0 +1,144 @@
+"""The CUDA build and bindings. Parity and gradients are tested with the CPU's, through the `arrays` fixtures."""
+
+import ctypes
+import os
+import re
+import shutil
+import subprocess
+from functools import cache
+
+import numpy as np
+import pybind11
+import pytest
+import statstoch as ss
+import torch
+from conftest import require_gpu
+from native import builds
+from numpy.testing import assert_allclose
+from statstoch.cli import main
+from statstoch.experiments import selftest
+from statstoch.kernels import backend, reference
+from statstoch.kernels.arrays import CupyArrays
+
+REAL_CUDA = backend.cuda
+needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+
+
+def shim_value(emulator, name):
+    return ctypes.c_long.in_dll(ctypes.CDLL(emulator.__file__), f"shim_{name}").value
+
+
+def test_device_and_stream_come_from_the_array_and_nothing_is_downloaded(emulated_gpu, emulator, rng):
+    cupy, u0 = emulated_gpu, rng.normal(2, 3, (5, 40))
+    for device, stream in ((1, 77), (0, 12), (1, 78)):
+        cupy.state.streams[device], cupy.state.downloads = stream, 0
+        inputs = selftest.converted(
+            CupyArrays(device), {"u": u0, **selftest.fluctuation_inputs((1, 4, 2), True)}, "float64"
+        )
+        end = ss.integrate(ss.Lorenz96(forcing=np.full(40, 8.0)), inputs.pop("u"), 0.01, 2)
+        assert [shim_value(emulator, name) for name in ("last_device", "last_stream", "current_device")] == [
+            device,
+            stream,
+            0,
+        ]
+        z, _ = ss.fluctuation_step(**inputs, dt=0.01)
+        assert (end.device.id, z.device.id, cupy.state.downloads, cupy.state.device) == (device, device, 0, 0)
+        assert_allclose(end.get(), reference.integrate(u0, 8, 1, 0.01, 2), atol=1e-13)
+
+
+def test_large_ensembles_use_the_register_kernel(emulated_gpu, emulator):
+    for members, shuffles in ((3, False), (40, True)):
+        before = shim_value(emulator, "shuffles")
+        ss.integrate(ss.Lorenz96(), emulated_gpu.asarray(np.ones((members, 40))), 0.01, 1)
+        assert (shim_value(emulator, "shuffles") > before) == shuffles
+
+
+def test_blocks_that_take_several_tiles(emulated_gpu):
+    # At n = 65 a tile is one member, and there are at most 4,096 blocks.
+    arrays, u0 = CupyArrays(0), np.random.default_rng(0).normal(2, 3, (4099, 65))
+    run = ss.simulate(ss.Lorenz96(65), arrays.convert("u0", u0, "float64"), 0.0)
+    assert_allclose(run.mode_variance[0], (np.fft.rfft(u0) / 65).var(0, ddof=1), rtol=1e-12)
+
+
+def test_simulate_moves_a_host_ensemble_to_the_named_device(emulated_gpu, emulator, rng):
+    u0 = rng.normal(2, 3, (10, 40))
+    on_gpu, on_cpu = (
+        ss.simulate(ss.Lorenz96(), u0, 0.04, 0.01, 0.02, state_times=[0.02], device=d) for d in ("cuda:1", "cpu")
+    )
+    assert shim_value(emulator, "last_device") == 1
+    for name in on_cpu:
+        assert_allclose(on_gpu[name], on_cpu[name], atol=1e-12)
+
+
+def test_mixed_devices_and_cuda_errors_raise(emulated_gpu):
+    first, second, absent = (CupyArrays(index).convert("u", np.ones(40), "float64") for index in (0, 1, 5))
+    with pytest.raises(ValueError, match="forcing is on cuda:1 but the state is on cuda:0"):
+        ss.integrate(ss.Lorenz96(forcing=second), first, 0.01, 1)
+    with pytest.raises(ValueError, match="forcing is on cuda:0 but the state is on cpu"):
+        ss.integrate(ss.Lorenz96(forcing=first), np.ones(40), 0.01, 1)
+    with pytest.raises(ValueError, match="CPU only"):
+        ss.integrate(ss.Lorenz96().as_quadratic(), first, 0.01, 1)
+    emulated_gpu.state.streams[5] = 0
+    with pytest.raises(RuntimeError, match="CUDA failed to select the device: invalid device ordinal"):
+        ss.integrate(ss.Lorenz96(), absent, 0.01, 1)
+
+
+def test_a_gpu_array_never_falls_back_to_the_cpu(emulated_gpu, monkeypatch):
+    u = emulated_gpu.asarray(np.ones(40))
+    monkeypatch.setattr(backend, "_cuda_module", lambda: None)
+    monkeypatch.setattr(backend, "cuda", cache(REAL_CUDA.__wrapped__))
+    with pytest.raises(RuntimeError, match="This build has no CUDA kernels"):
+        ss.integrate(ss.Lorenz96(), u, 0.01, 1)
+
+
+def test_backend_info_says_why_there_is_no_gpu(capsys):
+    state = ss.backend_info()["cuda"]
+    assert state["built"] or os.environ.get("STATSTOCH_CUDA") != "ON"
+    if state["available"]:
+        pytest.skip("there is a GPU")
+    assert ("driver" if state["built"] else "no CUDA kernels") in state["reason"]
+    assert main(["selftest", "--device", "cuda"]) == 1
+    assert state["reason"] in capsys.readouterr().err
+
+
+@needs_nvcc
+@pytest.mark.parametrize(("source", "kernels"), [("lorenz96", 9), ("lorenz96_adjoint", 4), ("fluctuation", 8)])
+def test_no_kernel_spills_registers_on_sm_80(tmp_path, source, kernels):
+    flags = ["-std=c++17", "-O3", "--fmad=false", "-arch=sm_80", "-Xptxas", "-v", "-cubin", "-DSTATSTOCH_TARGET=gpu"]
+    command = ["nvcc", *flags, "-Icpp", f"cuda/{source}.cu", "-o", tmp_path / "kernels.cubin"]
+    report = subprocess.run(command, cwd=builds.ROOT, check=True, capture_output=True, text=True).stderr
+    assert re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", report) == [("0", "0")] * kernels, report
+
+
+@pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")
+def test_cuda_on_without_nvcc_fails_clearly(tmp_path):
+    options = ["-DSTATSTOCH_CUDA=ON", "-DCMAKE_CUDA_COMPILER=NOTFOUND", f"-Dpybind11_DIR={pybind11.get_cmake_dir()}"]
+    result = subprocess.run(["cmake", "-S", builds.ROOT, "-B", tmp_path, *options], capture_output=True, text=True)
+    assert result.returncode != 0
+    assert "no working nvcc was found" in result.stderr
+
+
+def test_selftest_passes_on_a_real_gpu():
+    require_gpu()
+    assert main(["selftest", "--device", "cuda"]) == 0
+
+
+def test_calls_queue_on_a_side_stream_of_each_real_gpu_without_waiting():
+    require_gpu()
+    for index in range(torch.cuda.device_count()):
+        u0, stream = torch.randn(100_000, 40, dtype=torch.float64), torch.cuda.Stream(index)
+        with torch.cuda.stream(stream):
+            u = u0.cuda(index)
+            ss.integrate(ss.Lorenz96(), u, 1e-3, 1)
+            torch.cuda._sleep(10**9)
+            end = ss.integrate(ss.Lorenz96(), u, 1e-3, 20)
+            assert not stream.query()
+            assert_allclose(end.cpu(), ss.integrate(ss.Lorenz96(), u0, 1e-3, 20), atol=1e-12)
+
+
+def test_training_and_forecasting_on_a_real_gpu(eq):
+    require_gpu()
+    runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.9, 1.3)], 512, 0.3, device="cuda")
+    model = ss.train(runs, eq, training=ss.TrainingSettings(epochs=2, members=64), device="cuda")
+    on_gpu, on_cpu = (model.forecast(eq.system, eq.start(0.9), 0.3, 64, device=device) for device in ("cuda", "cpu"))
+    assert_allclose(on_gpu.mode_variance, on_cpu.mode_variance, rtol=1e-8)

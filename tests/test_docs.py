@@ -1,0 +1,62 @@
+"""The manual's code samples and the examples run."""
+
+import re
+import runpy
+import shlex
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import statstoch as ss
+from conftest import run_python
+from statstoch.cli import main
+from statstoch.cli.parser import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
+    """A sample after a "not run" comment, which gives the reason, is only parsed."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for skipped, language, code in re.findall(r"(<!-- not run: .*? -->\n)?```(\w*)\n((?s:.*?))```", text):
+        if language == "python":
+            program = compile(code, page.name, "exec")
+            if not skipped:
+                exec(program, names)
+        for line in re.findall(r"^statstoch (.*)", code if language == "sh" else "", re.MULTILINE):
+            arguments = shlex.split(line, comments=True)
+            assert build_parser().parse_args(arguments) if skipped else main(arguments) == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in ss.__all__ if f"`{name}" not in text] == []
+
+
+def example(name):
+    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_burgers_forecast_at_least_halves_the_error_of_holding():
+    names = example("burgers")
+    assert all(error < names["held"][group] / 2 for group, error in names["errors"].items())
+
+
+def test_designed_forcing_is_confirmed_by_monte_carlo():
+    assert example("design_forcing")["miss"] < 0.1
+
+
+def test_four_d_var_beats_its_observations():
+    background, analysis = example("four_d_var")["errors"]
+    assert analysis < 0.4 < background
+
+
+@pytest.mark.skipif(not find_spec("dapper"), reason="needs the `peers` extra")
+def test_dappers_filter_has_the_same_error_on_both_models():
+    output = run_python((ROOT / "examples/dapper_enkf.py").read_text())
+    assert [float(error) for error in re.findall(r"error ([\d.]+)", output)] == pytest.approx([0.18, 0.18], abs=0.015)

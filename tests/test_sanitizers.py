@@ -1,0 +1,55 @@
+import platform
+import subprocess
+import sys
+
+import pytest
+from native import builds
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="preloading the sanitizers needs Linux")
+
+
+def check_properties(module, cases):
+    command = [sys.executable, "-m", "native.properties", str(module), str(cases)]
+    return subprocess.run(
+        command, cwd=builds.ROOT / "tests", env=builds.sanitizer_environment(), capture_output=True, text=True
+    )
+
+
+def test_cpu_kernels_under_address_and_undefined_behaviour_sanitizers():
+    result = check_properties(builds.sanitized_cpu(), 60)
+    assert result.stdout.strip() == "63 cases hold", result.stderr
+
+
+def test_emulated_cuda_kernels_under_the_same():
+    result = check_properties(builds.emulated_cuda(sanitized=True), 5)
+    assert result.stdout.strip() == "8 cases hold", result.stderr
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "symptom"),
+    [
+        (
+            "copy_items(problem.start + first, staged, count);\n  __syncthreads();",
+            "copy_items(problem.start + first, staged, count);",
+            "wrong result",
+        ),
+        ("least(kThreads * Sites, problem.rows * problem.n - first)", "kThreads * Sites", "heap-buffer-overflow"),
+    ],
+    ids=["barrier", "bounds check"],
+)
+def test_the_emulator_catches_a_removed_safeguard(tmp_path, right, wrong, symptom):
+    source = (builds.ROOT / "cuda/lorenz96.cu").read_text()
+    assert source.count(right) == 1
+    (tmp_path / "broken.cu").write_text(source.replace(right, wrong))
+    result = check_properties(builds.emulated_cuda(sanitized=True, lorenz96=tmp_path / "broken.cu"), 0)
+    assert result.returncode != 0
+    assert symptom in result.stderr, result.stderr
+
+
+def test_thread_pool_under_thread_sanitizer():
+    flags = ["-O1", "-fsanitize=thread"]
+    sources = [builds.ROOT / "tests/native/pool_stress.cpp", builds.ROOT / "cpp/threads.cpp"]
+    program = builds.link("pool_stress", [(source, flags) for source in sources], flags)
+    # Older runtimes cannot cope with the address randomisation of newer kernels.
+    result = subprocess.run(["setarch", platform.machine(), "-R", program], capture_output=True, text=True, timeout=100)
+    assert (result.returncode, result.stdout.strip(), result.stderr) == (0, "right", "")

@@ -1,0 +1,123 @@
+import pytest
+import statstoch as ss
+import torch
+from statstoch.experiments import selftest
+from statstoch.kernels import operators, reference
+from statstoch.kernels.arrays import TorchArrays
+from torch.testing import assert_close
+
+CPU = TorchArrays(torch.device("cpu"))
+
+
+def leaves(arrays, rng, *shapes):
+    return [arrays.convert("x", rng.normal(1, 0.5, shape), "float64").requires_grad_() for shape in shapes]
+
+
+def z_leaves(arrays, shape=(2, 5, 3)):
+    inputs = selftest.fluctuation_inputs(shape, coupled=True)
+    return {k: v.requires_grad_() for k, v in selftest.converted(arrays, inputs, "float64").items()}
+
+
+def run(u, forcing, damping):
+    return ss.integrate(ss.Lorenz96(u.shape[-1], forcing, damping), u, 0.02, 3)
+
+
+@pytest.mark.parametrize("shape", [(), (6,), (3, 1, 1), (3, 7, 6)])
+@pytest.mark.parametrize("in_time", [False, True])
+def test_integrate_gradients_match_autograd_of_the_plain_equations(tensors, rng, shape, in_time):
+    # 70 steps make two segments, and pass a flush of the coefficients' sums.
+    u, level, damping, weights = leaves(tensors, rng, (3, 7, 6), shape, shape, (3, 7, 6))
+    forcing = (lambda t: level * (5 + t)) if in_time else 5 * level
+    ours = ss.integrate(ss.Lorenz96(6, forcing, damping), u, 0.01, 70)
+    plain = reference.integrate(u, forcing, damping, 0.01, 70, roll=torch.roll)
+    gradients = [torch.autograd.grad(end, (u, level, damping), weights, retain_graph=True) for end in (ours, plain)]
+    assert_close(*gradients, rtol=1e-10, atol=1e-10)
+
+
+def test_gradcheck(tensors, rng):
+    assert torch.autograd.gradcheck(run, leaves(tensors, rng, (2, 5), (5,), ()))
+    inputs = z_leaves(tensors, (1, 3, 2))
+    for extra in ({}, {"increments": inputs["z"].detach().flip(1).requires_grad_()}):
+        names = [*inputs, *extra]
+
+        def step(*values, names=names):
+            return ss.fluctuation_step(**dict(zip(names, values, strict=True)), dt=0.1, seed=4, step=2, real_modes=[0])
+
+        assert torch.autograd.gradcheck(step, [*inputs.values(), *extra.values()])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-12)])
+@pytest.mark.parametrize("coupled", [False, True])
+def test_z_gradients_at_ragged_sizes(tensors, dtype, tolerance, coupled):
+    assert selftest.fluctuation_gradient_error(tensors, dtype, (2, 531, 7), coupled) < tolerance
+
+
+def test_opcheck(rng):
+    u, table, coupling = leaves(CPU, rng, (4, 6), (7, 2, 2, 6), (2, 6, 6))
+    z = list(z_leaves(CPU).values())[:4]
+    results = [
+        torch.library.opcheck(operators.integrate_operator, (u, table, 0.01, 3, 0.0)),
+        torch.library.opcheck(operators.fluctuate_operator, (*z, coupling, None, None, 0.01, 1, 2)),
+    ]
+    assert {outcome for result in results for outcome in result.values()} == {"SUCCESS"}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+def test_compile_with_fullgraph(rng):
+    fixed = ss.Lorenz96(6, forcing=rng.normal(8, 1, 6))
+
+    def objective(u, forcing, z, rate, damping, noise):
+        end, variance = ss.fluctuation_step(z, rate, damping, noise, 0.01, seed=1, step=3)
+        state = ss.integrate(fixed, run(u, forcing, 1.0), 0.01, 2)
+        return (
+            ss.integrate(ss.Lorenz96(6, lambda t: forcing * t), state, 0.01, 2).sum() + variance.sum() + end.real.sum()
+        )
+
+    inputs = [*leaves(CPU, rng, (3, 6), (6,)), *list(z_leaves(CPU).values())[:4]]
+    values = [objective(*inputs), torch.compile(objective, fullgraph=True)(*inputs)]
+    assert_close(*values)
+    assert_close(*(torch.autograd.grad(value, inputs) for value in values))
+
+
+def test_vmap_and_functional_gradients(rng):
+    u, forcing = leaves(CPU, rng, (3, 2, 6), (3, 6))
+    assert_close(torch.vmap(run, (0, 0, None))(u, forcing, 1.0), run(u, forcing[:, None], 1.0))
+    state = u[0, 0].detach()
+    expected = torch.autograd.functional.jacobian(
+        lambda x: reference.integrate(x, 8, 1, 0.02, 3, roll=torch.roll), state
+    )
+    assert_close(torch.func.jacrev(lambda x: run(x, 8.0, 1.0))(state), expected)
+
+    def variance(z):
+        return ss.fluctuation_step(z, 0.3, 1.0, 1.0, 0.1)[1]
+
+    z = z_leaves(CPU)["z"]
+    assert_close(torch.vmap(variance)(z), torch.stack([variance(entry) for entry in z]))
+
+
+def test_lazy_conjugates_are_resolved():
+    z = z_leaves(CPU)["z"].detach()
+    assert_close(*(ss.fluctuation_step(x, x[:, 0], 1.0, 1.0, 0.1) for x in (z.conj(), z.conj().resolve_conj())))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_other_derivatives_raise_rather_than_mislead(rng):
+    (u,), z = leaves(CPU, rng, (6,)), z_leaves(CPU)["z"]
+    for x, function in ((u, lambda x: run(x, 8.0, 1.0)), (z, lambda x: ss.fluctuation_step(x, 0, 1, 1, 0.1)[1])):
+        (gradient,) = torch.autograd.grad(function(x).sum(), x, create_graph=True)
+        with pytest.raises(RuntimeError, match="second derivative"):
+            gradient.abs().sum().backward()
+        with pytest.raises(RuntimeError, match="second derivative"):
+            torch.func.grad(lambda y, f=function: torch.func.grad(lambda v: f(v).sum())(y).abs().sum())(x.detach())
+        with pytest.raises(RuntimeError, match="forward mode"):
+            torch.func.jvp(function, (x.detach(),), (x.detach(),))
+
+
+def test_saved_states_grow_as_the_root_of_the_steps():
+    def saved(steps):
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.shape) or x, lambda x: x):
+            ss.integrate(ss.Lorenz96(), torch.ones(1, 40, requires_grad=True), 1e-3, steps)
+        return kept.count((1, 40))
+
+    assert (saved(1600), saved(25_600)) == (5, 20)
