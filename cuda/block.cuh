@@ -16,8 +16,9 @@ constexpr int64_t kSharedBytes = 48 << 10;
 // Launchers use fewer blocks rather than take more scratch than this for one purpose.
 constexpr int64_t kScratchBytes = 256 << 20;
 
-inline int64_t blocks_within_scratch(int64_t at_most, int64_t bytes_per_block) {
-  return most(1, least(at_most, kScratchBytes / most(1, bytes_per_block)));
+// Enough blocks to fill the device. More would only add partial sums.
+inline int64_t block_limit(const Queue& queue, int64_t scratch_bytes_per_block) {
+  return most(1, least(16 * queue.processors, kScratchBytes / most(1, scratch_bytes_per_block)));
 }
 
 // Indices within a block's tile are 32-bit, as 64-bit division is slow; offsets into arrays are 64-bit.
@@ -75,7 +76,7 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks) finish_sums(int64_t co
 }
 
 // Reductions end in a second kernel in which one thread adds up each result in a fixed order. With no
-// atomics, they give the same bits on every run.
+// atomics, they give the same bits on every run on one model of GPU.
 template <class Finish>
 void enqueue_finish(const Queue& queue, int64_t count, const Finish& finish) {
   if (count) enqueue(queue, finish_sums<Finish>, divide_up(count, kThreads), 0, count, finish);

@@ -18,9 +18,9 @@ struct Tasks {
   Tasks(const Queue& queue, const Fluctuation<T>& problem, int arrays, int64_t sums)
       : width(tile_index(2 * problem.modes)),
         tile_rows(int(most(1, kThreads / divide_up(problem.modes, 2)))),
-        chunks(problem.members, tile_rows, blocks_within_scratch(2048, problem.entries * sums * 8)),
+        chunks(problem.members, tile_rows, block_limit(queue, problem.entries * sums * 8)),
         total(problem.entries * chunks.count),
-        blocks(blocks_within_scratch(least(total, 1 << 16), arrays * room() * sizeof(T))),
+        blocks(least(total, block_limit(queue, arrays * room() * sizeof(T)))),
         count(sums),
         workspace(queue, arrays * room(), blocks),
         partials(zeroed_sums(queue, total * count)) {}

@@ -12,7 +12,7 @@
 namespace statstoch::gpu {
 
 struct Queue {
-  int device;
+  int processors;
   cudaStream_t stream;
   // The caller's allocator. Its memory stays valid for the work that is queued in this call.
   std::function<void*(size_t)> allocate;

@@ -130,9 +130,9 @@ struct FinishMoments {
 
 // The register kernel has fewer threads for each member, so it takes over once they fill the device.
 template <int Sites, class T>
-bool try_registers(const Queue& queue, const Integration<T>& problem, int processors) {
+bool try_registers(const Queue& queue, const Integration<T>& problem) {
   const int64_t lanes = problem.n / Sites, blocks = divide_up(problem.rows * lanes, kThreads);
-  if (problem.n % Sites || 32 % lanes || blocks < 2 * processors) return false;
+  if (problem.n % Sites || 32 % lanes || blocks < 2 * queue.processors) return false;
   enqueue(queue, rk4_in_registers<T, Sites>, blocks, kThreads * Sites * sizeof(T), problem, int(lanes));
   return true;
 }
@@ -144,11 +144,8 @@ void launch(const Queue& queue, const Integration<T>& given) {
   if (given.terms.first_term) throw std::invalid_argument("A QuadraticSystem integrates on the CPU only.");
   Integration<T> problem = given;
   if (!problem.trace && !problem.moments) {
-    int processors = 0;
-    check(cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, queue.device),
-          "query the device");
-    if (try_registers<5>(queue, problem, processors) || try_registers<4>(queue, problem, processors) ||
-        try_registers<3>(queue, problem, processors)) {
+    if (try_registers<5>(queue, problem) || try_registers<4>(queue, problem) ||
+        try_registers<3>(queue, problem)) {
       return;
     }
     problem.every = most(problem.steps, 1);
@@ -156,7 +153,7 @@ void launch(const Queue& queue, const Integration<T>& given) {
   const int tile_rows = rows_per_tile(problem.n);
   const int64_t items = (4 * tile_rows + (problem.moments ? 2 : 0)) * problem.n;
   const int64_t size = problem.moments ? (problem.steps / problem.every + 1) * problem.width : 0;
-  const Chunks chunks(problem.rows, tile_rows, blocks_within_scratch(4096, 8 * (size + items)));
+  const Chunks chunks(problem.rows, tile_rows, block_limit(queue, 8 * (size + items)));
   const Workspace<T> workspace(queue, items, chunks.count);
   double* const partials = zeroed_sums(queue, chunks.count * size);
   enqueue(queue, rk4_in_tiles<T>, chunks.count, workspace.shared_bytes(), problem, chunks, tile_rows,

@@ -111,7 +111,7 @@ void launch(const Queue& queue, const IntegrationAdjoint<T>& adjoint) {
                 slot = adjoint.of_coefficients ? partial_offset(problem, 1, 0) : 0;
   const int64_t items = (kStateArrays + (slot ? kSumArrays : 0)) * room;
   const int64_t bytes = (problem.steps * room + items) * sizeof(T) + slot * sizeof(double);
-  const Chunks chunks(problem.rows, tile_rows, blocks_within_scratch(4096, bytes));
+  const Chunks chunks(problem.rows, tile_rows, block_limit(queue, bytes));
   const Workspace<T> workspace(queue, items, chunks.count);
   T* const histories = queue.scratch<T>(chunks.count * problem.steps * room);
   double* const partials = zeroed_sums(queue, (chunks.count + problem.groups) * slot);

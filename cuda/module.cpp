@@ -30,7 +30,9 @@ struct Cuda {
     py::object allocate;
     unpack(context.cast<py::tuple>(), device, stream, allocate);
     const DeviceGuard guard(device);
-    launch(Queue{device, stream, [&](size_t bytes) { return address<void>(allocate(bytes)); }}, problem);
+    int processors = 0;
+    check(cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, device), "query the device");
+    launch(Queue{processors, stream, [&](size_t bytes) { return address<void>(allocate(bytes)); }}, problem);
     return true;
   }
 };

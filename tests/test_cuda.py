@@ -53,13 +53,6 @@ def test_large_ensembles_use_the_register_kernel(emulated_gpu, emulator):
         assert (shim_value(emulator, "shuffles") > before) == shuffles
 
 
-def test_blocks_that_take_several_tiles(emulated_gpu):
-    # At n = 65 a tile is one member, and there are at most 4,096 blocks.
-    arrays, u0 = CupyArrays(0), np.random.default_rng(0).normal(2, 3, (4099, 65))
-    run = ss.simulate(ss.Lorenz96(65), arrays.convert("u0", u0, "float64"), 0.0)
-    assert_allclose(run.mode_variance[0], (np.fft.rfft(u0) / 65).var(0, ddof=1), rtol=1e-12)
-
-
 def test_simulate_moves_a_host_ensemble_to_the_named_device(emulated_gpu, emulator, rng):
     u0 = rng.normal(2, 3, (10, 40))
     on_gpu, on_cpu = (

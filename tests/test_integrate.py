@@ -14,7 +14,7 @@ from statstoch.kernels.arrays import to_numpy
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-12)])
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize(
-    "shape", [(37, 40), (5, 40), (1, 4), (19, 7), (70, 16), (67, 12), (1, 203), (9, 64), (2, 3100)]
+    "shape", [(53, 40), (5, 40), (1, 4), (19, 7), (70, 16), (67, 12), (1, 203), (9, 64), (2, 3100)]
 )
 def test_steps_statistics_and_adjoint_match_the_reference(arrays, dtype, tolerance, varying, shape):
     errors = selftest.lorenz96_errors(arrays, dtype, shape, varying)

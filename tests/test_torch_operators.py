@@ -34,6 +34,12 @@ def test_integrate_gradients_match_autograd_of_the_plain_equations(tensors, rng,
     assert_close(*gradients, rtol=1e-10, atol=1e-10)
 
 
+def test_groups_that_straddle_tiles_and_chunks(tensors, rng):
+    u, forcing, weights = leaves(tensors, rng, (11, 27, 12), (11, 1, 12), (11, 27, 12))
+    ends = run(u, forcing, 1.0), reference.integrate(u, forcing, 1.0, 0.02, 3, roll=torch.roll)
+    assert_close(*(torch.autograd.grad(end, (u, forcing), weights) for end in ends))
+
+
 def test_gradcheck(tensors, rng):
     assert torch.autograd.gradcheck(run, leaves(tensors, rng, (2, 5), (5,), ()))
     inputs = z_leaves(tensors, (1, 3, 2))

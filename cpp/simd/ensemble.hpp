@@ -52,7 +52,8 @@ bool integrate_ensemble(const Integration<T>& problem) {
           const int64_t turn = in_turns ? 1 : spell;
           for (int64_t from = begin; from < end; from += turn) {
             each_tile([&](V* tile, int64_t row) {
-              for (int64_t step = from; step < least(end, from + turn); ++step) stepper.step(tile, tile, row, step);
+              for (int64_t step = from; step < least(end, from + turn); ++step)
+                stepper.step(tile, tile, row, step);
             });
           }
           if (!keep_going((end - begin) * (cost + problem.width) * block_rows / V::lanes)) return;

@@ -155,7 +155,8 @@ void store_tile(const Vector<T>* tile, int64_t rows, int64_t width, T* target) {
 template <class T>
 STATSTOCH_INLINE void prefetch_ahead(const T* tile, int64_t width) {
   const uintptr_t bytes = width * sizeof(Vector<T>), first = reinterpret_cast<uintptr_t>(tile) + 4 * bytes;
-  for (uintptr_t line = 0; line < bytes; line += 64) __builtin_prefetch(reinterpret_cast<void*>(first + line), 0, 2);
+  for (uintptr_t line = 0; line < bytes; line += 64)
+    __builtin_prefetch(reinterpret_cast<void*>(first + line), 0, 2);
 }
 
 template <class T>

@@ -22,7 +22,7 @@ if emulated:
     sys.modules["cupy"] = fake_cupy.make()
 arrays = arrays_on("cuda" if emulated else "cpu")
 rng = np.random.default_rng(0)
-shapes = [(37, 40), (7, 40), (2, 3100), *zip(rng.integers(1, 70, cases), rng.integers(4, 50, cases), strict=True)]
+shapes = [(53, 40), (7, 40), (2, 3100), *zip(rng.integers(1, 70, cases), rng.integers(4, 50, cases), strict=True)]
 
 for index, (rows, n) in enumerate((int(rows), int(n)) for rows, n in shapes):
     names = backend.cpu.instruction_sets()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.arrays import arrays_on, to_numpy
 from ..kernels.checks import finite_number, one_of, require_memory, whole_number
 from ..systems.integration import integrate
 from ..systems.storage import system_to_arrays
@@ -47,13 +48,14 @@ class Ensemble:
         check_start(self.alpha, self.beta)
         one_of("dtype", self.dtype, ("float32", "float64"))
 
-    def shard(self, first: int) -> np.ndarray:
+    def shard(self, first: int, device: str | None = None) -> np.ndarray:
         rng = np.random.default_rng([self.seed, self.stream, first])
         noise = rng.standard_normal((min(SHARD_MEMBERS, self.members - first), self.system.n), np.float32)
         # Chaos forgets the start and its rounding alike, so the spin-up may use the faster precision.
         start = self.mean.astype(np.float32) + self.spread.astype(np.float32) * noise
+        start = arrays_on(device or "cpu").convert("start", start, "float32")
         u = integrate(self.system, start, self.dt, round(self.spin_up / self.dt), seed=int(rng.integers(2**62)))
-        return perturbed(u.astype(self.dtype), self.mean, self.alpha, self.beta)
+        return perturbed(to_numpy(u).astype(self.dtype), self.mean, self.alpha, self.beta)
 
     def draw(self) -> np.ndarray:
         require_memory(f"{self.members:,} members", self.members * self.system.n * np.dtype(self.dtype).itemsize)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..kernels import stepping
-from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
+from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment
 from ..systems.system import System
@@ -37,7 +37,8 @@ class Plan:
 
 def gather(system: System, u0: Array, plan: Plan, entry: int = 0, first_row: int = 0) -> Moments:
     """Integrate (members, n) states. `entry` and `first_row` place them in the noise stream and in messages."""
-    arrays = arrays_like(u0) if plan.device is None else arrays_on(plan.device)
+    place = device_of(u0)
+    arrays = arrays_like(u0) if plan.device in (None, place, place.partition(":")[0]) else arrays_on(str(plan.device))
     dtype = dtype_name(u0)
     u = arrays.convert("u0", u0, dtype)
     if arrays.device != "cpu" and system.structure():
@@ -53,12 +54,17 @@ def gather(system: System, u0: Array, plan: Plan, entry: int = 0, first_row: int
     else:
         breaks = {start + part for start in range(0, last, plan.every) for part in range(0, plan.every, longest)}
     state_steps = {index * plan.every for index in plan.state_indices}
-    parts, states = [], []
-    for begin, end in pairwise([0, *sorted(breaks | state_steps | {last})]):
+    # Each call also samples its start. A call of no steps gets the first sample only where no other call does.
+    ends = sorted((breaks | state_steps | {last}) - {0})
+    if not ends or ends[0] % plan.every:
+        ends.insert(0, 0)
+    parts: list[Moments] = []
+    states = [to_numpy(u)] if 0 in state_steps else []
+    for begin, end in pairwise([0, *ends]):
         u, moments = _segment(system, arrays, u, plan, begin, end - begin, entry, first_row)
         if end % plan.every == 0:
-            parts.append({name: values[1 if end else 0 :] for name, values in moments.items()})
-        if end in state_steps:
+            parts.append({name: values[1 if parts else 0 :] for name, values in moments.items()})
+        if end and end in state_steps:
             states.append(to_numpy(u))
     result = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return {**result, "count": np.array(len(u)), **({"states": np.stack(states)} if states else {})}

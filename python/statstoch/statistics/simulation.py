@@ -65,7 +65,7 @@ class _Shard:
     first: int
 
     def run(self) -> Moments:
-        u0 = self.source.shard(self.first) if isinstance(self.source, Ensemble) else self.source
+        u0 = self.source.shard(self.first, self.plan.device) if isinstance(self.source, Ensemble) else self.source
         return gather(self.system, u0, self.plan, self.entry, self.first)
 
     def identity(self) -> list[Any]:
@@ -87,10 +87,11 @@ def merge_shards(shards: Iterator[Moments], system: System) -> dict[str, np.ndar
 def describe_run(
     systems: Sequence[System], variables: dict[str, np.ndarray], plan: Plan, members: int, dtype: str
 ) -> xr.Dataset:
-    """The dataset of cases that are stacked along the first axis of each variable."""
+    """The dataset of one run, or of cases that are stacked along the first axis of each variable."""
     times = sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
     fields = np.stack([system.fields(times.tolist()) for system in systems])
-    variables = {**variables, "forcing": fields[:, :, 0], "damping": fields[:, :, 1]}
+    fields = fields.reshape(*variables["energy"].shape, 2, -1)
+    variables = {**variables, "forcing": fields[..., 0, :], "damping": fields[..., 1, :]}
     settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
     attributes = {"system": type(systems[0]).__name__, "n": systems[0].n, "precision": dtype, **settings}
     return statistics_dataset(times, np.arange(systems[0].basis.size), variables, attributes, plan.state_indices)
@@ -177,6 +178,5 @@ def simulate(
             tasks.append(_Shard(systems[-1], source, plan, entry, first))
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
     cases = [merge_shards(islice(results, len(firsts)), system) for _ in systems]
-    variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]}
-    dataset = describe_run(systems, variables, plan, members, dtype)
-    return dataset if batch else dataset.isel(case=0)
+    variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]} if batch else cases[0]
+    return describe_run(systems, variables, plan, members, dtype)

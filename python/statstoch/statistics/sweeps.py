@@ -43,7 +43,7 @@ class _Group:
     first: int
 
     def run(self) -> Moments:
-        u = self.sample.shard(self.first)
+        u = self.sample.shard(self.first, self.plan.device)
         runs = [
             gather(case.system, perturbed(u, self.sample.mean, case.alpha, case.beta), self.plan, entry, self.first)
             for entry, case in enumerate(self.scenarios, self.sample.stream * _SCENARIOS_PER_SAMPLE)

@@ -57,7 +57,7 @@ def run_tasks(
 
     started = 0
     try:
-        for _ in tqdm(range(len(tasks)), desc=progress, disable=None if progress else True, leave=False):
+        for _ in tqdm(tasks, progress, disable=None, leave=False) if progress else tasks:
             while started < len(tasks) and len(queue) < (1 if executor is None else _IN_FLIGHT):
                 enqueue(tasks[started])
                 started += 1

@@ -137,7 +137,7 @@ class Surrogate:
         past = closure.prepare(history_series(equations, cases, systems))
         past = Series(**{k: v.expand(-1, batch, *v.shape[2:]) for k, v in vars(past).items() if v is not None})
         fields = fields.expand(-1, batch, -1, -1)
-        with torch.set_grad_enabled(fields.requires_grad):
+        with torch.inference_mode(not fields.requires_grad):
             variables = self._run(closure, past, fields, steps, members, seed, covariance, kept, t0)
         if not batched:
             variables = {name: values[0] for name, values in variables.items()}

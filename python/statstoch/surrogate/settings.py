@@ -16,19 +16,21 @@ CHOICES = {
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """Attributes:
-    closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's.
-    mean_modes, modes: the resolved modes of the mean and of the fluctuations.
-    dt: the model's step, and the spacing of its data.
-    hidden: units in each LSTM.
-    mean_triads: "homogeneous" keeps only the mean's quadratic terms that involve mode 0, as the paper does.
-    coupling: what links fluctuation modes: nothing, the linear terms, or the mean as well (paper only).
-    flux: a damping and a noise for each mode, or full matrices of both (paper only).
-    history: steps of history that the closure reads (paper only).
-    window: carry the LSTM state on, or rerun it over the last `history` steps at every step (paper only).
-    stride: steps between evaluations of the network (anchored only).
-    relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only).
-    channels: width of the shift-equivariant memory (anchored only).
+    """The reduced equations and the shape of the closure.
+
+    Attributes:
+        closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's.
+        mean_modes, modes: the resolved modes of the mean and of the fluctuations.
+        dt: the model's step, and the spacing of its data.
+        hidden: units in each LSTM.
+        mean_triads: "homogeneous" keeps only the mean's quadratic terms that involve mode 0, as the paper does.
+        coupling: what links fluctuation modes: nothing, the linear terms, or the mean as well (paper only).
+        flux: a damping and a noise for each mode, or full matrices of both (paper only).
+        history: steps of history that the closure reads (paper only).
+        window: carry the LSTM state on, or rerun it over the last `history` steps at every step (paper only).
+        stride: steps between evaluations of the network (anchored only).
+        relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only).
+        channels: width of the shift-equivariant memory (anchored only).
     """
 
     closure: str = "anchored"

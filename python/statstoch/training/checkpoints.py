@@ -1,13 +1,17 @@
 """All that a training run needs in order to go on exactly where it stopped."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+import xarray as xr
 from torch import Tensor, nn
 
+from ..statistics.equilibrium import Equilibrium
 from ..statistics.files.access import FileFormatError, reading
+from ..statistics.tasks import fingerprint
 from ..surrogate.tensor_files import read_tensors, write_tensors
 
 
@@ -17,6 +21,13 @@ class Progress:
     best_error: float = math.inf
     best_epoch: int = 0
     log: list[dict[str, float]] = field(default_factory=list)  # one entry for each finished epoch
+
+
+def run_identity(runs: Sequence[xr.Dataset], equilibrium: Equilibrium, *settings: object) -> str:
+    """Settings at their defaults are left out, so that a release which adds one still accepts old checkpoints."""
+    data = [cases[name].values for cases in runs for name in ("mean_field", "mode_variance", "forcing", "damping")]
+    chosen = [item for part in settings for item in vars(part).items() if item not in vars(type(part)()).items()]
+    return fingerprint([*data, equilibrium.mean_field, equilibrium.mode_variance, *sorted(chosen)])
 
 
 def save_checkpoint(

@@ -23,7 +23,7 @@ from ..surrogate.paper import PaperRun
 from ..surrogate.rollout import roll_out, stack_statistics
 from ..surrogate.series import Series
 from ..surrogate.settings import ModelSettings
-from .checkpoints import Progress, load_checkpoint, save_checkpoint
+from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
 from .datasets import Batch, as_series, epoch_batches, split_runs
 from .loss import InformationLoss
 from .settings import TrainingSettings
@@ -119,12 +119,7 @@ def train(
     checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
     closure.calibrate(data)
     ranges = measure_ranges(closure, data.mean, data.variance, data.fields)
-    sources = [
-        cases[name].values
-        for cases in (own, held_out)
-        for name in ("mean_field", "mode_variance", "forcing", "damping")
-    ]
-    identity = fingerprint([*sources, equilibrium.mean_field, *asdict(model).items(), *asdict(settings).items()])
+    identity = run_identity((own, held_out), equilibrium, model, settings)
 
     closure = closure.to(place, torch.float32)
     data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)

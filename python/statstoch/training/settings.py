@@ -7,19 +7,21 @@ from ..kernels.checks import finite_number, one_of, positive_number, whole_numbe
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """Attributes:
-    epochs, batch: an epoch visits every window once. The anchored closure has one window in each run.
-    optimizer: "adam" or "sgd".
-    schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs.
-    clip: the largest gradient norm, or 0 for no limit.
-    loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
-    rollout: steps in a training forecast, or 0 for as many as the runs allow.
-    first_rollout: if not 0, rollouts grow from this to `rollout` over nine tenths of the epochs.
-    members: the size of the Z ensemble, or 0 for the infinite limit.
-    history_gradient: if not 0, gradients reach only this many steps into the history (paper closure).
-    window_stride: steps between the windows of a run (paper closure).
-    late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
-    validate_every: epochs between the held-out forecasts on which the best weights are picked.
+    """The optimiser, its schedule and the rollouts that it learns from.
+
+    Attributes:
+        epochs, batch: an epoch visits every window once. The anchored closure has one window in each run.
+        optimizer: "adam" or "sgd".
+        schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs.
+        clip: the largest gradient norm, or 0 for no limit.
+        loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
+        rollout: steps in a training forecast, or 0 for as many as the runs allow.
+        first_rollout: if not 0, rollouts grow from this to `rollout` over nine tenths of the epochs.
+        members: the size of the Z ensemble, or 0 for the infinite limit.
+        history_gradient: if not 0, gradients reach only this many steps into the history (paper closure).
+        window_stride: steps between the windows of a run (paper closure).
+        late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
+        validate_every: epochs between the held-out forecasts on which the best weights are picked.
     """
 
     epochs: int = 100

@@ -10,7 +10,8 @@ import numpy as np
 from .access import FileFormatError, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_COMMENT_MARKS = ("#", "%", "!", "//")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.
+_COMMENT = re.compile(r"""^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]).*""")
 # In this order, a comma is taken as the separator only where it cannot be a decimal mark.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 
@@ -43,12 +44,12 @@ def _count_numbers(cells: list[str]) -> int:
 
 
 def _separator(lines: list[str]) -> str:
-    """The separator under which most lines are rows of several numbers."""
+    """The separator under which the lines come nearest to being rows of several numbers."""
     sample = lines[-50:]
 
-    def fit(separator: str) -> int:
+    def fit(separator: str) -> float:
         rows = [_split(line, separator) for line in sample]
-        return sum(len(row) > 1 and _count_numbers(row) == len(row) for row in rows)
+        return sum(count / len(row) for row in rows if (count := _count_numbers(row)) > 1)
 
     best = max(_SEPARATORS, key=fit)
     return best if fit(best) else next((s for s in _SEPARATORS if s in sample[-1].strip()), ";")
@@ -79,30 +80,38 @@ def read_table(path: Path) -> Table:
         for number, line in enumerate(read_text(path).replace("\xa0", " ").split("\n"), 1)
         if line.strip(' \t,;|"')
     ]
-    content = [(n, line.split("#")[0]) for n, line in numbered if not line.lstrip(' "').startswith(_COMMENT_MARKS)]
+    content = [(number, text) for number, line in numbered if (text := _COMMENT.sub("", line)).strip()]
     separator = _separator([line for _, line in content]) if content else ","
     rows = [(number, _split(line, separator)) for number, line in content]
-    first = _first_data_row([cells for _, cells in rows])
+    # Columns without a single number are remarks or spacing.
+    kept = sorted({column for _, cells in rows for column, cell in enumerate(cells) if _number(cell) is not None})
+    first = _first_data_row([[cells[column] for column in kept if column < len(cells)] for _, cells in rows])
     if first is None:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
     rows = rows[first:]
     width = max(len(cells) for _, cells in rows[:20])
     names = _header([line for number, line in numbered if number < rows[0][0]], separator, width)
-    values = np.empty((len(rows), width))
-    for row, (number, cells) in enumerate(rows):
-        if len(cells) != width:
+    # Without names, dropping a column of text, such as dates, would change what the others mean.
+    kept = [
+        c for c in range(width) if c in kept or not (names or all(not "".join(cells[c : c + 1]) for _, cells in rows))
+    ]
+    for number, cells in rows:
+        if not kept[-1] < len(cells) <= max(width, len(names)):
             raise FileFormatError(
                 f"{path}, line {number}: the table has {width} columns, but this line has {len(cells)}. "
                 "Fill the gap, or start the line with # if it is a remark."
             )
+    rows = [(number, [cells[column] for column in kept]) for number, cells in rows]
+    values = np.empty((len(rows), len(kept)))
+    for row, (number, cells) in enumerate(rows):
         for column, cell in enumerate(cells):
             value = _number(cell)
             if value is None or not np.isfinite(value):
                 cause = f"{cell!r} is not a finite number" if cell else "the cell is empty; fill the gap"
-                raise FileFormatError(f"{path}, line {number}, column {column + 1}: {cause}.")
+                raise FileFormatError(f"{path}, line {number}, column {kept[column] + 1}: {cause}.")
             values[row, column] = value
     _require_one_decimal_mark(path, rows)
-    return Table(names, values, [number for number, _ in rows])
+    return Table([names[column] for column in kept] if names else [], values, [number for number, _ in rows])
 
 
 def _header(lines_above: list[str], separator: str, width: int) -> list[str]:
