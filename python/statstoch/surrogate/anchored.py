@@ -29,6 +29,7 @@ class AnchoredClosure(Closure):
     bias_mask: Tensor
     state_scale: Tensor
     control_scale: Tensor
+    theta_scale: Tensor
 
     def __init__(self, equations: ReducedEquations) -> None:
         super().__init__(equations)
@@ -56,6 +57,7 @@ class AnchoredClosure(Closure):
             self.cell_bias[:hidden] = -torch.linspace(-1, 3, hidden) / 2
         self.register_buffer("state_scale", torch.ones(means + modes))
         self.register_buffer("control_scale", torch.ones(controls))
+        self.register_buffer("theta_scale", torch.ones(means))
         theta, rates = self._anchor()
         constants = {
             "steady_theta": theta,
@@ -92,15 +94,25 @@ class AnchoredClosure(Closure):
     def calibrate(self, runs: Series) -> None:
         self.state_scale.copy_(root_mean_square(self._state(runs.mean, runs.variance)))
         self.control_scale.copy_(root_mean_square(self._controls(runs.fields)))
+        # Θ must be able to pull the mean back, and to supply what the resolved terms miss. The second is the
+        # larger for a mode whose forcing is mostly cancelled by unresolved feedback.
+        equations, means = self.equations, len(self.steady_theta)
+        drives = equations.drives(runs.fields[:: equations.settings.stride])
+        missed = [
+            (runs.mean[time + 1] - runs.mean[time]) / equations.dt
+            - equations.mean_tendency(drive, runs.mean[time], runs.variance[time], None)
+            for time, drive in zip(range(0, len(runs.fields), equations.settings.stride), drives, strict=True)
+        ]
+        supply = (torch.stack(missed) - self.steady_theta).square().mean((0, 1)).sqrt()
+        self.theta_scale.copy_((equations.settings.relaxation * self.state_scale[:means]).maximum(1.25 * supply))
         if self.ring:
             # The two parts of a wave share a scale, or a shift would not be a rotation.
-            means = len(self.steady_theta)
-            for scale in (self.state_scale[:means], *self.control_scale.chunk(2)):
+            for scale in (self.state_scale[:means], self.theta_scale, *self.control_scale.chunk(2)):
                 pairs = scale[1:].view(-1, 2)
                 pairs.copy_(pairs.norm(dim=1, keepdim=True).expand(-1, 2))
 
     def _theta_limit(self) -> Tensor:
-        return _THETA_LIMIT * self.equations.settings.relaxation * self.state_scale[: len(self.steady_theta)]
+        return _THETA_LIMIT * self.theta_scale
 
     def energy_radius(self, fields: Tensor) -> Tensor:
         equations = self.equations
