@@ -7,8 +7,7 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 // Each lane adds up this many members in the working precision; all further sums are in float64.
-// More would push a block of n = 40, with its work space, out of the first-level cache.
-constexpr int kTilesPerBlock = 4;
+constexpr int kTilesPerBlock = 8;
 
 template <class T>
 class MomentGatherer {
