@@ -10,7 +10,7 @@ demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
 
 test: $(VENV)/.package $(VENV)/.tools
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -58,7 +58,9 @@ def assert_finishes_the_same(job, folder, *flags):
 def test_resuming_after_kill_and_ctrl_c(job, tmp_path):
     work = tmp_path / "model.work"
     for sign, stop, code in (("runs/*.npz", signal.SIGKILL, -9), ("checkpoint.safetensors", signal.SIGINT, 130)):
-        with subprocess.Popen([sys.executable, "-m", "statstoch", *job[0](tmp_path), "--threads", "1"]) as process:
+        command = [sys.executable, "-m", "statstoch", *job[0](tmp_path), "--threads", "1"]
+        # A background job inherits an ignored SIGINT.
+        with subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
             while not any(work.glob(sign)) and process.poll() is None:
                 time.sleep(0.005)
             process.send_signal(stop)

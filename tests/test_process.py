@@ -64,6 +64,7 @@ print(os.wait()[1])
 def test_ctrl_c_stops_a_long_call_which_has_released_the_gil():
     code = """
 expected = run()
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits an ignored SIGINT
 for work in (lambda: run(10**9), lambda: ss.integrate(ss.Lorenz96(400), np.ones(400), 1e-3, 10**11)):
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     began = time.monotonic()

@@ -105,6 +105,7 @@ def test_ensembles_from_each_format(tmp_path, rng):
         assert_array_equal(ss.load_ensemble(path, 4), u)
 
 
+@pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
 def test_statistics_made_elsewhere_train_a_model(tmp_path, eq):
     runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.9, 1.2, 1.4)], 256, 0.1)
     mean, variance = runs.mean_field.mean("site").values, runs.mode_variance.values[..., 6:13]

@@ -12,11 +12,14 @@ from statstoch.training import trajectories
 from statstoch.training.datasets import as_series, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
 from statstoch.training.loss import InformationLoss
+from statstoch.training.stability import growth_per_evaluation
 from torch.distributions import Normal, kl_divergence
+
+pytestmark = pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
 
 ANCHORED = ss.ModelSettings(hidden=16)
 PAPER = ss.ModelSettings(closure="paper", hidden=16, history=10)
-QUICK = ss.TrainingSettings(epochs=8, batch=4, learning_rate=1e-2, validate_every=1, first_rollout=20)
+QUICK = ss.TrainingSettings(stabilize=0, epochs=8, batch=4, learning_rate=1e-2, validate_every=1, first_rollout=20)
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +99,32 @@ def test_the_papers_protocol_has_its_windows_and_no_test_start(eq, rng, name, wi
     literal = load_preset(f"{name}-literal").training
     assert (literal.optimizer, literal.batch) == ("sgd", 1)
     assert [learning_rate(literal, done) for done in (0.24, 0.25, 0.5, 0.75)] == [1e-3, 5e-4, 2.5e-4, 1.25e-4]
+
+
+def test_growth_at_equilibrium_of_an_untrained_closure_is_that_of_its_slowest_gate(eq):
+    # With all weights zero, each LSTM cell just decays by its forget gate, which is slower than the physics.
+    closure = build_closure(eq, replace(ANCHORED, hidden=1))
+    with torch.no_grad():
+        for parameter in closure.parameters():
+            parameter.zero_()
+        closure.cell_bias[1] = 4.0
+        assert growth_per_evaluation(closure).item() == pytest.approx(np.log(1 / (1 + np.exp(-4))), abs=5e-4)
+        closure.cell.weight_hh[2] = 2.0
+        assert growth_per_evaluation(closure) > 0.3
+
+
+def test_stabilizing_undoes_a_latching_unit(eq, runs, monkeypatch):
+    def latching(*arguments):
+        closure = build_closure(*arguments)
+        with torch.no_grad():
+            closure.cell.weight_hh[3 * 16 - 1, -1] = 1.5
+        return closure
+
+    monkeypatch.setattr("statstoch.training.loop.build_closure", latching)
+    growths = [
+        e["growth"] for e in ss.train(runs, eq, ANCHORED, replace(QUICK, stabilize=1.0, epochs=16)).record["log"]
+    ]
+    assert growths[-1] < 0 < growths[0]
 
 
 def test_the_flux_history_uses_no_later_sample(eq, runs):

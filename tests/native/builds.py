@@ -25,7 +25,7 @@ def _compile(name, inputs, flags):
     target = ROOT / "build/tests" / hashlib.sha256(contents).hexdigest()[:16] / name
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_suffix(".partial")
+        partial = target.with_suffix(f".{os.getpid()}.partial")
         subprocess.run([COMPILER, *BASE_FLAGS, *flags, *inputs, "-o", partial], check=True)
         partial.rename(target)
     return target

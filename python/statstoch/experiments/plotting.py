@@ -23,9 +23,10 @@ def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared
 
 def add_legend(figure: Figure, columns: int = 6) -> None:
     """One legend below all panels, with each label once."""
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
 

@@ -53,7 +53,7 @@ def count_steps(name: str, span: Any, step_name: str, step: float) -> int:
     if span < 0:
         raise ValueError(f"{name} must not be negative, but is {span:g}.")
     count = round(span / step)
-    if abs(span / step - count) > 1e-6 or (span > 0 and count == 0):
+    if abs(span / step - count) > max(1e-6, 1e-14 * count) or (span > 0 and count == 0):
         raise ValueError(
             f"{name} = {span:g} is not a whole multiple of {step_name} = {step:g}. "
             f"The nearest that is would be {max(count, 1) * step:g}."

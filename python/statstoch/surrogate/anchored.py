@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ..statistics.equilibrium import is_homogeneous
-from .closure import Closure, FluxSource, root_mean_square
+from .closure import Closure, root_mean_square
 from .equations import Flux, ReducedEquations
 from .ring import KINDS, RingMemory, RingRun, saturate
 from .series import Series, tensor_like
@@ -38,6 +38,7 @@ class AnchoredClosure(Closure):
         waves = list(settings.mean_modes[1:])
         symmetric = is_homogeneous(system) and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         self.ring = RingMemory(waves, settings.channels, hidden) if symmetric else None
+        self.memory_size = 2 * hidden + (2 * self.ring.waves * self.ring.channels if self.ring else 0)
         # The mean coordinates that the LSTM reads and drives directly. The ring memory has the others.
         self.plain = 1 if symmetric else means
         damping_analysis = equations.means.analysis
@@ -126,16 +127,16 @@ class AnchoredClosure(Closure):
         radius = (push + (push**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
         return radius.where(dissipation > 0, torch.inf)
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> FluxSource:
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "AnchoredRun":
         stride = self.equations.settings.stride
-        run = _AnchoredRun(self, self._controls(fields[::stride]) / self.control_scale)
+        run = AnchoredRun(self, self._controls(fields[::stride]) / self.control_scale)
         for time in range(len(history.fields) % stride, len(history.fields), stride):
             controls = self._controls(history.fields[time]) / self.control_scale
             run.evaluate(history.mean[time], history.variance[time], controls)
         return run
 
 
-class _AnchoredRun:
+class AnchoredRun:
     """One forecast's memory. Each evaluation gives a value and a slope, and so the fluxes of `stride` steps."""
 
     def __init__(self, closure: AnchoredClosure, controls: Tensor) -> None:
@@ -147,6 +148,16 @@ class _AnchoredRun:
         self.layer_at_rest = silu(closure.layer.bias)
         self.theta_limit = closure._theta_limit()
         self.fluxes: list[Flux] = []
+
+    def memory(self) -> Tensor:
+        """All that is carried from one evaluation to the next, (batch, memory_size)."""
+        return torch.cat([self.hidden, self.cell, *([self.ring.memory.flatten(0, 2).T] if self.ring else [])], 1)
+
+    def set_memory(self, memory: Tensor) -> None:
+        width = self.hidden.shape[1]
+        self.hidden, self.cell = memory[:, : 2 * width].chunk(2, 1)
+        if self.ring:
+            self.ring.memory = memory[:, 2 * width :].T.reshape(self.ring.memory.shape)
 
     def __call__(self, step: int, mean: Tensor, variance: Tensor) -> Flux:
         block, phase = divmod(step, len(self.closure.offsets))

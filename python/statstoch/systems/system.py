@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
 from ..kernels.stepping import Terms
 from .basis import Basis
-from .coefficients import checked, common_shape, evaluate
+from .coefficients import TimeSeries, checked, common_shape, evaluate
 
 
 class System(ABC):
@@ -111,13 +112,17 @@ class System(ABC):
 def _on_host(value: Any) -> Any:
     if not callable(value):
         return to_numpy(value)
-    return value if hasattr(value, "at") else lambda t: to_numpy(value(t))
+    return value if isinstance(value, TimeSeries) else partial(_call_on_host, value)
+
+
+def _call_on_host(function: Callable[[float], Any], t: float) -> np.ndarray:
+    return to_numpy(function(t))
 
 
 def _brief(value: Any) -> str:
     if hasattr(value, "shape"):
         return f"<array of shape {tuple(value.shape)}>"
-    return "<function of time>" if callable(value) and not hasattr(value, "at") else repr(value)
+    return "<function of time>" if callable(value) and not isinstance(value, TimeSeries) else repr(value)
 
 
 def require_system(system: Any) -> None:

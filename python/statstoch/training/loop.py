@@ -16,6 +16,7 @@ from ..statistics.equilibrium import Equilibrium
 from ..statistics.files.access import PathLike
 from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
+from ..surrogate.anchored import AnchoredClosure
 from ..surrogate.closure import Closure
 from ..surrogate.coverage import measure_ranges
 from ..surrogate.model import Surrogate, build_closure
@@ -27,9 +28,12 @@ from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoin
 from .datasets import Batch, as_series, epoch_batches, split_runs
 from .loss import InformationLoss
 from .settings import TrainingSettings
+from .stability import growth_per_evaluation
 
 # A start within a run hides part of the state, so some of its error cannot be learned away.
 _LATE_START_WEIGHT = 0.3
+# Growth is pushed this far below zero, with this weight beside the loss.
+_STABILITY_MARGIN, _STABILITY_WEIGHT = 0.005, 0.1
 
 
 class TrainingDiverged(BlowUpError):
@@ -53,6 +57,7 @@ def update(
     settings: TrainingSettings,
     batch: Batch,
     seed: int,
+    stabilize: bool = False,
 ) -> dict[str, float]:
     """One gradient step, and the batch's mean square errors before it."""
     history, truth, late = batch
@@ -61,6 +66,10 @@ def update(
     value = (loss(settings.loss, mean, variance, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
     optimizer.zero_grad()
     value.backward()
+    if stabilize and isinstance(closure, AnchoredClosure):
+        growth = growth_per_evaluation(closure)
+        if growth > -_STABILITY_MARGIN:
+            (_STABILITY_WEIGHT * growth).backward()
     norm = torch.nn.utils.clip_grad_norm_(closure.parameters(), settings.clip or math.inf, foreach=True)
     if not (value.isfinite() and norm.isfinite()):
         raise BlowUpError("The loss or its gradient is non-finite.")
@@ -168,8 +177,14 @@ def train(
                 errors = validation_errors(closure, loss, checks)
                 entry |= {f"validation_{name}": value for name, value in errors.items()}
                 bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
-                if sum(errors.values()) <= state.best_error:
-                    state.best_weights, state.best_error, state.best_epoch = weights(), sum(errors.values()), epoch + 1
+                score = sum(errors.values())
+                if settings.stabilize and isinstance(closure, AnchoredClosure):
+                    with torch.no_grad():
+                        entry["growth"] = float(growth_per_evaluation(closure))
+                    # Stable weights go before any that are not.
+                    score += 0 if entry["growth"] < 0 else 1000
+                if score <= state.best_error:
+                    state.best_weights, state.best_error, state.best_epoch = weights(), score, epoch + 1
             entry["seconds"] = time.perf_counter() - began
             if folder:
                 if state.best_epoch == epoch + 1:
@@ -186,10 +201,10 @@ def _train_epoch(
     data: Series,
     epoch: int,
 ) -> dict[str, float]:
-    measured = defaultdict(list)
+    measured, stabilize = defaultdict(list), epoch >= (1 - settings.stabilize) * settings.epochs
     for index, (done, batch) in enumerate(epoch_batches(data, closure.equations.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
         seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
-        for name, value in update(closure, optimizer, loss, settings, batch, seed).items():
+        for name, value in update(closure, optimizer, loss, settings, batch, seed, stabilize).items():
             measured[name].append(value)
     return {name: sum(values) / len(values) for name, values in measured.items()}

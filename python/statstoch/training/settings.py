@@ -21,6 +21,7 @@ class TrainingSettings:
         history_gradient: if not 0, gradients reach only this many steps into the history (paper closure).
         window_stride: steps between the windows of a run (paper closure).
         late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
+        stabilize: the share of the epochs, at the end, that penalise an unstable equilibrium (anchored closure).
         validate_every: epochs between the held-out forecasts on which the best weights are picked.
     """
 
@@ -37,6 +38,7 @@ class TrainingSettings:
     history_gradient: int = 0
     window_stride: int = 10
     late_starts: float = 0.125
+    stabilize: float = 0.35
     validate_every: int = 5
     seed: int = 0
 
@@ -53,8 +55,9 @@ class TrainingSettings:
             raise ValueError("members must be at least 2, or 0 for the infinite limit.")
         if finite_number("clip", self.clip) < 0:
             raise ValueError(f"clip must not be negative, but is {self.clip}.")
-        if not 0 <= finite_number("late_starts", self.late_starts) <= 1:
-            raise ValueError(f"late_starts is a share between 0 and 1, not {self.late_starts}.")
+        for name in ("late_starts", "stabilize"):
+            if not 0 <= finite_number(name, getattr(self, name)) <= 1:
+                raise ValueError(f"{name} is a share between 0 and 1, not {getattr(self, name)}.")
 
     @classmethod
     def paper(cls) -> "TrainingSettings":
