@@ -23,8 +23,8 @@ SCENARIOS, DT, SAMPLE_DT = 256, 0.025, 0.05
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("-o", "--output", default="statstoch-bench/surrogate_cost.png")
 parser.add_argument("--work-dir", type=Path, help="keeps the truth between runs")
-parser.add_argument("--truth-members", type=int, default=2**20)
-parser.add_argument("--training-minutes", type=float, default=20.0, help="what making the model took on this machine")
+parser.add_argument("--truth-members", type=int, default=2**19)
+parser.add_argument("--training-minutes", type=float, default=24.0, help="what making the model took on this machine")
 arguments = parser.parse_args()
 
 model, suite = ss.load_model("homogeneous"), SUITES["homogeneous"]
