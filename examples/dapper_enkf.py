@@ -10,7 +10,7 @@ from dapper.mods.Lorenz96 import step as dapper_step
 from dapper.mods.Lorenz96.sakov2008 import HMM
 
 dapper.tools.progressbar.disable_progbar = True
-HMM.tseq.Ko = 2000
+HMM.tseq.Ko = 4000
 dapper.set_seed(3000)
 truth, observations = HMM.simulate()
 
