@@ -1,7 +1,7 @@
 find_package(Threads REQUIRED)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
-add_library(statstoch_cpu STATIC dispatch.cpp threads.cpp)
+add_library(statstoch_cpu STATIC dispatch.cpp ordered_sum.cpp threads.cpp)
 target_link_libraries(statstoch_cpu PUBLIC statstoch_formulas Threads::Threads)
 
 function(add_instruction_set target label)

@@ -40,7 +40,7 @@ struct Tasks {
     }
   }
 
-  __device__ double sum(int64_t entry, int64_t index) const {
+  STATSTOCH_INLINE double sum(int64_t entry, int64_t index) const {
     double result = 0;
     for (int64_t chunk = 0; chunk < chunks.count; ++chunk)
       result += partials[(entry * chunks.count + chunk) * count + index];
@@ -61,7 +61,8 @@ __device__ void load_draws(const Fluctuation<T>& problem, int64_t entry, int64_t
     STATSTOCH_UNROLL
     for (int second = 0; second < 2; ++second) {
       if (2 * pair + second == modes) break;
-      const Complex<T> normal = box_muller<T>(words[2 * second], words[2 * second + 1]);
+      const Complex<T> normal = box_muller(Traits<T>::top_31_bits(words[2 * second]),
+                                           Traits<T>::top_31_bits(words[2 * second + 1]));
       T* const target = draws + 2 * (row * modes + 2 * pair + second);
       target[0] = normal.re, target[1] = normal.im;
     }
@@ -69,9 +70,10 @@ __device__ void load_draws(const Fluctuation<T>& problem, int64_t entry, int64_t
 }
 
 template <class T>
-__device__ Complex<T> complex_at(const T* values, int index) {
-  return {values[2 * index], values[2 * index + 1]};
-}
+struct Parts {
+  const T* member;
+  STATSTOCH_INLINE T operator()(int64_t part) const { return member[part]; }
+};
 
 template <class T>
 __global__ void __launch_bounds__(kThreads, kLeastBlocks)
@@ -83,26 +85,22 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks)
     copy_items(problem.z + offset, z, rows * width);
     load_draws(problem, entry, member, rows, offset, end);
     __syncthreads();
-    for (int item = threadIdx.x; item < rows * modes; item += kThreads) {
-      const int mode = item % modes;
-      Complex<T> next =
-          ModeUpdate<T>(problem, entry, mode).forward(complex_at(z, item), complex_at(end, item));
+    for (int i = threadIdx.x; i < rows * width; i += kThreads) {
+      const int part = i % width;
+      T next = PartUpdate<T>(problem, entry, part).forward(z[i], z[i ^ 1], end[i]);
       if (problem.coupling) {
-        const T *const matrix = problem.coupling + (entry * width + 2 * mode) * width, *const own =
-                                                                                           z + item / modes *
-                                                                                                   width;
-        next.re = add_coupling(next.re, T(problem.dt), matrix, 1, own, width);
-        next.im = add_coupling(next.im, T(problem.dt), matrix + width, 1, own, width);
+        const T* const row = problem.coupling + (entry * width + part) * width;
+        next += coupling_sum<T>(T(problem.dt), row, 1, width, Parts<T>{z + i - part});
       }
-      end[2 * item] = next.re, end[2 * item + 1] = next.im;
+      end[i] = next;
     }
     __syncthreads();
     copy_items(end, problem.end + offset, rows * width);
     for (int mode = threadIdx.x; mode < modes; mode += kThreads) {
       double sum = 0;
       for (int row = 0; row < rows; ++row) {
-        const Complex<T> value = complex_at(end, row * modes + mode);
-        sum += multiply_add(value.re, value.re, value.im * value.im);
+        const T* const value = end + row * width + 2 * mode;
+        sum += multiply_add(value[0], value[0], value[1] * value[1]);
       }
       partial[mode] += sum;
     }
@@ -113,40 +111,36 @@ template <class T>
 __global__ void __launch_bounds__(kThreads, kLeastBlocks)
     z_step_back(const FluctuationAdjoint<T> adjoint, const Tasks<T> tasks) {
   const Fluctuation<T>& problem = adjoint.forward;
-  const int modes = int(problem.modes), width = tasks.width;
+  const int width = tasks.width;
   T *const z = tasks.workspace.begin(), *const draws = z + tasks.room(), *const g = draws + tasks.room();
   tasks.each_tile([&](int64_t entry, int64_t member, int rows, int64_t offset, double* partial) {
     copy_items(problem.z + offset, z, rows * width);
     load_draws(problem, entry, member, rows, offset, draws);
     for (int i = threadIdx.x; i < rows * width; i += kThreads) {
-      g[i] =
-          with_variance_cotangent(adjoint.of_end ? adjoint.of_end[offset + i] : T(0), problem.end[offset + i],
-                                  adjoint.of_variance[entry * modes + i % width / 2], problem.members);
+      g[i] = multiply_add(variance_weight(adjoint, entry, i % width), problem.end[offset + i],
+                          adjoint.of_end ? adjoint.of_end[offset + i] : T(0));
     }
     __syncthreads();
     for (int i = threadIdx.x; i < rows * width; i += kThreads) {
-      const Complex<T> back = ModeUpdate<T>(problem, entry, i % width / 2).adjoint(complex_at(g, i / 2));
-      T value = i % 2 ? back.im : back.re;
+      const int part = i % width;
+      T value = PartUpdate<T>(problem, entry, part).adjoint(g[i], g[i ^ 1]);
       if (problem.coupling) {
-        const T* const column = problem.coupling + entry * width * width + i % width;
-        value = add_coupling(value, T(problem.dt), column, width, g + i / width * width, width);
+        const T* const column = problem.coupling + entry * width * width + part;
+        value += coupling_sum<T>(T(problem.dt), column, width, width, Parts<T>{g + i - part});
       }
       adjoint.of_z[offset + i] = value;
     }
-    for (int mode = threadIdx.x; mode < modes; mode += kThreads) {
-      const ModeUpdate<T> update(problem, entry, mode);
+    for (int part = threadIdx.x; part < width; part += kThreads) {
       T sums[3] = {};
-      for (int item = mode; item < rows * modes; item += modes) {
-        update.gather(complex_at(z, item), complex_at(draws, item), complex_at(g, item), sums);
-      }
+      for (int i = part; i < rows * width; i += width) gather_part(z[i], draws[i], g[i], g[i ^ 1], sums);
       STATSTOCH_UNROLL
-      for (int i = 0; i < 3; ++i) partial[3 * mode + i] += sums[i];
+      for (int i = 0; i < 3; ++i) partial[i * width + part] += sums[i];
     }
-    for (int64_t index = threadIdx.x; index < tasks.count - 3 * modes; index += kThreads) {
+    for (int64_t index = threadIdx.x; index < tasks.count - 3 * width; index += kThreads) {
       const int i = int(index / width), j = int(index % width);
       T sum = 0;
       for (int row = 0; row < rows; ++row) sum = multiply_add(g[row * width + i], z[row * width + j], sum);
-      partial[3 * modes + index] += sum;
+      partial[3 * width + index] += sum;
     }
   });
 }
@@ -162,13 +156,20 @@ struct FinishVariance {
 };
 
 template <class T>
+struct Totals {
+  const Tasks<T>& tasks;
+  int64_t entry;
+  STATSTOCH_INLINE double operator()(int64_t index) const { return tasks.sum(entry, index); }
+};
+
+template <class T>
 struct FinishGradients {
   Tasks<T> tasks;
   FluctuationAdjoint<T> adjoint;
+  int64_t per_entry;
 
   __device__ void operator()(int64_t index) const {
-    const int64_t entry = index / tasks.count, which = index % tasks.count;
-    store_gradient(adjoint, entry, which, tasks.sum(entry, which));
+    store_gradient(adjoint, index / per_entry, index % per_entry, Totals<T>{tasks, index / per_entry});
   }
 };
 
@@ -183,9 +184,11 @@ void launch(const Queue& queue, const Fluctuation<T>& problem) {
 
 template <class T>
 void launch(const Queue& queue, const FluctuationAdjoint<T>& adjoint) {
-  const Tasks<T> tasks(queue, adjoint.forward, 3, gradient_count(adjoint));
+  const int64_t modes = adjoint.forward.modes, products = adjoint.of_coupling ? 4 * modes * modes : 0;
+  const Tasks<T> tasks(queue, adjoint.forward, 3, 6 * modes + products);
   enqueue(queue, z_step_back<T>, tasks.blocks, tasks.workspace.shared_bytes(), adjoint, tasks);
-  enqueue_finish(queue, adjoint.forward.entries * tasks.count, FinishGradients<T>{tasks, adjoint});
+  enqueue_finish(queue, adjoint.forward.entries * (modes + products),
+                 FinishGradients<T>{tasks, adjoint, modes + products});
 }
 
 template void launch(const Queue&, const Fluctuation<float>&);

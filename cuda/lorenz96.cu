@@ -4,6 +4,15 @@
 namespace statstoch::gpu {
 namespace {
 
+// A thread's forcing and damping: at the present stage's time, and at the step's end.
+template <class T, int Sites>
+struct HeldCoefficients {
+  T now[2][Sites], last[2][Sites];
+
+  __device__ T forcing(int stage, int i) const { return stage == 3 ? last[0][i] : now[0][i]; }
+  __device__ T damping(int stage, int i) const { return stage == 3 ? last[1][i] : now[1][i]; }
+};
+
 // Each thread keeps `Sites` consecutive sites in registers for the whole run. A member is `lanes` threads of
 // one warp, which pass their edges round by shuffles, so the steps need neither memory nor barriers.
 template <class T, int Sites>
@@ -20,30 +29,33 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks)
   __syncthreads();
 
   // Threads past the last member step zeros, as every thread of a warp must join its shuffles.
-  T u[Sites], y[Sites + 3], sums[Sites], forcing[Sites], damping[Sites];
+  T u[Sites], y[Sites + 3], sums[Sites];
+  HeldCoefficients<T, Sites> held;
+  const auto read = [&](int64_t time, T(&values)[2][Sites]) {
+    STATSTOCH_UNROLL
+    for (int i = 0; i < 2 * Sites; ++i)
+      values[i / Sites][i % Sites] = coefficient(problem, time, group, i / Sites, lane * Sites + i % Sites);
+  };
   STATSTOCH_UNROLL
   for (int i = 0; i < Sites; ++i) y[i + 2] = u[i] = own < count ? staged[own + i] : T(0);
   for (int64_t step = 0; step < problem.steps; ++step) {
+    if (step == 0 || problem.times > 1)
+      read(time_of(problem, step, 0), held.now), read(time_of(problem, step, 2), held.last);
     STATSTOCH_UNROLL
     for (int stage = 0; stage < 4; ++stage) {
-      if (stage == 0 ? step == 0 : stage != 2 && problem.times > 1) {
-        const int64_t time = time_of(problem, step, stage_time(stage));
-        STATSTOCH_UNROLL
-        for (int i = 0; i < Sites; ++i) {
-          forcing[i] = coefficient(problem, time, group, 0, lane * Sites + i);
-          damping[i] = coefficient(problem, time, group, 1, lane * Sites + i);
-        }
-      }
+      if (stage == 1 && problem.times > 1) read(time_of(problem, step, 1), held.now);
       y[0] = __shfl_sync(0xFFFFFFFFu, y[Sites], left, lanes);
       y[1] = __shfl_sync(0xFFFFFFFFu, y[Sites + 1], left, lanes);
       y[Sites + 2] = __shfl_sync(0xFFFFFFFFu, y[2], right, lanes);
-      T slopes[Sites];
-      STATSTOCH_UNROLL
-      for (int i = 0; i < Sites; ++i)
-        slopes[i] = tendency(y[i], y[i + 1], y[i + 2], y[i + 3], forcing[i], damping[i]);
+      T next[Sites];
       STATSTOCH_UNROLL
       for (int i = 0; i < Sites; ++i) {
-        y[i + 2] = scheme.advance(stage, u[i], slopes[i], sums[i]);
+        const T window[4] = {y[i], y[i + 1], y[i + 2], y[i + 3]};
+        next[i] = lorenz96_stage(scheme, stage, u[i], window, held, i, sums[i]);
+      }
+      STATSTOCH_UNROLL
+      for (int i = 0; i < Sites; ++i) {
+        y[i + 2] = next[i];
         if (stage == 3) u[i] = y[i + 2];
       }
     }

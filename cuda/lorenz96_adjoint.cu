@@ -5,7 +5,8 @@
 namespace statstoch::gpu {
 namespace {
 
-// Four stage arguments, two slope cotangents and two state cotangents; then two sums for each of three times.
+// The four stages' arguments, two for the adjoint's stages, its sum and the state's cotangent; then two sums
+// for each of three times.
 constexpr int kStateArrays = 8, kSumArrays = 6;
 
 // Moves the cells' sums into the chunk's partial sums. One thread owns each time, kind and site.
@@ -32,8 +33,10 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks)
                 const Workspace<T> workspace, T* const histories, double* const partials) {
   const Integration<T>& problem = adjoint.forward;
   const int n = int(problem.n), room = tile_rows * n;
-  T *const arguments = workspace.begin(), *const of_slopes = arguments + 4 * room;
-  T *const of_end = of_slopes + 2 * room, *const of_start = of_end + room, *const sums = of_start + room;
+  T *const arguments = workspace.begin(), *const between = arguments + 4 * room;
+  T *const slope_sums = between + 2 * room, *const cotangent = slope_sums + room,
+           *const sums = cotangent + room;
+  T* const cotangents[5] = {cotangent, between, between + room, between, cotangent};
   T* const history = histories + blockIdx.x * problem.steps * room;
   for (int i = threadIdx.x; partials && i < kSumArrays * room; i += kThreads) sums[i] = 0;
 
@@ -44,41 +47,34 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks)
     for (int64_t step = 0; step < problem.steps; ++step) {
       copy_items(arguments, history + step * room, tile.cells);
       if (step + 1 < problem.steps)
-        tile.step(step, arguments, of_slopes, arguments + room, arguments + 2 * room);
+        tile.step(step, arguments, slope_sums, arguments + room, arguments + 2 * room);
     }
-    copy_items(adjoint.of_end + row * n, of_start, tile.cells);
+    copy_items(adjoint.of_end + row * n, cotangent, tile.cells);
 
     for (int64_t step = problem.steps - 1; step >= 0; --step) {
-      for (int cell = threadIdx.x; cell < tile.cells; cell += kThreads) {
-        arguments[cell] = history[step * room + cell];
-        of_end[cell] = of_start[cell];
-        of_slopes[room + cell] = tile.scheme.slope_cotangent(3, of_end[cell], T(0));
-      }
+      copy_items(history + step * room, arguments, tile.cells);
       __syncthreads();
       STATSTOCH_UNROLL
       for (int stage = 0; stage < 3; ++stage) {
-        tile.stage(stage, step, arguments, arguments + stage * room, of_slopes,
+        tile.stage(stage, step, arguments, arguments + stage * room, slope_sums,
                    arguments + (stage + 1) * room);
       }
       STATSTOCH_UNROLL
-      for (int stage = 3; stage >= 0; --stage) {
+      for (int back = 0; back < 4; ++back) {
+        const int stage = 3 - back;
+        const T* const y = arguments + stage * room;
         for (int cell = threadIdx.x; cell < tile.cells; cell += kThreads) {
-          T y[5], v[5];
+          T around[4], v[4];
           STATSTOCH_UNROLL
-          for (int i = 0; i < 5; ++i) {
-            y[i] = arguments[stage * room + tile.neighbour(cell, i - 2)];
-            v[i] = of_slopes[stage % 2 * room + tile.neighbour(cell, i - 2)];
+          for (int i = 0; i < 4; ++i) {
+            around[i] = y[tile.neighbour(cell, i < 2 ? i - 2 : i - 1)];
+            v[i] = cotangents[back][tile.neighbour(cell, 2 - i)];
           }
-          const T of_argument = tendency_adjoint(y, v, tile.coefficient_at(cell, step, stage, 1));
-          if (stage > 0) {
-            of_slopes[(1 - stage % 2) * room + cell] =
-                tile.scheme.slope_cotangent(stage - 1, of_end[cell], of_argument);
-          }
-          of_start[cell] += of_argument;
+          const T slope = tendency_adjoint(around, v, tile.at(step).damping(stage, cell));
+          cotangents[back + 1][cell] = tile.scheme.advance(back, cotangent[cell], slope, slope_sums[cell]);
           if (partials) {
             T* const own = sums + (problem.times > 1 ? 2 * stage_time(stage) * room : 0) + cell;
-            own[0] += v[2];
-            own[room] = multiply_add(-v[2], y[2], own[room]);
+            gather_coefficients(tile.scheme.weight(stage), v[2], y[cell], own[0], own[room]);
           }
         }
         __syncthreads();
@@ -86,7 +82,7 @@ __global__ void __launch_bounds__(kThreads, kLeastBlocks)
       if (partials && (problem.times > 1 || step % kStepsPerFlush == 0))
         flush(tile, step, room, sums, partials);
     }
-    copy_items(of_start, adjoint.of_start + row * n, tile.cells);
+    copy_items(cotangent, adjoint.of_start + row * n, tile.cells);
   }
 }
 

@@ -30,18 +30,26 @@ struct RingTile {
     return cell + shift + (site < 0 ? n : site >= n ? -n : 0);
   }
 
-  __device__ T coefficient_at(int cell, int64_t step, int stage, int kind) const {
-    const int64_t time = time_of(problem, step, stage_time(stage));
-    return coefficient(problem, time, group_of(problem, first_row + cell / n), kind, cell % n);
-  }
+  struct Coefficients {
+    const RingTile& tile;
+    const int64_t step;
+
+    __device__ T read(int stage, int cell, int kind) const {
+      const int64_t time = time_of(tile.problem, step, stage_time(stage));
+      return coefficient(tile.problem, time, group_of(tile.problem, tile.first_row + cell / tile.n), kind,
+                         cell % tile.n);
+    }
+    __device__ T forcing(int stage, int cell) const { return read(stage, cell, 0); }
+    __device__ T damping(int stage, int cell) const { return read(stage, cell, 1); }
+  };
+  __device__ Coefficients at(int64_t step) const { return {*this, step}; }
 
   // One stage: reads `argument` across cells, so it ends with a barrier.
   __device__ void stage(int stage, int64_t step, const T* start, const T* argument, T* sums, T* next) const {
     for (int cell = threadIdx.x; cell < cells; cell += kThreads) {
-      const T slope = tendency(argument[neighbour(cell, -2)], argument[neighbour(cell, -1)], argument[cell],
-                               argument[neighbour(cell, 1)], coefficient_at(cell, step, stage, 0),
-                               coefficient_at(cell, step, stage, 1));
-      next[cell] = scheme.advance(stage, start[cell], slope, sums[cell]);
+      const T y[4] = {argument[neighbour(cell, -2)], argument[neighbour(cell, -1)], argument[cell],
+                      argument[neighbour(cell, 1)]};
+      next[cell] = lorenz96_stage(scheme, stage, start[cell], y, at(step), cell, sums[cell]);
     }
     __syncthreads();
   }

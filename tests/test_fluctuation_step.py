@@ -30,7 +30,9 @@ def test_philox_known_answers(counter, key, expected):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-6), ("float64", 1e-13)])
 @pytest.mark.parametrize("coupled", [False, True])
-@pytest.mark.parametrize("shape", [(2, 531, 7), (1, 2, 1), (3, 33, 2), (1, 19, 21), (1, 3, 300)])
+@pytest.mark.parametrize(
+    "shape", [(2, 531, 7), (1, 2, 1), (3, 33, 2), (1, 19, 21), (1, 3, 300), (2, 64, 3), (2, 129, 8)]
+)
 def test_step_matches_the_reference(arrays, dtype, tolerance, coupled, shape):
     assert selftest.fluctuation_error(arrays, dtype, shape, coupled) < tolerance
 
@@ -39,6 +41,12 @@ def test_noise_is_the_same_stream_on_every_back_end(arrays):
     z = arrays.convert("z", np.zeros((2, 70, 5)), "complex128")
     draws = to_numpy(ss.fluctuation_step(z, 0.0, 0.0, 1.0, dt=2.0, seed=3, step=9)[0])
     assert_allclose(draws, reference.normals((2, 70, 5), 3, 9), atol=1e-14)
+
+
+def test_float32_draws_are_the_float64_ones_to_rounding(arrays):
+    z = arrays.convert("z", np.zeros((1, 3000, 7)), "complex64")
+    errors = np.abs(to_numpy(ss.fluctuation_step(z, 0.0, 0.0, 1.0, dt=2.0)[0]) - reference.normals((1, 3000, 7), 0, 0))
+    assert np.sqrt(np.mean(errors**2)) < 3e-7
 
 
 def test_supplied_noise_and_one_sided_coupling(arrays):

@@ -21,6 +21,37 @@ def test_steps_statistics_and_adjoint_match_the_reference(arrays, dtype, toleran
     assert all(error < tolerance for error in errors.values()), errors
 
 
+@pytest.mark.parametrize("varying", [False, True])
+def test_every_ring_length_that_fills_or_drains_a_sweep_differently(arrays, varying):
+    for n in (*range(4, 22), 39, 41, 256, 257):
+        errors = selftest.lorenz96_errors(arrays, "float64", (3, n), varying)
+        assert max(errors.values()) < 1e-12, (n, errors)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("damping", [1.0, 0.7])
+def test_a_member_has_the_same_bits_whichever_kernel_steps_it(arrays, rng, dtype, damping):
+    for n in (*range(4, 20), 40, 47, 65, 300):
+        u0 = rng.normal(2, 3, (33, n))
+
+        def run(forcing, rows, n=n, u0=u0):
+            start = arrays.convert("u0", u0[:rows], dtype)
+            return to_numpy(ss.integrate(ss.Lorenz96(n, forcing, damping), start, 0.01, 5))
+
+        whole = run(8.0, 33)
+        for forcing, rows in ((8.0, 1), (8.0, 2), (np.full(n, 8.0), 9), (lambda t: 8.0, 1), (lambda t: 8.0, 9)):
+            assert_array_equal(run(forcing, rows), whole[:rows])
+
+
+@pytest.mark.parametrize("dt", [1e-5, 1e-2])
+def test_float32_rounds_no_worse_than_the_textbook_scheme(rng, dt):
+    # Folding dt F or 1 - dt d into the state would save operations, and round the same way at every small step.
+    u0 = rng.normal(2, 3, (500, 40)).astype("float32")
+    exact, textbook = (reference.integrate(u, 8.0, 1.0, dt, 20) for u in (u0.astype(float), u0))
+    assert textbook.dtype == "float32"
+    assert np.linalg.norm(ss.integrate(ss.Lorenz96(), u0, dt, 20) - exact) < 1.05 * np.linalg.norm(textbook - exact)
+
+
 @pytest.mark.parametrize("shape", [(3, 1, 1), (3, 1, 10), (13, 10), (3, 13, 1)])
 def test_coefficients_vary_by_batch_entry(arrays, rng, shape):
     u0, base, damping = rng.normal(2, 3, (3, 13, 10)), rng.uniform(7, 9, shape), rng.uniform(0.5, 1.5, shape)

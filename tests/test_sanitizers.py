@@ -48,7 +48,9 @@ def test_the_emulator_catches_a_removed_safeguard(tmp_path, right, wrong, sympto
 
 def test_thread_pool_under_thread_sanitizer():
     flags = ["-O1", "-fsanitize=thread"]
-    sources = [builds.ROOT / "tests/native/pool_stress.cpp", builds.ROOT / "cpp/threads.cpp"]
+    sources = [
+        builds.ROOT / path for path in ("tests/native/pool_stress.cpp", "cpp/threads.cpp", "cpp/ordered_sum.cpp")
+    ]
     program = builds.link("pool_stress", [(source, flags) for source in sources], flags)
     # Older runtimes cannot cope with the address randomisation of newer kernels.
     result = subprocess.run(["setarch", platform.machine(), "-R", program], capture_output=True, text=True, timeout=100)

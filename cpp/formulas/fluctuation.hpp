@@ -1,4 +1,6 @@
-// The Euler-Maruyama update of one complex mode, and its adjoint.
+// The Euler-Maruyama update of a complex mode, and its adjoint. Each formula gives one part of a mode, real
+// or imaginary, from that part and its partner, the other one. A member's parts are numbered as they lie in
+// memory.
 #pragma once
 
 #include "formulas/number.hpp"
@@ -6,82 +8,79 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
+// What turns a part's draw into that part of dW.
+template <class T>
+STATSTOCH_INLINE T increment_scale(const Fluctuation<T>& problem, int64_t part) {
+  if (problem.increments) return 1;
+  if (problem.real_modes && problem.real_modes[part / 2] != 0) return part % 2 ? 0 : T(sqrt(problem.dt));
+  return T(sqrt(problem.dt / 2));
+}
+
 template <class V>
-struct ModeUpdate {
+struct PartUpdate {
   using T = typename Traits<V>::Scalar;
-  Complex<V> drift;      // dt (rate - damping)
-  Complex<V> increment;  // what turns each part of a draw into that part of dW
-  Complex<V> kick;       // the same times the noise amplitude
+  V growth, turning, kick;  // the weights of the part, of its partner and of its draw in the step's change
 
-  STATSTOCH_INLINE ModeUpdate(const Fluctuation<T>& problem, int64_t entry, int64_t mode) {
-    const int64_t at = entry * problem.modes + mode;
+  STATSTOCH_INLINE PartUpdate(const Fluctuation<T>& problem, int64_t entry, int64_t part) {
+    const int64_t at = entry * problem.modes + part / 2;
     const T dt = T(problem.dt);
-    drift = {V(dt * (problem.rate[2 * at] - problem.damping[at])), V(dt * problem.rate[2 * at + 1])};
-    T re = 1, im = 1;
-    if (!problem.increments) {
-      const bool real = problem.real_modes && problem.real_modes[mode] != 0;
-      re = T(sqrt(real ? problem.dt : problem.dt / 2));
-      im = real ? 0 : re;
-    }
-    increment = {V(re), V(im)};
-    kick = {V(re * problem.noise[at]), V(im * problem.noise[at])};
+    growth = V(dt * (problem.rate[2 * at] - problem.damping[at]));
+    turning = V((part % 2 ? dt : -dt) * problem.rate[2 * at + 1]);
+    kick = V(increment_scale(problem, part) * problem.noise[at]);
   }
 
-  STATSTOCH_INLINE Complex<V> forward(Complex<V> z, Complex<V> draw) const {
-    return {multiply_add(kick.re, draw.re, multiply_add(drift.re, z.re, multiply_add(-drift.im, z.im, z.re))),
-            multiply_add(kick.im, draw.im, multiply_add(drift.re, z.im, multiply_add(drift.im, z.re, z.im)))};
+  STATSTOCH_INLINE V forward(V z, V partner, V draw) const {
+    return multiply_add(kick, draw, multiply_add(growth, z, multiply_add(turning, partner, z)));
   }
 
-  STATSTOCH_INLINE Complex<V> adjoint(Complex<V> g) const {
-    return {multiply_add(drift.re, g.re, multiply_add(drift.im, g.im, g.re)),
-            multiply_add(drift.re, g.im, multiply_add(-drift.im, g.re, g.im))};
-  }
-
-  // One member's share of the cotangents of the drift (real and imaginary) and of the noise amplitude.
-  STATSTOCH_INLINE void gather(Complex<V> z, Complex<V> draw, Complex<V> g, V* sums) const {
-    sums[0] = multiply_add(g.re, z.re, multiply_add(g.im, z.im, sums[0]));
-    sums[1] = multiply_add(g.im, z.re, multiply_add(-g.re, z.im, sums[1]));
-    sums[2] = multiply_add(g.re * increment.re, draw.re, multiply_add(g.im * increment.im, draw.im, sums[2]));
+  STATSTOCH_INLINE V adjoint(V g, V partner) const {
+    return multiply_add(growth, g, subtract_product(g, turning, partner));
   }
 };
 
-// base + dt sum_i matrix[i stride] x[i]: a row of the coupling, or with a row's length as stride, a column.
-template <class V, class T>
-STATSTOCH_INLINE V add_coupling(V base, T dt, const T* matrix, int64_t stride, const V* x, int64_t width) {
+// dt sum_i matrix[i stride] x(i): a row of the coupling, or with a row's length as stride, a column.
+template <class V, class T, class Parts>
+STATSTOCH_INLINE V coupling_sum(T dt, const T* matrix, int64_t stride, int64_t width, Parts x) {
   V even(T(0)), odd(T(0));
   for (int64_t i = 0; i < width; i += 2) {
-    even = multiply_add(V(matrix[i * stride]), x[i], even);
-    odd = multiply_add(V(matrix[(i + 1) * stride]), x[i + 1], odd);
+    even = multiply_add(V(matrix[i * stride]), x(i), even);
+    odd = multiply_add(V(matrix[(i + 1) * stride]), x(i + 1), odd);
   }
-  return multiply_add(V(dt), even + odd, base);
+  return V(dt) * (even + odd);
 }
 
-// The cotangent of z' with the variance's share added.
-template <class V, class T>
-STATSTOCH_INLINE V with_variance_cotangent(V of_end, V end, T of_variance, int64_t members) {
-  return multiply_add(V(of_variance * T(2.0 / double(members - 1))), end, of_end);
-}
-
-// The backward pass reduces 3 sums a mode, then the coupling's entries if they are wanted.
+// The whole cotangent g of a part of z' is that of z' itself, plus the part times this.
 template <class T>
-STATSTOCH_INLINE int64_t gradient_count(const FluctuationAdjoint<T>& adjoint) {
-  const int64_t modes = adjoint.forward.modes;
-  return 3 * modes + (adjoint.of_coupling ? 4 * modes * modes : 0);
+STATSTOCH_INLINE T variance_weight(const FluctuationAdjoint<T>& adjoint, int64_t entry, int64_t part) {
+  const Fluctuation<T>& problem = adjoint.forward;
+  return adjoint.of_variance[entry * problem.modes + part / 2] * T(2.0 / double(problem.members - 1));
 }
 
-template <class T>
+// One member's share of a part's three sums, which give the cotangents of the growth, turning and noise.
+template <class V>
+STATSTOCH_INLINE void gather_part(V z, V draw, V g, V partner, V (&sums)[3]) {
+  sums[0] = multiply_add(g, z, sums[0]);
+  sums[1] = multiply_add(partner, z, sums[1]);
+  sums[2] = multiply_add(g, draw, sums[2]);
+}
+
+// Stores the cotangents of mode `index`, or past the modes, of an entry of the coupling. total(i) is an
+// entry's sum over its members: first the (3, parts) of gather_part, then the (parts, parts) of g z^T.
+template <class T, class Total>
 STATSTOCH_INLINE void store_gradient(const FluctuationAdjoint<T>& adjoint, int64_t entry, int64_t index,
-                                     double sum) {
-  const int64_t modes = adjoint.forward.modes, at = entry * modes + index / 3;
-  const T scaled = T(sum * adjoint.forward.dt);
-  if (index >= 3 * modes) {
-    adjoint.of_coupling[entry * 4 * modes * modes + index - 3 * modes] = scaled;
-  } else if (index % 3 == 2) {
-    adjoint.of_noise[at] = T(sum);
-  } else {
-    adjoint.of_rate[2 * at + index % 3] = scaled;
-    if (index % 3 == 0) adjoint.of_damping[at] = -scaled;
+                                     Total total) {
+  const Fluctuation<T>& problem = adjoint.forward;
+  const int64_t width = 2 * problem.modes, at = entry * problem.modes + index, re = 2 * index, im = re + 1;
+  if (index >= problem.modes) {
+    index -= problem.modes;
+    adjoint.of_coupling[entry * width * width + index] = T(problem.dt * total(3 * width + index));
+    return;
   }
+  adjoint.of_rate[2 * at] = T(problem.dt * (total(re) + total(im)));
+  adjoint.of_rate[2 * at + 1] = T(problem.dt * (total(width + re) - total(width + im)));
+  adjoint.of_damping[at] = -adjoint.of_rate[2 * at];
+  adjoint.of_noise[at] = T(increment_scale(problem, re) * total(2 * width + re) +
+                           increment_scale(problem, im) * total(2 * width + im));
 }
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -27,6 +27,16 @@ STATSTOCH_INLINE float multiply_add(float a, float b, float c) { return a * b + 
 STATSTOCH_INLINE double multiply_add(double a, double b, double c) { return a * b + c; }
 #endif
 
+// c - a b and a b - c. Vectors have instructions for them, which a compiler may miss if a negation is shared.
+template <class V>
+STATSTOCH_INLINE V subtract_product(V c, V a, V b) {
+  return multiply_add(-a, b, c);
+}
+template <class V>
+STATSTOCH_INLINE V multiply_subtract(V a, V b, V c) {
+  return multiply_add(a, b, -c);
+}
+
 STATSTOCH_INLINE float square_root(float x) { return sqrtf(x); }
 STATSTOCH_INLINE double square_root(double x) { return sqrt(x); }
 

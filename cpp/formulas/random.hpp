@@ -23,25 +23,39 @@ STATSTOCH_INLINE void philox(Word (&words)[4], uint64_t seed) {
   }
 }
 
-// Sum over i of x^i Series::coefficient(i), for First <= i < Terms, divided by x^First.
-template <class Series, int Terms, int First = 0, class V>
+// Sum over i of x^i Series::coefficient(i), for First <= i < Series::terms, divided by x^First.
+template <class Series, int First = 0, class V>
 STATSTOCH_INLINE V horner(V x) {
   constexpr auto coefficient = static_cast<typename Traits<V>::Scalar>(Series::coefficient(First));
-  if constexpr (First + 1 == Terms) {
+  if constexpr (First + 1 == Series::terms) {
     return V(coefficient);
   } else {
-    return multiply_add(horner<Series, Terms, First + 1>(x), x, V(coefficient));
+    return multiply_add(horner<Series, First + 1>(x), x, V(coefficient));
   }
 }
 
+// The series are in powers of x^2. Float64 has Taylor's; float32 has minimax fits over the range in use,
+// which are good to its rounding with fewer terms.
+
+// 4 artanh(x) / x, for |x| <= 3 - 2 sqrt(2).
+template <class T>
 struct InverseTanhSeries {
-  static STATSTOCH_INLINE constexpr double coefficient(int i) { return 1.0 / (2 * i + 1); }
+  static constexpr int terms = sizeof(T) == 8 ? 10 : 4;
+  static STATSTOCH_INLINE constexpr double coefficient(int i) {
+    constexpr double fit[] = {1, 0.3333338819, 0.1998877073, 0.1493586544};
+    return 4 * (sizeof(T) == 8 ? 1.0 / (2 * i + 1) : fit[i]);
+  }
 };
 
-// Offset 0 is the cosine and 1 is sin(x) / x, both in powers of x^2.
-template <int Offset>
+// Offset 0 is the cosine and 1 is sin(x) / x, for |x| <= pi / 2.
+template <class T, int Offset>
 struct CircularSeries {
+  static constexpr int terms = sizeof(T) == 8 ? 11 : 6 - Offset;
   static STATSTOCH_INLINE constexpr double coefficient(int i) {
+    constexpr double fit[2][6] = {
+        {1, -0.4999999955, 0.04166664073, -0.001388840351, 2.476188613e-05, -2.607710317e-07},
+        {1, -0.166666571, 0.00833301729, -0.0001980661508, 2.600054501e-06}};
+    if (sizeof(T) == 4) return fit[Offset][i];
     double value = i % 2 ? -1.0 : 1.0;
     for (int factor = 2; factor <= 2 * i + Offset; ++factor) value /= factor;
     return value;
@@ -64,23 +78,20 @@ STATSTOCH_INLINE V minus_two_log(V x) {
   const V biased = reinterpret_bits<V>(Bits((shifted >> digits) | reinterpret_bits<Unsigned>(T(unit))));
   const V minus_exponent = V(T(unit) + T(wide ? 1023 : 127)) - biased;
   const V ratio = (V(T(1)) - mantissa) / (V(T(1)) + mantissa);
-  const V series = ratio * horner<InverseTanhSeries, wide ? 10 : 5>(ratio * ratio);
-  return multiply_add(minus_exponent, V(T(1.3862943611198906)), V(T(4)) * series);
+  return multiply_add(ratio, horner<InverseTanhSeries<T>>(ratio * ratio),
+                      minus_exponent * V(T(1.3862943611198906)));
 }
 
-// Two independent standard normals from two random words.
+// Two independent standard normals from the top 31 bits of two random words.
 template <class V>
-STATSTOCH_INLINE Complex<V> box_muller(typename Traits<V>::Word first, typename Traits<V>::Word second) {
+STATSTOCH_INLINE Complex<V> box_muller(V first, V second) {
   using T = typename Traits<V>::Scalar;
-  constexpr bool wide = sizeof(T) == 8;
-  const V scale(T(0x1p-31));
-  const V radius =
-      square_root(minus_two_log(multiply_add(Traits<V>::top_31_bits(first), scale, V(T(0x1p-32)))));
-  // The half angle lies within pi / 2 of zero, where the series converge with no range reduction.
-  const V half_angle = multiply_add(Traits<V>::top_31_bits(second), scale, V(T(-0.5))) * V(T(M_PI));
+  const V radius = square_root(minus_two_log(multiply_add(first, V(T(0x1p-31)), V(T(0x1p-32)))));
+  // The half angle lies within pi / 2 of zero, where the series need no range reduction.
+  const V half_angle = multiply_add(second, V(T(M_PI * 0x1p-31)), V(T(-M_PI / 2)));
   const V square = half_angle * half_angle;
-  const V sine = half_angle * horner<CircularSeries<1>, wide ? 11 : 7>(square);
-  const V cosine = horner<CircularSeries<0>, wide ? 11 : 7>(square);
+  const V sine = half_angle * horner<CircularSeries<T, 1>>(square);
+  const V cosine = horner<CircularSeries<T, 0>>(square);
   const V scaled_sine = (radius + radius) * sine;
   return {multiply_add(-scaled_sine, sine, radius), scaled_sine * cosine};
 }

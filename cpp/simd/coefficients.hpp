@@ -7,24 +7,16 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// One RK4 step at site j depends on sites j - 8 ... j + 4.
-constexpr int kLeftHalo = 8, kRightHalo = 4;
-
-template <class T>
-int64_t ring_room(int64_t n) {
-  return kLeftHalo + tile_room<T>(n) + kRightHalo;
-}
-
-// Reads forcing and damping at one time into out[0 ... sites) and out[stride ... stride + sites).
+// Reads forcing and damping at one time into out[0 ... sites) and out[sites ... 2 sites).
 template <class T>
 void read_coefficients(const Integration<T>& problem, int64_t time, int64_t row, int64_t sites,
-                       Vector<T>* out, int64_t stride) {
+                       Vector<T>* out) {
   constexpr int lanes = Vector<T>::lanes;
   const bool shared = group_of(problem, row) == group_of(problem, row + lanes - 1);
   for (int lane = 0; lane < (shared ? 1 : lanes); ++lane) {
     const int64_t group = group_of(problem, row + lane);
     for (int kind = 0; kind < 2; ++kind) {
-      Vector<T>* const target = out + kind * stride;
+      Vector<T>* const target = out + kind * sites;
       if (shared) {
         for (int64_t j = 0; j < sites; ++j) target[j] = Vector<T>(coefficient(problem, time, group, kind, j));
       } else {
@@ -39,6 +31,8 @@ void read_coefficients(const Integration<T>& problem, int64_t time, int64_t row,
 template <class T, bool Unit>
 class ConstantCoefficients {
  public:
+  static constexpr bool usual = Unit;
+
   struct View {
     Vector<T> values[2];
     STATSTOCH_INLINE Vector<T> forcing(int, int64_t) const { return values[0]; }
@@ -53,9 +47,9 @@ class ConstantCoefficients {
 
   explicit ConstantCoefficients(const Integration<T>& problem) : problem_(problem) {}
 
-  STATSTOCH_INLINE View at(int64_t row, int64_t) {
+  STATSTOCH_INLINE const View& at(int64_t row, int64_t) {
     if (row_ < 0 || (row != row_ && problem_.groups > 1))
-      read_coefficients(problem_, 0, row, 1, view_.values, 1);
+      read_coefficients(problem_, 0, row, 1, view_.values);
     row_ = row;
     return view_;
   }
@@ -70,6 +64,8 @@ class ConstantCoefficients {
 template <class T>
 class VaryingCoefficients {
  public:
+  static constexpr bool usual = false;
+
   struct View {
     const Vector<T>* rings[3];
     int64_t stride;
@@ -79,19 +75,21 @@ class VaryingCoefficients {
     }
   };
 
+  // `read` fills rings of `length` vectors, as read_coefficients does for a tile.
+  using Read = void (*)(const Integration<T>&, int64_t, int64_t, int64_t, Vector<T>*);
+  VaryingCoefficients(const Integration<T>& problem, int64_t length, Read read)
+      : problem_(problem), stride_(length), read_(read), rings_(least(problem.times, 3) * 2 * length) {}
   explicit VaryingCoefficients(const Integration<T>& problem)
-      : problem_(problem), stride_(ring_room<T>(problem.n)), rings_(least(problem.times, 3) * 2 * stride_) {}
+      : VaryingCoefficients(problem, problem.n, read_coefficients<T>) {}
 
   View at(int64_t row, int64_t step) {
     if (problem_.groups == 1) row = 0;
     View view{{}, stride_};
     for (int half = 0; half < 3; ++half) {
       const int64_t time = time_of(problem_, step, half), slot = time % 3;
-      Vector<T>* const ring = rings_ + (slot * 2 * stride_ + kLeftHalo);
+      Vector<T>* const ring = rings_ + slot * 2 * stride_;
       if (time_[slot] != time || row_[slot] != row) {
-        read_coefficients(problem_, time, row, problem_.n, ring, stride_);
-        wrap_ring<kLeftHalo, kRightHalo>(ring, problem_.n);
-        wrap_ring<kLeftHalo, kRightHalo>(ring + stride_, problem_.n);
+        read_(problem_, time, row, stride_, ring);
         time_[slot] = time;
         row_[slot] = row;
       }
@@ -103,6 +101,7 @@ class VaryingCoefficients {
  private:
   const Integration<T>& problem_;
   int64_t stride_;
+  Read read_;
   Buffer<Vector<T>> rings_;
   int64_t time_[3] = {-1, -1, -1}, row_[3] = {};
 };

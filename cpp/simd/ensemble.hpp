@@ -1,6 +1,7 @@
 // Drives a stepper over an ensemble: tiles stay in the cache for all steps, and are sampled on the way.
 #pragma once
 
+#include "ordered_sum.hpp"
 #include "simd/coefficients.hpp"
 #include "simd/moments.hpp"
 
@@ -10,7 +11,7 @@ namespace statstoch::STATSTOCH_TARGET {
 template <class Stepper, class T>
 bool integrate_ensemble(const Integration<T>& problem) {
   using V = Vector<T>;
-  const int64_t n = problem.n, room = ring_room<T>(n), cost = Stepper::operations(problem);
+  const int64_t n = problem.n, room = tile_room<T>(n), cost = Stepper::operations(problem);
   const bool sampled = problem.trace || problem.moments;
   const int64_t every = sampled ? problem.every : most(problem.steps, 1), samples = problem.steps / every + 1;
   // A step starts where the one before ended, and would wait for it. Short rings therefore take turns, which
@@ -25,17 +26,15 @@ bool integrate_ensemble(const Integration<T>& problem) {
   const Chunks chunks(
       problem.rows, problem.steps * cost < 20000 ? most(block_rows, 8 * V::lanes) : block_rows, chunk_limit);
   const FourierPlan<T> plan(problem.moments ? n : 0);
-  Buffer<double> partials(chunks.count * partial_size);
+  OrderedSum sums(problem.moments ? chunks.count : 0, partial_size);
   bool finite = true;
 
   const double operations = double(cost) * (problem.steps + 1) * divide_up(problem.rows, V::lanes);
   in_parallel(chunks.count, operations, [&](int64_t chunk) {
     Stepper stepper(problem);
     MomentGatherer<T> gatherer(problem, plan);
-    Buffer<V> memory(block_rows / V::lanes * room);
-    V* const tiles = memory + kLeftHalo;
-    double* const partial = partials + chunk * partial_size;
-    if (partial_size) memset(partial, 0, partial_size * sizeof(double));
+    Buffer<V> tiles(block_rows / V::lanes * room);
+    double* const partial = problem.moments ? sums.begin(chunk) : nullptr;
 
     for (int64_t first = chunks.begin(chunk); first < chunks.end(chunk); first += block_rows) {
       const int64_t last = least(first + block_rows, chunks.end(chunk));
@@ -49,18 +48,18 @@ bool integrate_ensemble(const Integration<T>& problem) {
         const int64_t spell = most(1, (1 << 17) / cost), goal = sample * every;
         for (int64_t begin = most(0, goal - every); begin < goal; begin += spell) {
           const int64_t end = least(goal, begin + spell);
-          const int64_t turn = in_turns ? 1 : spell;
-          for (int64_t from = begin; from < end; from += turn) {
+          if (in_turns) {
+            const int64_t count = divide_up(last - first, V::lanes);
+            for (int64_t step = begin; step < end; ++step) stepper.step(tiles, tiles, count, first, step);
+          } else {
             each_tile([&](V* tile, int64_t row) {
-              for (int64_t step = from; step < least(end, from + turn); ++step)
-                stepper.step(tile, tile, row, step);
+              for (int64_t step = begin; step < end; ++step) stepper.step(tile, tile, 1, row, step);
             });
           }
           if (!keep_going((end - begin) * (cost + problem.width) * block_rows / V::lanes)) return;
         }
         if (problem.moments) {
-          gatherer.add(tiles, room, last - first, problem.pivot + sample * n,
-                       partial + sample * problem.width);
+          gatherer.add(tiles, last - first, problem.pivot + sample * n, partial + sample * problem.width);
         }
         if (problem.trace) {
           T* const trace = problem.trace + sample * problem.rows * n;
@@ -72,17 +71,11 @@ bool integrate_ensemble(const Integration<T>& problem) {
         store_tile(tile, last - row, n, problem.end + row * n);
       });
     }
+    if (problem.moments) sums.finish(chunk);
   });
 
-  if (!problem.moments) return finite;
-  double* const total = partials;
-  for (int64_t chunk = 1; chunk < chunks.count; ++chunk) {
-    for (int64_t i = 0; i < partial_size; ++i) total[i] += partials[chunk * partial_size + i];
-  }
   for (int64_t first = 0; first < partial_size; first += problem.width) {
-    for (int64_t i = 0; i < problem.width; ++i) {
-      problem.moments[first + MomentGatherer<T>::sorted_index(plan, n, i)] = total[first + i];
-    }
+    MomentGatherer<T>::sort(plan, n, problem.width, sums.total() + first, problem.moments + first);
   }
   return finite;
 }

@@ -1,88 +1,49 @@
 // The Z-ensemble step and its backward pass.
 #pragma once
 
-#include "formulas/fluctuation.hpp"
-#include "simd/noise.hpp"
+#include "simd/fluctuation_block.hpp"
+#include "simd/lane_sums.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// What both passes need of one batch entry: its updates, and a tile of z with its draws.
-template <class T>
-class FluctuationTile {
-  using V = Vector<T>;
-
- public:
-  FluctuationTile(const Fluctuation<T>& problem, int64_t batch_entry, int spare_tiles)
-      : entry(batch_entry),
-        width(2 * problem.modes),
-        coupling(problem.coupling ? problem.coupling + entry * width * width : nullptr),
-        updates(problem.modes),
-        problem_(problem),
-        noise_(problem.modes, problem.seed, entry),
-        tiles_((2 + spare_tiles) * tile_room<T>(width)) {
-    tiles_.clear();
-    for (int64_t mode = 0; mode < problem.modes; ++mode) updates[mode] = ModeUpdate<V>(problem, entry, mode);
-  }
-
-  V* z() const { return tiles_; }
-  const V* draws() const { return draws_; }
-  V* spare(int index) const { return tiles_ + (2 + index) * tile_room<T>(width); }
-  int64_t offset(int64_t member) const { return (entry * problem_.members + member) * width; }
-
-  void load(int64_t member, int64_t rows) {
-    load_tile(problem_.z + offset(member), rows, width, z());
-    prefetch_ahead(problem_.z + offset(member), width);
-    prefetch_ahead(problem_.end + offset(member), width);
-    if (problem_.increments) {
-      draws_ = spare(-1);
-      load_tile(problem_.increments + offset(member), rows, width, draws_);
-    } else {
-      draws_ = noise_.draw(member, problem_.step);
-      clear_spare_lanes(draws_, rows, width);
-    }
-  }
-
-  const int64_t entry, width;
-  const T* const coupling;
-  Buffer<ModeUpdate<V>> updates;
-
- private:
-  const Fluctuation<T>& problem_;
-  TileNoise<T, sizeof(V) == 64 ? sizeof(T) / 2 : 2> noise_;
-  Buffer<V> tiles_;
-  V* draws_ = nullptr;
-};
-
-// Calls visit(tile, member, rows, sums) on every tile, then finish(entry, index, total) on each of the
-// `count` sums of every entry. A lane adds up one chunk in the working precision; the rest is in float64.
+// Calls visit(block, sums) on every block, then finish(entry, totals) on every entry. The sums are `periods`
+// periods of the lanes, whose totals are by part, and then `singles` vectors with one total each. A lane adds
+// up one chunk in the working precision; the rest is in float64.
 template <class T, class Visit, class Finish>
-void reduce_members(const Fluctuation<T>& problem, int spare_tiles, int64_t count, Visit visit,
-                    Finish finish) {
+void reduce_members(const Fluctuation<T>& problem, int spare_arrays, int64_t periods, int64_t singles,
+                    Visit visit, Finish finish) {
   using V = Vector<T>;
   const Chunks chunks(problem.members, 512, problem.members);
+  const int64_t modes = problem.modes, width = 2 * modes, count = periods * width + singles;
   const int64_t tasks = problem.entries * chunks.count;
-  const int64_t cost = problem.modes * (150 + (problem.coupling ? 8 * problem.modes : 0));
+  const int64_t cost = modes * (150 + (problem.coupling ? 8 * modes : 0));
   Buffer<double> partials(tasks * count);
-  partials.clear();
   in_parallel(tasks, double(cost) * problem.entries * problem.members / V::lanes, [&](int64_t task) {
     const int64_t chunk = task % chunks.count;
-    FluctuationTile<T> tile(problem, task / chunks.count, spare_tiles);
-    Buffer<V> sums(count);
+    FluctuationBlock<T> block(problem, task / chunks.count, spare_arrays);
+    Buffer<V> sums(periods * modes + singles);
     sums.clear();
-    for (int64_t member = chunks.begin(chunk); member < chunks.end(chunk); member += V::lanes) {
-      tile.load(member, chunks.end(chunk) - member);
-      visit(tile, member, chunks.end(chunk) - member, static_cast<V*>(sums));
+    for (int64_t member = chunks.begin(chunk); member < chunks.end(chunk); member += block.kMembers) {
+      block.move_to(member, chunks.end(chunk) - member);
+      visit(block, static_cast<V*>(sums));
     }
-    add_lane_sums<T>([&](int64_t i) { return sums[i]; }, count, partials + task * count);
+    double* const totals = partials + task * count;
+    memset(totals, 0, count * sizeof(double));
+    const T* cells = reinterpret_cast<const T*>(static_cast<V*>(sums));
+    for (int64_t period = 0; period < periods; ++period) {
+      for (int row = 0; row < V::lanes / 2; ++row, cells += width) {
+        for (int64_t part = 0; part < width; ++part) totals[period * width + part] += cells[part];
+      }
+    }
+    add_lane_sums<T>(sums + periods * modes, singles, totals + periods * width);
     keep_going(cost * chunks.size / V::lanes);
   });
   for (int64_t entry = 0; entry < problem.entries; ++entry) {
-    for (int64_t i = 0; i < count; ++i) {
-      double total = 0;
-      for (int64_t chunk = 0; chunk < chunks.count; ++chunk)
-        total += partials[(entry * chunks.count + chunk) * count + i];
-      finish(entry, i, total);
+    double* const totals = partials + entry * chunks.count * count;
+    for (int64_t chunk = 1; chunk < chunks.count; ++chunk) {
+      for (int64_t i = 0; i < count; ++i) totals[i] += totals[chunk * count + i];
     }
+    finish(entry, totals);
   }
 }
 
@@ -91,58 +52,101 @@ template <class T>
 bool step_fluctuations(const Fluctuation<T>& problem) {
   using V = Vector<T>;
   bool finite = true;
-  const auto visit = [&](const FluctuationTile<T>& tile, int64_t member, int64_t rows, V* sums) {
-    const int64_t width = tile.width;
-    const V *const z = tile.z(), *const draws = tile.draws();
-    V* const end = tile.spare(0);
-    for (int64_t i = 0; i < width; i += 2) {
-      Complex<V> next = tile.updates[i / 2].forward({z[i], z[i + 1]}, {draws[i], draws[i + 1]});
-      if (tile.coupling) {
-        next.re = add_coupling(next.re, T(problem.dt), tile.coupling + i * width, 1, z, width);
-        next.im = add_coupling(next.im, T(problem.dt), tile.coupling + (i + 1) * width, 1, z, width);
+  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
+    const T *const draws = block.draws(problem.z, problem.end), *const z = block.read(problem.z, 0);
+    T* const end = block.writable(problem.end, 1);
+    const T* const coupled = block.coupling ? block.coupled(block.as_tiles(z, 2), false, 2) : nullptr;
+    for (int64_t phase = 0, modes = block.modes; phase < modes; ++phase) {
+      const PartUpdate<V> update = block.update(phase);
+      V sum = sums[phase];
+      STATSTOCH_UNROLL
+      for (int period = 0; period < block.kPeriods; ++period) {
+        const int64_t at = (period * modes + phase) * V::lanes;
+        const V own = V::load(z + at);
+        V next = update.forward(own, partners(own, kLanes<T>), V::load(draws + at));
+        if (coupled) next = next + V::load(coupled + at);
+        next.store(end + at);
+        sum = multiply_add(next, next, sum);
       }
-      end[i] = next.re, end[i + 1] = next.im;
-      sums[i / 2] = multiply_add(next.re, next.re, multiply_add(next.im, next.im, sums[i / 2]));
+      sums[phase] = sum;
     }
-    store_tile(end, rows, width, problem.end + tile.offset(member));
+    block.write_back(problem.end, end);
   };
-  reduce_members(problem, 1, problem.modes, visit, [&](int64_t entry, int64_t mode, double total) {
-    const T variance = problem.variance[entry * problem.modes + mode] =
-        T(total / double(problem.members - 1));
-    finite &= variance - variance == 0;
+  reduce_members(problem, 3, 1, 0, visit, [&](int64_t entry, const double* totals) {
+    for (int64_t mode = 0; mode < problem.modes; ++mode) {
+      const T variance = T((totals[2 * mode] + totals[2 * mode + 1]) / double(problem.members - 1));
+      problem.variance[entry * problem.modes + mode] = variance;
+      finite &= variance - variance == 0;
+    }
   });
   return finite;
+}
+
+// The coupling's share of the cotangent of z, and the sums for its own cotangent if they are wanted.
+template <class T>
+void couple_back(const FluctuationBlock<T>& block, const T* z, const T* g, T* of_z, Vector<T>* sums) {
+  using V = Vector<T>;
+  const int64_t width = block.width;
+  const V* const g_tiles = block.as_tiles(g, 1);
+  const V* const z_tiles = sums ? block.as_tiles(z, 2) : nullptr;
+  for (int64_t i = 0; sums && i < width; ++i) {
+    V own[block.kTiles];
+    STATSTOCH_UNROLL
+    for (int tile = 0; tile < block.kTiles; ++tile) own[tile] = g_tiles[tile * width + i];
+    for (int64_t j = 0; j < width; ++j) {
+      V sum = sums[i * width + j];
+      STATSTOCH_UNROLL
+      for (int tile = 0; tile < block.kTiles; ++tile)
+        sum = multiply_add(own[tile], z_tiles[tile * width + j], sum);
+      sums[i * width + j] = sum;
+    }
+  }
+  const T* const coupled = block.coupled(g_tiles, true, 2);
+  for (int64_t at = 0; at < block.kMembers * width; at += V::lanes) {
+    (V::load(of_z + at) + V::load(coupled + at)).store(of_z + at);
+  }
 }
 
 template <class T>
 void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
   using V = Vector<T>;
   const Fluctuation<T>& problem = adjoint.forward;
-  const auto visit = [&](const FluctuationTile<T>& tile, int64_t member, int64_t rows, V* sums) {
-    const int64_t width = tile.width;
-    const V *const z = tile.z(), *const draws = tile.draws();
-    V *const g = tile.spare(0), *const of_end = tile.spare(1), *const of_z = tile.spare(2);
-    load_tile<T>(problem.end + tile.offset(member), rows, width, g);
-    if (adjoint.of_end) load_tile(adjoint.of_end + tile.offset(member), rows, width, of_end);
-    const T* const of_variance = adjoint.of_variance + tile.entry * problem.modes;
-    for (int64_t i = 0; i < width; ++i) {
-      g[i] = with_variance_cotangent(of_end[i], g[i], of_variance[i / 2], problem.members);
+  const int64_t width = 2 * problem.modes, products = adjoint.of_coupling ? width * width : 0;
+  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
+    const int64_t modes = block.modes;
+    const T* const draws = block.draws(problem.z, problem.end, adjoint.of_end, adjoint.of_z);
+    const T *const z = block.read(problem.z, 0), *const end = block.read(problem.end, 1);
+    const T* const of_end = block.read(adjoint.of_end, 2);
+    T *const of_z = block.writable(adjoint.of_z, 3), *const kept = block.coupling ? block.spare(4) : nullptr;
+    T* const weights = block.spare(5);
+    if (block.is_first()) {
+      for (int64_t part = 0; part < width; ++part) {
+        const T weight = variance_weight(adjoint, block.entry, part);
+        for (int row = 0; row < V::lanes / 2; ++row) weights[row * width + part] = weight;
+      }
     }
-    for (int64_t i = 0; i < width; i += 2) {
-      const ModeUpdate<V>& update = tile.updates[i / 2];
-      const Complex<V> back = update.adjoint({g[i], g[i + 1]});
-      of_z[i] = back.re, of_z[i + 1] = back.im;
-      update.gather({z[i], z[i + 1]}, {draws[i], draws[i + 1]}, {g[i], g[i + 1]}, sums + 3 * (i / 2));
+    for (int64_t phase = 0; phase < modes; ++phase) {
+      const PartUpdate<V> update = block.update(phase);
+      const V weight = V::load(weights + phase * V::lanes);
+      V own[3] = {sums[phase], sums[modes + phase], sums[2 * modes + phase]};
+      STATSTOCH_UNROLL
+      for (int period = 0; period < block.kPeriods; ++period) {
+        const int64_t at = (period * modes + phase) * V::lanes;
+        const V g = multiply_add(weight, V::load(end + at), V::load(of_end + at)),
+                partner = partners(g, kLanes<T>);
+        gather_part(V::load(z + at), V::load(draws + at), g, partner, own);
+        update.adjoint(g, partner).store(of_z + at);
+        if (kept) g.store(kept + at);
+      }
+      sums[phase] = own[0], sums[modes + phase] = own[1], sums[2 * modes + phase] = own[2];
     }
-    for (int64_t i = 0; tile.coupling && i < width; ++i) {
-      of_z[i] = add_coupling(of_z[i], T(problem.dt), tile.coupling + i, width, g, width);
-      V* const row = sums + 3 * problem.modes + (adjoint.of_coupling ? i * width : 0);
-      for (int64_t j = 0; adjoint.of_coupling && j < width; ++j) row[j] = multiply_add(g[i], z[j], row[j]);
-    }
-    store_tile(of_z, rows, width, adjoint.of_z + tile.offset(member));
+    if (kept) couple_back(block, z, kept, of_z, products ? sums + 3 * modes : nullptr);
+    block.write_back(adjoint.of_z, of_z);
   };
-  reduce_members(problem, 3, gradient_count(adjoint), visit, [&](int64_t entry, int64_t index, double total) {
-    store_gradient(adjoint, entry, index, total);
+  reduce_members(problem, 6, 3, products, visit, [&](int64_t entry, const double* totals) {
+    for (int64_t index = 0; index < problem.modes + products; ++index) {
+      store_gradient(adjoint, entry, index, [=](int64_t i) { return totals[i]; });
+    }
   });
 }
 

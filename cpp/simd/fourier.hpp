@@ -27,34 +27,33 @@ class FourierPlan {
         wavenumber += position % span / (span / radices_[pass]) * weight;
         span /= radices_[pass];
       }
-      wavenumbers_[position] = wavenumber;
+      wavenumbers_[position] = n == kUsualSites ? (position / 5 * 25 + position % 5 * 16) % n : wavenumber;
     }
   }
 
-  // The transform leaves its output in digit-reversed order.
+  // The transform leaves its output in an order of its own.
   int64_t wavenumber_at(int64_t position) const { return wavenumbers_[position]; }
 
   // Reads each input(j) once and calls output(position, value) once for each. `work` holds 2 n items.
-  template <class Input, class Output>
+  // Usual says whether n is kUsualSites.
+  template <bool Usual, class Input, class Output>
   STATSTOCH_INLINE void transform(Input input, Output output, C* work) const {
-    const auto read = [=](int64_t j) { return work[j]; };
-    const auto write = [=](int64_t j, C x) { work[j] = x; };
-    if (n_ == 40) {
-      // The usual size gets the same passes with constant bounds.
-      fixed_pass<8>(40, 40, input, write);
-      return fixed_pass<5>(40, 5, read, output);
+    if constexpr (Usual) {
+      transform_usual(input, output, work);
+    } else {
+      const auto read = [=](int64_t j) { return work[j]; };
+      const auto write = [=](int64_t j, C x) { work[j] = x; };
+      if (passes_ == 1) return pass(radices_[0], n_, input, output, work + n_);
+      pass(radices_[0], n_, input, write, work + n_);
+      int64_t span = n_ / radices_[0];
+      for (int i = 1; i + 1 < passes_; span /= radices_[i++]) pass(radices_[i], span, read, write, work + n_);
+      pass(span, span, read, output, work + n_);
     }
-    if (passes_ == 1) return pass(radices_[0], n_, input, output, work + n_);
-    pass(radices_[0], n_, input, write, work + n_);
-    int64_t span = n_ / radices_[0];
-    for (int i = 1; i + 1 < passes_; span /= radices_[i++]) pass(radices_[i], span, read, write, work + n_);
-    pass(span, span, read, output, work + n_);
   }
 
  private:
   static STATSTOCH_INLINE C plus(C a, C b) { return {a.re + b.re, a.im + b.im}; }
   static STATSTOCH_INLINE C minus(C a, C b) { return {a.re - b.re, a.im - b.im}; }
-  static STATSTOCH_INLINE C scaled(T a, C x) { return {V(a) * x.re, V(a) * x.im}; }
   static STATSTOCH_INLINE C scaled_plus(T a, C x, C y) {
     return {multiply_add(V(a), x.re, y.re), multiply_add(V(a), x.im, y.im)};
   }
@@ -65,6 +64,10 @@ class FourierPlan {
   static STATSTOCH_INLINE void mirror(C even, C odd, C& low, C& high) {
     low = {even.re + odd.im, even.im - odd.re};
     high = {even.re - odd.im, even.im + odd.re};
+  }
+  static STATSTOCH_INLINE void mirror(C even, T scale, C odd, C& low, C& high) {
+    low = {multiply_add(V(scale), odd.im, even.re), multiply_add(-V(scale), odd.re, even.im)};
+    high = {multiply_add(-V(scale), odd.im, even.re), multiply_add(V(scale), odd.re, even.im)};
   }
 
   static STATSTOCH_INLINE void butterfly(C (&x)[2]) {
@@ -91,20 +94,45 @@ class FourierPlan {
     x[3] = scaled_plus(-root, third, even[3]), x[7] = scaled_plus(root, third, even[3]);
   }
   static STATSTOCH_INLINE void butterfly(C (&x)[5]) {
-    constexpr T cos1 = 0.30901699437494742, cos2 = -0.80901699437494742;
-    constexpr T sin1 = 0.95105651629515357, sin2 = 0.58778525229247313;
-    const C sum1 = plus(x[1], x[4]), sum2 = plus(x[2], x[3]), gap1 = minus(x[1], x[4]),
+    // The cosines of the fifth and two fifths of a turn are -1/4 plus and minus this spread.
+    constexpr T spread = 0.55901699437494742, sin1 = 0.95105651629515357,
+                sin2_over_sin1 = 0.61803398874989485;
+    const C sum1 = plus(x[1], x[4]), gap1 = minus(x[1], x[4]), sum2 = plus(x[2], x[3]),
             gap2 = minus(x[2], x[3]);
-    mirror(scaled_plus(cos1, sum1, scaled_plus(cos2, sum2, x[0])),
-           scaled_plus(sin1, gap1, scaled(sin2, gap2)), x[1], x[4]);
-    mirror(scaled_plus(cos2, sum1, scaled_plus(cos1, sum2, x[0])),
-           scaled_plus(sin2, gap1, scaled(-sin1, gap2)), x[2], x[3]);
-    x[0] = plus(x[0], plus(sum1, sum2));
+    const C sum = plus(sum1, sum2), gap = minus(sum1, sum2), first = x[0];
+    x[0] = plus(first, sum);
+    const C centre = scaled_plus(T(-0.25), sum, first);
+    mirror(scaled_plus(spread, gap, centre), sin1, scaled_plus(sin2_over_sin1, gap2, gap1), x[1], x[4]);
+    mirror(scaled_plus(-spread, gap, centre), sin1, scaled_plus(-sin2_over_sin1, gap1, gap2), x[3], x[2]);
+  }
+
+  // 8 and 5 have no common factor, so Good and Thomas's order of the sites needs no rotations. Position
+  // 5 a + b gets the wavenumber that is a modulo 8 and b modulo 5.
+  template <class Input, class Output>
+  static STATSTOCH_INLINE void transform_usual(Input input, Output output, C* work) {
+    static_assert(kUsualSites == 8 * 5);
+    STATSTOCH_UNROLL
+    for (int b = 0; b < 5; ++b) {
+      C x[8];
+      STATSTOCH_UNROLL
+      for (int a = 0; a < 8; ++a) x[a] = input((5 * a + 8 * b) % kUsualSites);
+      butterfly(x);
+      STATSTOCH_UNROLL
+      for (int a = 0; a < 8; ++a) work[5 * a + b] = x[a];
+    }
+    _Pragma("GCC unroll 1") for (int64_t first = 0; first < kUsualSites; first += 5) {
+      C x[5];
+      STATSTOCH_UNROLL
+      for (int b = 0; b < 5; ++b) x[b] = work[first + b];
+      butterfly(x);
+      STATSTOCH_UNROLL
+      for (int b = 0; b < 5; ++b) output(first + b, x[b]);
+    }
   }
 
   template <int Radix, class Read, class Write>
-  STATSTOCH_INLINE void fixed_pass(int64_t n, int64_t span, Read read, Write write) const {
-    const int64_t gap = span / Radix, turn = uint32_t(n) / uint32_t(span);
+  STATSTOCH_INLINE void fixed_pass(int64_t span, Read read, Write write) const {
+    const int64_t n = n_, gap = span / Radix, turn = uint32_t(n) / uint32_t(span);
     const Complex<T>* const roots = roots_;
     for (int64_t offset = 0; offset < gap; ++offset) {
       for (int64_t base = offset; base < n; base += span) {
@@ -124,10 +152,10 @@ class FourierPlan {
 
   template <class Read, class Write>
   void pass(int64_t radix, int64_t span, Read read, Write write, C* spare) const {
-    if (radix == 8) return fixed_pass<8>(n_, span, read, write);
-    if (radix == 4) return fixed_pass<4>(n_, span, read, write);
-    if (radix == 2) return fixed_pass<2>(n_, span, read, write);
-    if (radix == 5) return fixed_pass<5>(n_, span, read, write);
+    if (radix == 8) return fixed_pass<8>(span, read, write);
+    if (radix == 4) return fixed_pass<4>(span, read, write);
+    if (radix == 2) return fixed_pass<2>(span, read, write);
+    if (radix == 5) return fixed_pass<5>(span, read, write);
     const int64_t gap = span / radix;
     for (int64_t offset = 0; offset < gap; ++offset) {
       for (int64_t base = offset; base < n_; base += span) {

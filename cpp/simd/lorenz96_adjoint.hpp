@@ -6,6 +6,51 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
+// Recomputes the arguments of stages 1 to 3, into consecutive rings.
+template <class V, class View>
+struct ArgumentRule {
+  static constexpr int stages = 3, reach = 0;
+  static constexpr bool ascending = true;
+  const RungeKutta<V> scheme;
+  const View view;
+  const V* input;
+  V* arguments;
+
+  STATSTOCH_INLINE V stage(int stage, Site<ascending> site, const V (&y)[4], V&) const {
+    const int64_t j = site.index();
+    V unused{};
+    const V next = lorenz96_stage(scheme, stage, stage == 0 ? y[2] : input[j], y, view, j, unused);
+    return arguments[stage * site.n + j] = next;
+  }
+};
+
+// Takes the cotangent back by a step. Descending, the adjoint's stencil has the shape of the forward one.
+template <class V, class View, bool WithCoefficients>
+struct AdjointRule {
+  static constexpr int stages = 4, reach = 2;
+  static constexpr bool ascending = false;
+  const RungeKutta<V> scheme;
+  const View view;
+  const V *input, *start, *arguments;
+  V *output, *sums;
+  int64_t sums_per_time;
+
+  STATSTOCH_INLINE V stage(int back, Site<ascending> site, const V (&v)[4], V& sum) const {
+    const int stage = 3 - back;
+    const int64_t j = site.index();
+    const V* const y = stage == 0 ? start : arguments + (stage - 1) * site.n;
+    const V around[4] = {y[site.index(2)], y[site.index(1)], y[site.index(-1)], y[site.index(-2)]};
+    const V slope = tendency_adjoint(around, v, view.damping(stage, j));
+    const V next = scheme.advance(back, back == 0 ? v[2] : input[j], slope, sum);
+    if constexpr (WithCoefficients) {
+      V* const own = sums + stage_time(stage) * sums_per_time;
+      gather_coefficients(scheme.weight(stage), v[2], y[j], own[j], own[site.n + j]);
+    }
+    if (back == 3) output[j] = next;
+    return next;
+  }
+};
+
 template <class T, class Coefficients, bool WithCoefficients>
 class TileAdjoint {
   using V = Vector<T>;
@@ -16,12 +61,12 @@ class TileAdjoint {
       : adjoint_(adjoint),
         problem_(adjoint.forward),
         n_(problem_.n),
-        room_(ring_room<T>(n_)),
+        room_(tile_room<T>(n_)),
         stepper_(problem_),
         states_(most(problem_.steps, 1) * room_),
-        work_(7 * room_),
+        arguments_(3 * n_),
+        cotangent_(room_),
         sums_(WithCoefficients ? 6 * n_ : 0) {
-    work_.clear();
     sums_.clear();
   }
 
@@ -29,73 +74,30 @@ class TileAdjoint {
   void run(int64_t row, int64_t rows, double* partials) {
     load_tile(problem_.start + row * n_, rows, n_, state(0));
     for (int64_t step = 0; step + 1 < problem_.steps && keep_going(19 * n_); ++step) {
-      stepper_.step(state(step), state(step + 1), row, step);
+      stepper_.step(state(step), state(step + 1), 1, row, step);
     }
-    V *cotangent = work(0), *previous = work(1);
-    load_tile(adjoint_.of_end + row * n_, rows, n_, cotangent);
-    for (int64_t step = problem_.steps - 1; step >= 0 && keep_going(45 * n_); --step) {
-      step_back(state(step), cotangent, previous, stepper_.coefficients.at(row, step));
-      V* const used = cotangent;
-      cotangent = previous;
-      previous = used;
+    load_tile<T>(adjoint_.of_end + row * n_, rows, n_, cotangent_);
+    for (int64_t step = problem_.steps - 1; step >= 0 && keep_going(35 * n_); --step) {
+      const View& view = stepper_.coefficients.at(row, step);
+      with_sweep<Coefficients::usual && !WithCoefficients>(
+          n_, [&](auto shape) { step_back(shape, state(step), view); });
       if (WithCoefficients && (problem_.times > 1 || step % kStepsPerFlush == 0))
         flush(row, rows, step, partials);
     }
-    store_tile(cotangent, rows, n_, adjoint_.of_start + row * n_);
+    store_tile<T>(cotangent_, rows, n_, adjoint_.of_start + row * n_);
   }
 
  private:
-  V* state(int64_t step) { return states_ + (step * room_ + kLeftHalo); }
-  V* work(int index) { return work_ + (index * room_ + kLeftHalo); }
+  V* state(int64_t step) { return states_ + step * room_; }
 
-  __attribute__((noinline)) void step_back(V* u, const V* of_end, V* of_start, const View view) {
-    const RungeKutta<V> scheme = stepper_.scheme;
-    const int64_t n = n_;
-    V* const arguments[4] = {u, work(2), work(3), work(4)};
-    V* const of_slopes[2] = {work(5), work(6)};
-    STATSTOCH_UNROLL
-    for (int stage = 0; stage < 3; ++stage) {
-      V* const y = arguments[stage];
-      wrap_ring<2, 2>(y, n);
-      V far_left = y[-2], left = y[-1], centre = y[0], unused(T(0));
-      _Pragma("GCC unroll 4") for (int64_t j = 0; j < n; ++j) {
-        const V right = y[j + 1];
-        const V slope =
-            tendency(far_left, left, centre, right, view.forcing(stage, j), view.damping(stage, j));
-        arguments[stage + 1][j] = scheme.advance(stage, u[j], slope, unused);
-        if (stage == 2) of_slopes[1][j] = scheme.slope_cotangent(3, of_end[j], unused);
-        far_left = left, left = centre, centre = right;
-      }
-    }
-    wrap_ring<2, 2>(arguments[3], n);
-    STATSTOCH_UNROLL
-    for (int stage = 3; stage >= 0; --stage) {
-      const V* const argument = arguments[stage];
-      V *const of_slope = of_slopes[stage % 2], *const of_earlier_slope = of_slopes[1 - stage % 2];
-      V* const sums = sums_ + (WithCoefficients && problem_.times > 1 ? stage_time(stage) * 2 * n : 0);
-      wrap_ring<2, 2>(of_slope, n);
-      V y[5], v[5];
-      STATSTOCH_UNROLL
-      for (int i = 1; i < 5; ++i) y[i] = argument[i - 3], v[i] = of_slope[i - 3];
-      const auto visit = [&](int64_t j) __attribute__((always_inline)) {
-        STATSTOCH_UNROLL
-        for (int i = 0; i < 4; ++i) y[i] = y[i + 1], v[i] = v[i + 1];
-        y[4] = argument[j + 2], v[4] = of_slope[j + 2];
-        const V of_argument = tendency_adjoint(y, v, view.damping(stage, j));
-        if (stage > 0) of_earlier_slope[j] = scheme.slope_cotangent(stage - 1, of_end[j], of_argument);
-        of_start[j] = (stage == 3 ? of_end[j] : of_start[j]) + of_argument;
-        if constexpr (WithCoefficients) {
-          sums[j] = sums[j] + v[2];
-          sums[n + j] = multiply_add(-v[2], y[2], sums[n + j]);
-        }
-      };
-      int64_t j = 0;
-      for (; j + 5 <= n; j += 5) {
-        STATSTOCH_UNROLL
-        for (int i = 0; i < 5; ++i) visit(j + i);
-      }
-      for (; j < n; ++j) visit(j);
-    }
+  template <class Shape>
+  __attribute__((noinline)) void step_back(Shape shape, const V* start, const View& view) const {
+    Relay<V>* const relay = stepper_.relay;
+    sweep_ring(shape, ArgumentRule<V, View>{stepper_.scheme, view, start, arguments_}, relay);
+    const AdjointRule<V, View, WithCoefficients> rule{
+        stepper_.scheme, view,       cotangent_, start,
+        arguments_,      cotangent_, sums_,      problem_.times > 1 ? 2 * n_ : 0};
+    sweep_ring(shape, rule, relay);
   }
 
   void flush(int64_t row, int64_t rows, int64_t step, double* partials) {
@@ -122,7 +124,7 @@ class TileAdjoint {
   const Integration<T>& problem_;
   const int64_t n_, room_;
   Lorenz96Stepper<T, Coefficients> stepper_;
-  Buffer<V> states_, work_, sums_;
+  Buffer<V> states_, arguments_, cotangent_, sums_;
 };
 
 template <class T, class Coefficients, bool WithCoefficients>
@@ -133,7 +135,7 @@ void run_adjoint(const IntegrationAdjoint<T>& adjoint) {
   const Chunks chunks(problem.rows, lanes, least(256, most(16, problem.rows / (32 * lanes))));
   Buffer<double> partials((chunks.count + problem.groups) * slot);
   partials.clear();
-  in_parallel(chunks.count, 64.0 * problem.n * problem.steps * problem.rows / lanes, [&](int64_t chunk) {
+  in_parallel(chunks.count, 54.0 * problem.n * problem.steps * problem.rows / lanes, [&](int64_t chunk) {
     TileAdjoint<T, Coefficients, WithCoefficients> tile(adjoint);
     for (int64_t row = chunks.begin(chunk); row < chunks.end(chunk) && keep_going(1 << 22); row += lanes) {
       tile.run(row, chunks.end(chunk) - row, partials + chunk * slot);

@@ -3,6 +3,7 @@
 
 #include "problems.hpp"
 #include "simd/fourier.hpp"
+#include "simd/lane_sums.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
@@ -18,61 +19,72 @@ class MomentGatherer {
       : n_(problem.moments ? problem.n : 0),
         with_products_(problem.width > 2 * n_),
         plan_(plan),
-        shifted_(kTilesPerBlock * n_),
+        shifted_(n_ ? kTilesPerBlock * tile_room<T>(n_) : 0),
         sums_(2 * n_),
         zeros_(n_),
         work_(2 * n_) {
     zeros_.clear();
   }
 
-  // The powers are left in the plan's order; see `sorted_index`.
-  void add(const V* tiles, int64_t stride, int64_t rows, const T* pivot, double* moments) {
-    if (with_products_ || rows < kTilesPerBlock * V::lanes) {
-      for (int64_t tile = 0; tile < kTilesPerBlock; ++tile) {
+  // The sums of x are left negated and the powers in the plan's order, for `sort` to put right.
+  void add(const V* tiles, int64_t rows, const T* pivot, double* moments) {
+    const int64_t pairs = divide_up(rows, 2 * V::lanes), stride = tile_room<T>(n_);
+    if (with_products_ || rows % (2 * V::lanes)) {
+      for (int64_t tile = 0; tile < (with_products_ ? kTilesPerBlock : 2 * pairs); ++tile) {
         const int64_t remaining = rows - tile * V::lanes;
         const V* const source = tiles + (remaining > 0 ? tile * stride : 0);
-        for (int64_t j = 0; j < n_; ++j) shifted_[tile * n_ + j] = source[j] - V(pivot[j]);
-        clear_spare_lanes<T>(shifted_ + tile * n_, remaining, n_);
+        for (int64_t j = 0; j < n_; ++j) shifted_[tile * stride + j] = source[j] - V(pivot[j]);
+        clear_spare_lanes<T>(shifted_ + tile * stride, remaining, n_);
       }
-      tiles = shifted_, stride = n_, pivot = zeros_;
+      tiles = shifted_, pivot = zeros_;
     }
-    add_pair<true>(tiles, tiles + stride, pivot);
-    for (int tile = 2; tile < kTilesPerBlock; tile += 2) {
-      add_pair<false>(tiles + tile * stride, tiles + (tile + 1) * stride, pivot);
-    }
-    const V* const sums = sums_;
-    add_lane_sums<T>([=](int64_t i) { return sums[i]; }, 2 * n_, moments);
+    n_ == kUsualSites ? add_pairs<true>(tiles, pairs, pivot) : add_pairs<false>(tiles, pairs, pivot);
+    add_lane_sums<T>(sums_, 2 * n_, moments);
     for (int64_t i = 0; with_products_ && i < n_; ++i) {
-      const auto product = [=](int64_t j) {
+      for (int64_t j = 0; j <= i; ++j) {
         V sum(T(0));
         STATSTOCH_UNROLL
         for (int tile = 0; tile < kTilesPerBlock; ++tile) {
           sum = multiply_add(tiles[tile * stride + i], tiles[tile * stride + j], sum);
         }
-        return sum;
-      };
-      add_lane_sums<T>(product, i + 1, moments + (2 + i) * n_);
+        sums_[j] = sum;
+      }
+      add_lane_sums<T>(sums_, i + 1, moments + (2 + i) * n_);
     }
   }
 
-  static int64_t sorted_index(const FourierPlan<T>& plan, int64_t n, int64_t index) {
-    return index >= n && index < 2 * n ? n + plan.wavenumber_at(index - n) : index;
+  static void sort(const FourierPlan<T>& plan, int64_t n, int64_t width, const double* sums,
+                   double* moments) {
+    memcpy(moments, sums, width * sizeof(double));
+    for (int64_t position = 0; position < n; ++position)
+      moments[n + plan.wavenumber_at(position)] = sums[n + position];
+    for (int64_t j = 0; j < n; ++j) moments[j] = -sums[j];
   }
 
  private:
+  template <bool Usual>
+  void add_pairs(const V* tiles, int64_t pairs, const T* pivot) {
+    add_pair<Usual, true>(tiles, pivot);
+    for (int64_t pair = 1; pair < pairs; ++pair)
+      add_pair<Usual, false>(tiles + 2 * pair * tile_room<T>(n_), pivot);
+  }
+
   // Two real tiles make one complex transform; entries k and n - k together hold the power of both.
-  template <bool First>
-  __attribute__((noinline)) void add_pair(const V* first, const V* second, const T* pivot) {
-    V *const sums = sums_, *const power = sums + n_;
+  template <bool Usual, bool First>
+  __attribute__((noinline)) void add_pair(const V* first, const T* pivot) {
+    const int64_t n = Usual ? kUsualSites : n_;
+    const V* const second = first + tile_room<T>(n);
+    V *const sums = sums_, *const power = sums + n;
     const auto input = [=](int64_t j) __attribute__((always_inline)) {
-      const V re = first[j] - V(pivot[j]), im = second[j] - V(pivot[j]);
+      // Negated, as only a subtraction's second operand can come straight from memory.
+      const V re = V(pivot[j]) - first[j], im = V(pivot[j]) - second[j];
       sums[j] = First ? re + im : sums[j] + (re + im);
       return Complex<V>{re, im};
     };
     const auto output = [=](int64_t j, Complex<V> x) __attribute__((always_inline)) {
       power[j] = multiply_add(x.re, x.re, First ? x.im * x.im : multiply_add(x.im, x.im, power[j]));
     };
-    plan_.transform(input, output, work_);
+    plan_.template transform<Usual>(input, output, work_);
   }
 
   const int64_t n_;

@@ -1,4 +1,4 @@
-// The noise stream, a tile at a time.
+// The noise stream, a few tiles at a time.
 #pragma once
 
 #include "formulas/random.hpp"
@@ -7,51 +7,41 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// Draws `Ahead` consecutive tiles together, and hands them out as they are asked for.
-template <class T, int Ahead>
-class TileNoise {
+// Fills `Tiles` consecutive tiles, each of 2 modes standard normals, for the members from `member` on.
+// `meanwhile()` is called once for each mode.
+template <int Tiles, class T, class Meanwhile>
+__attribute__((noinline)) void draw_normals(uint64_t seed, int64_t entry, int64_t member, int64_t step,
+                                            int64_t modes, Vector<T>* normals, Meanwhile meanwhile) {
   using V = Vector<T>;
-  using Numbers = Pack<V, Ahead>;
-  using Word = typename Traits<Numbers>::Word;
-
- public:
-  TileNoise(int64_t modes, uint64_t seed, int64_t entry)
-      : modes_(modes), entry_(entry), seed_(seed), normals_(Ahead * 2 * modes) {}
-
-  // 2 modes standard normals for each of the members from `member` on.
-  V* draw(int64_t member, int64_t step) {
-    if (step != step_ || member < first_ || member >= first_ + Ahead * V::lanes) refill(member, step);
-    return normals_ + (member - first_) / V::lanes * 2 * modes_;
-  }
-
- private:
-  __attribute__((noinline)) void refill(int64_t member, int64_t step) {
-    first_ = member, step_ = step;
+  // As many of Philox's chains as the registers hold.
+  constexpr int most_together = kVectorRegisters / 8 * sizeof(T) / 8;
+  constexpr int together = Tiles < most_together ? Tiles : most_together;
+  using Word = typename Traits<Pack<V, together>>::Word;
+  for (int tile = 0; tile < Tiles; tile += together) {
     const Word members =
-        Word::of([=](int i) { return Traits<V>::Word::counting_from(member + i * V::lanes); });
-    const int64_t modes = modes_;
-    V* const normals = normals_;
+        Word::of([=](int i) { return Traits<V>::Word::counting_from(member + (tile + i) * V::lanes); });
     for (int64_t pair = 0; 2 * pair < modes; ++pair) {
       Word words[4];
-      noise_words(words, seed_, entry_, members, pair, step);
+      noise_words(words, seed, entry, members, pair, step);
       STATSTOCH_UNROLL
-      for (int second = 0; second < 2; ++second) {
-        const int64_t mode = 2 * pair + second;
-        if (mode == modes) break;
-        const Complex<Numbers> normal = box_muller<Numbers>(words[2 * second], words[2 * second + 1]);
+      for (int w = 0; w < 4; ++w) {
+        if (w == 2 && 2 * pair + 1 == modes) break;
+        const auto bits = Traits<Pack<V, together>>::top_31_bits(words[w]);
         STATSTOCH_UNROLL
-        for (int i = 0; i < Ahead; ++i) {
-          normals[2 * (i * modes + mode)] = normal.re.item[i];
-          normals[2 * (i * modes + mode) + 1] = normal.im.item[i];
-        }
+        for (int i = 0; i < together; ++i) normals[(tile + i) * 2 * modes + 4 * pair + w] = bits.item[i];
       }
     }
   }
-
-  const int64_t modes_, entry_;
-  const uint64_t seed_;
-  int64_t first_ = 0, step_ = -1;
-  Buffer<V> normals_;
-};
+  using Numbers = Pack<V, Tiles>;
+  for (V* mode = normals; mode < normals + 2 * modes; mode += 2) {
+    meanwhile();
+    const Complex<Numbers> normal = box_muller(Numbers::of([=](int i) { return mode[i * 2 * modes]; }),
+                                               Numbers::of([=](int i) { return mode[i * 2 * modes + 1]; }));
+    STATSTOCH_UNROLL
+    for (int i = 0; i < Tiles; ++i) {
+      mode[i * 2 * modes] = normal.re.item[i], mode[i * 2 * modes + 1] = normal.im.item[i];
+    }
+  }
+}
 
 }  // namespace statstoch::STATSTOCH_TARGET

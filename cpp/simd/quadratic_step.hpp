@@ -9,6 +9,7 @@ namespace statstoch::STATSTOCH_TARGET {
 template <class T>
 class QuadraticStepper {
   using V = Vector<T>;
+  using View = typename VaryingCoefficients<T>::View;
 
  public:
   explicit QuadraticStepper(const Integration<T>& problem)
@@ -17,7 +18,7 @@ class QuadraticStepper {
         root_dt_(T(sqrt(problem.dt))),
         scheme_(problem.dt),
         coefficients_(problem),
-        noise_(divide_up(terms_.sources, 2), terms_.seed, terms_.entry),
+        normals_(2 * divide_up(terms_.sources, 2)),
         work_(3 * (n_ + 1)) {
     work_.clear();
     work_[n_] = work_[2 * n_ + 1] = V(T(1));
@@ -27,8 +28,17 @@ class QuadraticStepper {
     return 8 * problem.terms.first_term[problem.n] + (15 + problem.terms.sources) * problem.n;
   }
 
-  void step(const V* from, V* to, int64_t row, int64_t step) {
-    const auto view = coefficients_.at(row, step);
+  // Steps `count` consecutive tiles that all have the coefficients of `row`.
+  void step(const V* from, V* to, int64_t count, int64_t row, int64_t step) {
+    const View view = coefficients_.at(row, step);
+    for (int64_t tile = 0, room = tile_room<T>(n_); tile < count; ++tile) {
+      add_drift(from + tile * room, to + tile * room, view);
+      if (terms_.sources) add_noise(to + tile * room, row + tile * V::lanes, step);
+    }
+  }
+
+ private:
+  void add_drift(const V* from, V* to, const View view) {
     V *const even = work_, *const odd = even + n_ + 1, *const sums = odd + n_ + 1;
     V* const arguments[5] = {even, odd, even, odd, to};
     for (int64_t j = 0; j < n_; ++j) even[j] = from[j];
@@ -44,12 +54,12 @@ class QuadraticStepper {
         arguments[stage + 1][j] = scheme_.advance(stage, from[j], slope, sums[j]);
       }
     }
-    if (terms_.sources) add_noise(to, row, step);
   }
 
- private:
   void add_noise(V* u, int64_t row, int64_t step) {
-    const V* const normals = noise_.draw(terms_.first_row + row, terms_.first_step + step);
+    V* const normals = normals_;
+    draw_normals<1>(terms_.seed, terms_.entry, terms_.first_row + row, terms_.first_step + step,
+                    divide_up(terms_.sources, 2), normals, [] {});
     for (int64_t j = 0; j < n_; ++j) {
       const T* const amplitudes = terms_.noise + j * terms_.sources;
       for (int64_t source = 0; source < terms_.sources; ++source) {
@@ -64,8 +74,7 @@ class QuadraticStepper {
   const T root_dt_;
   const RungeKutta<V> scheme_;
   VaryingCoefficients<T> coefficients_;
-  TileNoise<T, 1> noise_;
-  Buffer<V> work_;
+  Buffer<V> normals_, work_;
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

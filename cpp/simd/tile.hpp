@@ -2,13 +2,14 @@
 // Members lie across the lanes, so the periodic neighbours are whole vectors and need no shuffle.
 #pragma once
 
-#include <utility>
-
 #include "formulas/layout.hpp"
-#include "simd/vector.hpp"
+#include "simd/lane_sums.hpp"
 #include "threads.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
+
+// The usual ring gets code of its own, with constant bounds.
+constexpr int kUsualSites = 40;
 
 // Stands in for std::vector, whose code the linker would share between instruction sets.
 template <class Item>
@@ -35,71 +36,6 @@ void in_parallel(int64_t count, double operations, const Task& task) {
   run_tasks(
       count, operations,
       [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
-}
-
-template <int Offset, class T, int... Lane>
-STATSTOCH_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
-  constexpr int lanes = Vector<T>::lanes;
-#if defined(__clang__)
-  return __builtin_shufflevector(a.raw, b.raw, (Offset + Lane / 2 + Lane % 2 * lanes)...);
-#else
-  using Indices = typename Traits<Vector<T> >::Bits;
-  return __builtin_shuffle(a.raw, b.raw, Indices{(Offset + Lane / 2 + Lane % 2 * lanes)...});
-#endif
-}
-
-// Lane i of the result sums the lanes of item(first + i stride), if Count is the number of lanes.
-template <int Count, class T, class Item>
-STATSTOCH_INLINE Vector<double> fold_lanes(const Item& item, int64_t first, int64_t stride) {
-  constexpr int lanes = Vector<double>::lanes;
-  if constexpr (Count > 1) {
-    constexpr std::make_integer_sequence<int, lanes> order{};
-    const Vector<double> even = fold_lanes<Count / 2, T>(item, first, 2 * stride);
-    const Vector<double> odd = fold_lanes<Count / 2, T>(item, first + stride, 2 * stride);
-    return interleave<0>(even, odd, order) + interleave<lanes / 2>(even, odd, order);
-  } else if constexpr (sizeof(T) == 8) {
-    return item(first);
-  } else {
-    return add_halves(item(first));
-  }
-}
-
-template <class T>
-STATSTOCH_INLINE double sum_lanes(Vector<T> x) {
-  return fold_lanes<Vector<double>::lanes, T>([=](int64_t) { return x; }, 0, 0).raw[0];
-}
-
-// Adds the sum over the lanes of item(i), taken in float64, to totals[i].
-template <class T, class Item>
-STATSTOCH_INLINE void add_lane_sums(const Item& item, int64_t count, double* totals) {
-  using Wide = Vector<double>;
-  int64_t i = 0;
-  for (; i + Wide::lanes <= count; i += Wide::lanes) {
-    (Wide::load(totals + i) + fold_lanes<Wide::lanes, T>(item, i, 1)).store(totals + i);
-  }
-  for (; i < count; ++i) totals[i] += sum_lanes(item(i));
-}
-
-// log2(lanes) perfect shuffles transpose a square block.
-template <class T>
-STATSTOCH_INLINE void transpose(const T* source, int64_t source_stride, T* target, int64_t target_stride) {
-  constexpr int lanes = Vector<T>::lanes;
-  constexpr std::make_integer_sequence<int, lanes> order{};
-  Vector<T> block[lanes], mixed[lanes];
-  STATSTOCH_UNROLL
-  for (int i = 0; i < lanes; ++i) block[i] = Vector<T>::load(source + i * source_stride);
-  STATSTOCH_UNROLL
-  for (int done = 1; done < lanes; done *= 2) {
-    STATSTOCH_UNROLL
-    for (int i = 0; i < lanes / 2; ++i) {
-      mixed[2 * i] = interleave<0>(block[i], block[i + lanes / 2], order);
-      mixed[2 * i + 1] = interleave<lanes / 2>(block[i], block[i + lanes / 2], order);
-    }
-    STATSTOCH_UNROLL
-    for (int i = 0; i < lanes; ++i) block[i] = mixed[i];
-  }
-  STATSTOCH_UNROLL
-  for (int i = 0; i < lanes; ++i) block[i].store(target + i * target_stride);
 }
 
 // A tile narrower than a vector is moved as a whole square, so it needs this many vectors.
@@ -151,12 +87,10 @@ void store_tile(const Vector<T>* tile, int64_t rows, int64_t width, T* target) {
   }
 }
 
-// Asks for memory that will be needed a few tiles from now. The address may lie past the end of its array.
+// Asks for memory that will be needed soon. The array may be null, and the index past its end.
 template <class T>
-STATSTOCH_INLINE void prefetch_ahead(const T* tile, int64_t width) {
-  const uintptr_t bytes = width * sizeof(Vector<T>), first = reinterpret_cast<uintptr_t>(tile) + 4 * bytes;
-  for (uintptr_t line = 0; line < bytes; line += 64)
-    __builtin_prefetch(reinterpret_cast<void*>(first + line), 0, 2);
+STATSTOCH_INLINE void prefetch(const T* array, int64_t index) {
+  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(T)), 0, 2);
 }
 
 template <class T>
@@ -175,15 +109,6 @@ bool all_finite(const Vector<T>* tile, int64_t rows, int64_t width) {
   for (int64_t column = 0; column < width; ++column) sum = sum + (tile[column] - tile[column]);
   clear_spare_lanes(&sum, rows, 1);
   return sum_lanes(sum) == 0;
-}
-
-// Repeats the ring into `Left` items before it and `Right` after it.
-template <int Left, int Right, class Item>
-STATSTOCH_INLINE void wrap_ring(Item* ring, int64_t n) {
-  STATSTOCH_UNROLL
-  for (int i = 0; i < Right; ++i) ring[n + i] = ring[i];
-  STATSTOCH_UNROLL
-  for (int i = 1; i <= Left; ++i) ring[-i] = ring[n - i];
 }
 
 }  // namespace statstoch::STATSTOCH_TARGET

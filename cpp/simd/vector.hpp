@@ -1,6 +1,8 @@
 // The SIMD number type, as wide as the instruction set that this file is compiled for.
 #pragma once
 
+#include <utility>
+
 #include "formulas/number.hpp"
 
 #if defined(__AVX512F__)
@@ -23,6 +25,12 @@
 #endif
 
 namespace statstoch::STATSTOCH_TARGET {
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int kVectorRegisters = 32;
+#else
+constexpr int kVectorRegisters = 16;
+#endif
 
 template <class T>
 struct RawVector {
@@ -73,6 +81,25 @@ STATSTOCH_INLINE Vector<T> multiply_add(Vector<T> a, Vector<T> b, Vector<T> c) {
 #endif
 }
 
+#if defined(STATSTOCH_X86) && defined(__FMA__)
+template <class T>
+STATSTOCH_INLINE Vector<T> subtract_product(Vector<T> c, Vector<T> a, Vector<T> b) {
+  if constexpr (sizeof(T) == 4) {
+    return Raw<T>(STATSTOCH_X86(fnmadd_ps)(a.raw, b.raw, c.raw));
+  } else {
+    return Raw<T>(STATSTOCH_X86(fnmadd_pd)(a.raw, b.raw, c.raw));
+  }
+}
+template <class T>
+STATSTOCH_INLINE Vector<T> multiply_subtract(Vector<T> a, Vector<T> b, Vector<T> c) {
+  if constexpr (sizeof(T) == 4) {
+    return Raw<T>(STATSTOCH_X86(fmsub_ps)(a.raw, b.raw, c.raw));
+  } else {
+    return Raw<T>(STATSTOCH_X86(fmsub_pd)(a.raw, b.raw, c.raw));
+  }
+}
+#endif
+
 template <class T>
 STATSTOCH_INLINE Vector<T> square_root(Vector<T> x) {
 #if defined(STATSTOCH_X86)
@@ -87,15 +114,25 @@ STATSTOCH_INLINE Vector<T> square_root(Vector<T> x) {
 #endif
 }
 
-// The lower half of the lanes plus the upper, in float64.
-STATSTOCH_INLINE Vector<double> add_halves(Vector<float> x) {
-#if defined(__AVX512F__)
-  return _mm512_cvtps_pd(_mm512_castps512_ps256(x.raw)) + _mm512_cvtps_pd(_mm512_extractf32x8_ps(x.raw, 1));
-#elif defined(__AVX2__)
-  return _mm256_cvtps_pd(_mm256_castps256_ps128(x.raw)) + _mm256_cvtps_pd(_mm256_extractf128_ps(x.raw, 1));
+template <int... Lane>
+using Lanes = std::integer_sequence<int, Lane...>;
+template <class T>
+constexpr std::make_integer_sequence<int, Vector<T>::lanes> kLanes{};
+
+// The given lanes of a and b, numbered on from a's into b's.
+template <int... Index, class T>
+STATSTOCH_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a.raw, b.raw, Index...);
 #else
-  return Raw<double>{x.raw[0], x.raw[1]} + Raw<double>{x.raw[2], x.raw[3]};
+  using Indices = Raw<typename Traits<T>::Bits>;
+  return __builtin_shuffle(a.raw, b.raw, Indices{Index...});
 #endif
+}
+
+template <class T, int... Lane>
+STATSTOCH_INLINE Vector<T> low_halves(Vector<T> even, Vector<T> odd, Lanes<Lane...>) {
+  return shuffle<(Lane / 2 * 2 + Lane % 2 * Vector<T>::lanes)...>(even, odd);
 }
 
 // Random words lie in the low halves of 64-bit lanes, where the widening multiply wants them; the high halves
@@ -139,11 +176,11 @@ struct Traits<Vector<T>> {
   using Word = Words<8 / sizeof(T)>;
 
   static STATSTOCH_INLINE Vector<T> top_31_bits(Word word) {
-    const Raw<uint64_t> low = word.part[0] & 0xFFFFFFFFu;
     if constexpr (sizeof(T) == 8) {
-      return Raw<T>((low >> 1) | reinterpret_bits<uint64_t>(0x1p52)) - 0x1p52;
+      return Raw<T>(((word.part[0] >> 1) & 0x7FFFFFFFu) | reinterpret_bits<uint64_t>(0x1p52)) - 0x1p52;
     } else {
-      return __builtin_convertvector(Raw<int32_t>(Bits(low | (word.part[1] << 32)) >> 1), Raw<T>);
+      const Vector<T> words = low_halves<T>(Raw<T>(word.part[0]), Raw<T>(word.part[1]), kLanes<T>);
+      return __builtin_convertvector(Raw<int32_t>(Bits(words.raw) >> 1), Raw<T>);
     }
   }
 };

@@ -60,7 +60,8 @@ def sanitized_cpu():
         )
         for name, own in sets.items()
     ]
-    units += [(ROOT / "cpp/threads.cpp", flags), (ROOT / "cpp/dispatch.cpp", dispatch)]
+    units += [(ROOT / "cpp/threads.cpp", flags), (ROOT / "cpp/ordered_sum.cpp", flags)]
+    units += [(ROOT / "cpp/dispatch.cpp", dispatch)]
     units += [(ROOT / "cpp/module.cpp", ["-DSTATSTOCH_TARGET=baseline", *PYTHON_FLAGS])]
     return link("_cpu.so", units, ["-shared", *SANITIZE])
 

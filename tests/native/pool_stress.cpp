@@ -4,9 +4,27 @@
 #include <thread>
 #include <vector>
 
+#include "ordered_sum.hpp"
 #include "threads.hpp"
 
 using namespace statstoch;
+
+// Terms of very different sizes, whose sum depends on their order.
+double term(int64_t index) { return (index % 3 ? 1e-8 : -1e9) / (index + 1); }
+
+bool sums_in_order(int64_t count) {
+  OrderedSum sum(count, 2);
+  const auto add = [](const void* context, int64_t index) {
+    OrderedSum& shared = *static_cast<OrderedSum*>(const_cast<void*>(context));
+    shared.begin(index)[1] += term(index);
+    if (index % 4 == 0) std::this_thread::yield();
+    shared.finish(index);
+  };
+  run_tasks(count, 1e9, add, &sum);
+  double expected = 0;
+  for (int64_t index = 0; index < count; ++index) expected += term(index);
+  return sum.total()[0] == 0 && sum.total()[1] == expected;
+}
 
 bool use_pool(int caller) {
   bool right = true;
@@ -18,6 +36,7 @@ bool use_pool(int caller) {
     };
     run_tasks(squares.size(), 1e9, square, squares.data());
     for (size_t i = 0; i < squares.size(); ++i) right &= squares[i] == int64_t(i * i);
+    right &= sums_in_order(1 + round % 37);
     try {
       run_tasks(
           9, 1e9,

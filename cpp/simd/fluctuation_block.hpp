@@ -1,0 +1,119 @@
+// A block of one batch entry's members, in the order in which they lie in memory.
+// Only the draws and the coupling, which need a vector for each mode, go through tiles.
+#pragma once
+
+#include "formulas/fluctuation.hpp"
+#include "simd/noise.hpp"
+
+namespace statstoch::STATSTOCH_TARGET {
+
+template <class T>
+class FluctuationBlock {
+  using V = Vector<T>;
+
+ public:
+  static constexpr int kTiles = 4, kMembers = kTiles * V::lanes;
+  // `modes` vectors hold lanes / 2 members, so the coefficients of the lanes repeat with that period.
+  static constexpr int kPeriods = 2 * kTiles;
+
+  FluctuationBlock(const Fluctuation<T>& problem, int64_t batch_entry, int spare_arrays)
+      : entry(batch_entry),
+        modes(problem.modes),
+        width(2 * modes),
+        coupling(problem.coupling ? problem.coupling + entry * width * width : nullptr),
+        problem_(problem),
+        room_(kTiles * width + V::lanes),
+        updates_(modes),
+        memory_((2 + spare_arrays) * room_) {
+    for (int64_t part = 0; part < width; ++part) {
+      const PartUpdate<T> update(problem, entry, part);
+      for (int64_t cell = part; cell < modes * V::lanes; cell += width) {
+        PartUpdate<V>& target = updates_[cell / V::lanes];
+        const int lane = cell % V::lanes;
+        target.growth.raw[lane] = update.growth, target.turning.raw[lane] = update.turning;
+        target.kick.raw[lane] = update.kick;
+      }
+    }
+  }
+
+  void move_to(int64_t member, int64_t members) {
+    ++blocks_, member_ = member, rows_ = least(members, kMembers);
+    offset_ = (entry * problem_.members + member) * width;
+  }
+
+  bool is_first() const { return blocks_ == 1; }
+  const PartUpdate<V>& update(int64_t phase) const { return updates_[phase]; }
+  T* spare(int index) const { return reinterpret_cast<T*>(memory_ + (2 + index) * room_); }
+
+  // The block's part of an array. A short block is copied to a spare one and padded with zeros.
+  const T* read(const T* array, int index) const {
+    if (array && rows_ == kMembers) return array + offset_;
+    if (array) memcpy(spare(index), array + offset_, rows_ * width * sizeof(T));
+    return padded(spare(index), array ? rows_ : 0);
+  }
+  T* writable(T* array, int index) const { return rows_ == kMembers ? array + offset_ : spare(index); }
+  void write_back(T* array, const T* written) const {
+    if (rows_ < kMembers) memcpy(array + offset_, written, rows_ * width * sizeof(T));
+  }
+
+  // Drawing takes long enough to fetch the block's part of the `coming` arrays meanwhile.
+  template <class... Arrays>
+  const T* draws(const Arrays*... coming) const {
+    if (problem_.increments) return read(problem_.increments, -1);
+    int64_t at = offset_;
+    draw_normals<kTiles, T>(problem_.seed, entry, member_, problem_.step, modes, memory_, [=]() mutable {
+      constexpr int count = 2 * kMembers, line = 64 / sizeof(T);
+      STATSTOCH_UNROLL
+      for (int i = 0; i < count; i += line) (prefetch(coming, at + i), ...);
+      at += count;
+    });
+    return padded(from_tiles(memory_, -1), rows_);
+  }
+
+  V* as_tiles(const T* block, int index) const {
+    V* const tiles = reinterpret_cast<V*>(spare(index));
+    for (int tile = 0; tile < kTiles; ++tile) {
+      load_tile(block + tile * V::lanes * width, kMembers - tile * V::lanes, width, tiles + tile * width);
+    }
+    return tiles;
+  }
+
+  T* from_tiles(const V* tiles, int index) const {
+    // The spare arrays have room for the rubbish that whole vectors write past the block.
+    constexpr int rows = 2 * V::lanes;
+    for (int tile = 0; tile < kTiles; ++tile) {
+      store_tile(tiles + tile * width, rows, width, spare(index) + tile * V::lanes * width);
+    }
+    return spare(index);
+  }
+
+  // dt C x, or with `transposed` dt C^T x, from tiles into a spare array.
+  const T* coupled(const V* tiles, bool transposed, int index) const {
+    for (int64_t i = 0; i < width; ++i) {
+      const T* const weights = coupling + (transposed ? i : i * width);
+      using Numbers = Pack<V, kTiles>;
+      const Numbers sum = coupling_sum<Numbers>(
+          T(problem_.dt), weights, transposed ? width : 1, width,
+          [=](int64_t j) { return Numbers::of([=](int tile) { return tiles[tile * width + j]; }); });
+      for (int tile = 0; tile < kTiles; ++tile) memory_[tile * width + i] = sum.item[tile];
+    }
+    return from_tiles(memory_, index);
+  }
+
+  const int64_t entry, modes, width;
+  const T* const coupling;
+
+ private:
+  T* padded(T* block, int64_t rows) const {
+    if (rows < kMembers) memset(block + rows * width, 0, (kMembers - rows) * width * sizeof(T));
+    return block;
+  }
+
+  const Fluctuation<T>& problem_;
+  const int64_t room_;
+  int64_t blocks_ = 0, member_ = 0, rows_ = 0, offset_ = 0;
+  Buffer<PartUpdate<V>> updates_;
+  Buffer<V> memory_;
+};
+
+}  // namespace statstoch::STATSTOCH_TARGET
