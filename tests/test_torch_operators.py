@@ -1,10 +1,12 @@
 import pytest
 import statstoch as ss
 import torch
+from conftest import run_python
 from statstoch.experiments import selftest
-from statstoch.kernels import operators, reference
+from statstoch.kernels import operators, reference, registration
 from statstoch.kernels.arrays import TorchArrays
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 CPU = TorchArrays(torch.device("cpu"))
 
@@ -62,8 +64,8 @@ def test_opcheck(rng):
     u, table, coupling = leaves(CPU, rng, (4, 6), (7, 2, 2, 6), (2, 6, 6))
     z = list(z_leaves(CPU).values())[:4]
     results = [
-        torch.library.opcheck(operators.integrate_operator, (u, table, 0.01, 3, 0.0)),
-        torch.library.opcheck(operators.fluctuate_operator, (*z, coupling, None, None, 0.01, 1, 2)),
+        torch.library.opcheck(torch.ops.statstoch.integrate, (u, table, 0.01, 3, 0.0)),
+        torch.library.opcheck(torch.ops.statstoch.fluctuate, (*z, coupling, None, None, 0.01, 1, 2)),
     ]
     assert {outcome for result in results for outcome in result.values()} == {"SUCCESS"}
 
@@ -99,6 +101,66 @@ def test_vmap_and_functional_gradients(rng):
 
     z = z_leaves(CPU)["z"]
     assert_close(torch.vmap(variance)(z), torch.stack([variance(entry) for entry in z]))
+
+
+def test_ordinary_calls_bypass_the_dispatcher_and_agree_with_it():
+    inputs = list(z_leaves(CPU).values())[:4]
+    arguments = (*inputs, None, None, None, 0.1, 2, 3)
+    assert registration._is_ordinary((*arguments, torch.nn.Parameter(torch.ones(1))))
+    direct, dispatched = operators.fluctuate(*arguments), torch.ops.statstoch.fluctuate(*arguments)
+    assert direct[0].grad_fn.name() != dispatched[0].grad_fn.name()
+    assert_close(direct, dispatched, rtol=0, atol=0)
+    assert_close(
+        *(torch.autograd.grad(r, inputs, (inputs[0], inputs[2])) for r in (direct, dispatched)), rtol=0, atol=0
+    )
+
+
+def test_modes_and_subclasses_see_the_operators(rng):
+    seen = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.append(str(function))
+            return function(*args, **(kwargs or {}))
+
+    class Tagged(torch.Tensor):
+        pass
+
+    (u,) = leaves(CPU, rng, (2, 6))
+    with Watch():
+        expected = run(u, 8.0, 1.0)
+        expected.sum().backward()
+    assert {"statstoch.integrate.default", "statstoch.integrate_backward.default"} <= set(seen)
+    assert type(run(u.as_subclass(Tagged), 8.0, 1.0)) is Tagged
+    assert run(u.to("meta"), 8.0, 1.0).shape == u.shape
+    with torch.inference_mode():
+        assert_close(run(u + 0, 8.0, 1.0), expected)
+
+
+def test_strided_inputs_and_unusual_cotangents():
+    z, rate, damping, noise = (x.detach() for x in list(z_leaves(CPU).values())[:4])
+    expected = ss.fluctuation_step(z, rate, damping, noise, 0.1)
+    strided = [x.mT.contiguous().mT.requires_grad_() for x in (z, rate, damping, noise)]
+    end, variance = ss.fluctuation_step(*strided, 0.1)
+    assert_close((end, variance), expected)
+
+    def back(cotangent):
+        return torch.autograd.grad(end, strided, cotangent, retain_graph=True)
+
+    assert_close(back(z.conj()), back(z.conj().resolve_conj()))
+    assert_close(back(z[:, :1].expand_as(z)), back(z[:, :1].expand_as(z).contiguous()))
+    # The gradient of a sign is a tensor of zeros that has no memory.
+    assert not torch.autograd.grad(variance.sgn().sum(), strided[0])[0].any()
+
+
+def test_compile_may_be_the_first_use():
+    code = """
+import statstoch as ss, torch
+system, u = ss.Lorenz96(6), torch.rand(2, 6)
+step = torch.compile(lambda u: ss.integrate(system, u, 0.01, 2), backend="aot_eager")
+print(torch.equal(step(u), ss.integrate(system, u, 0.01, 2)))
+"""
+    assert run_python(code) == "True"
 
 
 def test_lazy_conjugates_are_resolved():

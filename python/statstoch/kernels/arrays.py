@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -30,7 +30,13 @@ def device_of(value: Any) -> str:
 
 
 def dtype_name(array: Array) -> str:
-    return str(array.dtype).removeprefix("torch.") if is_tensor(array) else array.dtype.name
+    return str(array.dtype).removeprefix("torch.") if is_tensor(array) else _numpy_name(array.dtype)
+
+
+@cache
+def _numpy_name(dtype: np.dtype) -> str:
+    # NumPy works the name out anew each time, which a small call would feel.
+    return dtype.name
 
 
 def to_numpy(value: Any) -> np.ndarray:
@@ -47,6 +53,10 @@ class Arrays:
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         return np.empty(shape, dtype)
+
+    def empty_like(self, array: Array) -> Array:
+        """`array` must be contiguous."""
+        return self.empty(array.shape, dtype_name(array))
 
     def convert(self, name: str, value: Any, dtype: str) -> Array:
         """`value` as a contiguous array of this kind. Numbers and NumPy arrays are welcome on any device."""
@@ -117,6 +127,9 @@ class TorchArrays(Arrays):
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.place)
 
+    def empty_like(self, array: Array) -> Array:
+        return self.library.empty_like(array)
+
     def _convert(self, value: Any, dtype: str) -> Array:
         torch, kind = self.library, getattr(self.library, dtype)
         if isinstance(value, int | float | complex):
@@ -134,7 +147,7 @@ class TorchArrays(Arrays):
         return None if array is None else array.data_ptr()
 
     def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
-        if self.place.type == "cpu":
+        if self.device == "cpu":
             return super().launch(kernel, precision, *arguments)
         with self.library.cuda.device(self.place):
             stream = self.library.cuda.current_stream(self.place).cuda_stream

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of, to_numpy
 from .checks import BlowUpError, positive_number, require_finite, whole_number
+from .stepping import precision_of
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}
 _INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")
@@ -42,43 +43,73 @@ def fluctuation_step(
         z', and the sum over members of |z'|² / (members − 1).
     """
     z = _as_array(z)
-    kind = dtype_name(z)
+    kind, shape = dtype_name(z), z.shape
     if kind not in _REAL_OF:
         raise TypeError(f"z must be complex64 or complex128, not {kind}.")
-    if z.ndim < 2 or z.shape[-2] < 2 or 0 in z.shape:
-        raise ValueError(f"z must have shape (..., members, modes) with at least 2 members, not {tuple(z.shape)}.")
+    if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
+        raise ValueError(f"z must have shape (..., members, modes) with at least 2 members, not {tuple(shape)}.")
     dt = positive_number("dt", dt)
     seed, step = whole_number("seed", seed), whole_number("step", step, below=2**32)
-    arrays, real = arrays_like(z), _REAL_OF[kind]
-    batch, modes = tuple(z.shape[:-2]), z.shape[-1]
-
-    def fitted(name: str, value: Any, dtype: str, *tail: int) -> Array:
-        return None if value is None else _fit(arrays, name, value, dtype, batch, tail)
-
-    mask = None
-    if len(real_modes):
-        chosen = [whole_number("A real mode's index", mode, below=modes) for mode in real_modes]
-        mask = arrays.convert("real_modes", [float(mode in chosen) for mode in range(modes)], real)
-    inputs = (
-        fitted("z", z, kind, *z.shape[-2:]),
-        _fit(arrays, "rate", rate, kind, batch, (modes,)),
-        _fit(arrays, "damping", damping, real, batch, (modes,)),
-        _fit(arrays, "noise", noise, real, batch, (modes,)),
-        _real_matrix(
-            arrays,
-            fitted("coupling", coupling, kind, modes, modes),
-            fitted("conjugate_coupling", conjugate_coupling, kind, modes, modes),
-        ),
-        fitted("increments", increments, kind, *z.shape[-2:]),
-        mask,
-    )
+    inputs: tuple[Array, ...] = (z, rate, damping, noise, None, None, None)
+    plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
+    if not (plain and is_tensor(z) and _tensors_fit(z, rate, damping, noise)):
+        inputs = _fitted(z, rate, damping, noise, coupling, conjugate_coupling, increments, real_modes)
     if is_tensor(z):
         from .operators import fluctuate
 
         end, variance = fluctuate(*inputs, dt, seed, step)
     else:
-        end, variance = step_forward(arrays, inputs, dt, seed, step)
-    return (end, variance) if len(batch) == 1 else (end.reshape(z.shape), variance.reshape(*batch, modes))
+        end, variance = step_forward(arrays_like(z), inputs, dt, seed, step)
+    return (end, variance) if len(shape) == 3 else (end.reshape(shape), variance.reshape(*shape[:-2], shape[-1]))
+
+
+def _tensors_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
+    """Whether CPU tensors can go to the operator as they are. Fitting them would be felt in a training step."""
+    return (
+        type(z) is type(rate) is type(damping) is type(noise)
+        and z.ndim == 3
+        and z.shape[::2] == rate.shape == damping.shape == noise.shape
+        and z.dtype == rate.dtype
+        and damping.dtype == noise.dtype
+        and dtype_name(noise) == _REAL_OF[dtype_name(z)]
+        and (z.is_cpu and rate.is_cpu and damping.is_cpu and noise.is_cpu)
+    )
+
+
+def _fitted(
+    z: Array,
+    rate: Any,
+    damping: Any,
+    noise: Any,
+    coupling: Any,
+    conjugate_coupling: Any,
+    increments: Any,
+    real_modes: Sequence[int],
+) -> tuple[Array, ...]:
+    """The inputs of `step_forward`."""
+    arrays, kind = arrays_like(z), dtype_name(z)
+    batch, modes, real = tuple(z.shape[:-2]), z.shape[-1], _REAL_OF[kind]
+
+    def fitted(name: str, value: Any, *tail: int) -> Array:
+        return None if value is None else _fit(arrays, name, value, kind, batch, tail)
+
+    mask = None
+    if len(real_modes):
+        chosen = [whole_number("A real mode's index", mode, below=modes) for mode in real_modes]
+        mask = arrays.convert("real_modes", [float(mode in chosen) for mode in range(modes)], real)
+    return (
+        fitted("z", z, *z.shape[-2:]),
+        _fit(arrays, "rate", rate, kind, batch, (modes,)),
+        _fit(arrays, "damping", damping, real, batch, (modes,)),
+        _fit(arrays, "noise", noise, real, batch, (modes,)),
+        _real_matrix(
+            arrays,
+            fitted("coupling", coupling, modes, modes),
+            fitted("conjugate_coupling", conjugate_coupling, modes, modes),
+        ),
+        fitted("increments", increments, *z.shape[-2:]),
+        mask,
+    )
 
 
 def _as_array(value: Any) -> Array:
@@ -122,13 +153,14 @@ def _problem(
 def step_forward(arrays: Arrays, inputs: Sequence[Array], dt: float, seed: int, step: int) -> tuple[Array, Array]:
     """The kernel on contiguous inputs with one batch axis, in the order of `_INPUT_NAMES`."""
     z = inputs[0]
-    kind = dtype_name(z)
-    end, variance = arrays.empty(z.shape, kind), arrays.empty(inputs[1].shape, _REAL_OF[kind])
-    if not arrays.launch("fluctuate", _REAL_OF[kind], _problem(arrays, inputs, end, variance, dt, seed, step)):
+    end, variance = arrays.empty_like(z), arrays.empty_like(inputs[2])
+    if not arrays.launch("fluctuate", precision_of(variance), _problem(arrays, inputs, end, variance, dt, seed, step)):
         for name, value in zip(_INPUT_NAMES, inputs, strict=True):
             if value is not None:
                 require_finite(name, to_numpy(value))
-        raise BlowUpError(f"The variance overflowed {kind} at step {step}. The modes grow: damp them or reduce dt.")
+        raise BlowUpError(
+            f"The variance overflowed {dtype_name(z)} at step {step}. The modes grow: damp them or reduce dt."
+        )
     return end, variance
 
 
@@ -143,8 +175,8 @@ def step_backward(
 ) -> list[Array]:
     """Cotangents of z, rate, damping, noise and, if asked, coupling. `outputs` is z' and both cotangents."""
     end, of_end, of_variance = outputs
-    results = [arrays.empty(value.shape, dtype_name(value)) for value in inputs[: 5 if with_coupling else 4]]
+    results = [arrays.empty_like(value) for value in inputs[: 5 if with_coupling else 4]]
     cotangents = (of_end, of_variance, *results[:4], results[4] if with_coupling else None)
     problem = _problem(arrays, inputs, end, None, dt, seed, step)
-    arrays.launch("fluctuate_adjoint", dtype_name(of_variance), problem, tuple(map(arrays.address, cotangents)))
+    arrays.launch("fluctuate_adjoint", precision_of(of_variance), problem, tuple(map(arrays.address, cotangents)))
     return results

@@ -54,7 +54,7 @@ def advance(
 ) -> tuple[Array, bool]:
     """The state after `steps`, and False if it is known to be non-finite."""
     precision = precision_of(start)
-    end = arrays.empty(start.shape, precision)
+    end = arrays.empty_like(start)
     samples: tuple[Any, ...] = ()
     if sampling is not None:
         width = 0 if sampling.moments is None else sampling.moments.shape[1]
@@ -68,7 +68,7 @@ def advance_back(
 ) -> tuple[Array, Array]:
     """Cotangents of the start and of the table; the second is empty unless asked for."""
     precision = precision_of(start)
-    of_start = arrays.empty(start.shape, precision)
+    of_start = arrays.empty_like(start)
     of_table = arrays.empty(table.shape if with_table else (0,), precision)
     cotangents = tuple(map(arrays.address, (of_end, of_start, of_table if with_table else None)))
     arrays.launch("integrate_adjoint", precision, _problem(arrays, start, None, table, dt, steps), cotangents)

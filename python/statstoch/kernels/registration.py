@@ -1,0 +1,108 @@
+"""Makes a kernel a torch custom operator, with its fake-tensor, autograd and vmap rules."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_library = torch.library.Library("statstoch", "DEF")
+
+
+def _key_bits(*names: str) -> int:
+    return reduce(or_, (torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)).raw_repr() for name in names))
+
+
+# Should torch change these, no call counts as ordinary, and all take the dispatcher's slower way.
+_ORDINARY_TENSOR = _key_bits("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
+_ORDINARY_MODE = _key_bits("BackendSelect", "ADInplaceOrView")
+_SETTINGS = {type(None), bool, int, float}
+
+
+def _is_ordinary(arguments: tuple[Any, ...]) -> bool:
+    """Whether the dispatcher has nothing to do but autograd: no mode, subclass, batching or lazy conjugate."""
+    if torch._C._dispatch_tls_local_include_set().raw_repr() != _ORDINARY_MODE:
+        return False
+    keys_of = torch._C._dispatch_keys
+    for value in arguments:
+        if type(value) not in _SETTINGS and not (
+            type(value) in (Tensor, torch.nn.Parameter) and keys_of(value).raw_repr() == _ORDINARY_TENSOR
+        ):
+            return False
+    return True
+
+
+def _refuse_tangents(ctx: Any, *tangents: Any) -> None:
+    raise RuntimeError("The statstoch kernels have reverse-mode derivatives only; forward mode is not supported.")
+
+
+def _function(name: str, **members: Callable[..., Any]) -> Any:
+    rules = {key: staticmethod(member) for key, member in members.items()}
+    return type(name, (torch.autograd.Function,), {"generate_vmap_rule": True, **rules})
+
+
+def _as_outputs(result: Any) -> Any:
+    return tuple(result) if type(result) is list else result
+
+
+class Operator:
+    """`kernel` is given contiguous tensors, and `fake` gives empty results of the right shapes."""
+
+    def __init__(self, name: str, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
+        self.name, self.kernel = name, kernel
+        _library.define(name + schema)
+        for key in ("CPU", "CUDA"):
+            _library.impl(name, self._run, key)
+        self.operator = getattr(torch.ops.statstoch, name).default
+        torch.library.register_fake(self.operator, fake, lib=_library)
+        torch.library.register_vmap(self.operator, self._looped, lib=_library)
+
+    def _run(self, *arguments: Any) -> Any:
+        return self.kernel(*[a if type(a) in _SETTINGS else a.contiguous() for a in arguments])
+
+    def _looped(self, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
+        # Slices go one by one: folding them into the batch would give each a different noise stream.
+        results = [
+            self.operator(*(a if axis is None else a.select(axis, i) for a, axis in zip(arguments, axes, strict=True)))
+            for i in range(info.batch_size)
+        ]
+        if isinstance(results[0], Tensor):
+            return torch.stack(results), 0
+        container = type(results[0])
+        return container(map(torch.stack, zip(*results, strict=True))), container(0 for _ in results[0])
+
+    def differentiable(self, backward: Callable[..., Any], save: Callable[..., None]) -> Callable[..., Any]:
+        """Register the gradient, and return a call that takes the way which suits its circumstances.
+
+        torch.func and forward mode see no registered rule: the first fails, and the second drops the tangent
+        silently. Ordinary calls bypass the dispatcher, whose Python autograd costs as much as a Z step.
+        """
+        operator, run, name = self.operator, self._run, f"statstoch::{self.name}"
+        torch.library.register_autograd(operator, backward, setup_context=save, lib=_library)
+
+        def run_and_save(ctx: Any, *arguments: Any) -> Any:
+            result = _as_outputs(run(*arguments))
+            save(ctx, arguments, result)
+            return result
+
+        direct = _function(name, forward=run_and_save, backward=backward)
+        transformable = _function(
+            name,
+            forward=lambda *arguments: _as_outputs(operator(*arguments)),
+            setup_context=save,
+            backward=backward,
+            jvp=_refuse_tangents,
+        )
+
+        def call(*arguments: Any) -> Any:
+            if torch.compiler.is_compiling():
+                return operator(*arguments)
+            if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+                return transformable.apply(*arguments)
+            if not _is_ordinary(arguments):
+                return operator(*arguments)
+            return direct.apply(*arguments) if torch.is_grad_enabled() else run(*arguments)
+
+        return call
