@@ -123,3 +123,16 @@ U0 = np.ones((4, 40))
 def test_bad_input_is_named(eq, call, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         call(eq)
+
+
+def test_results_of_the_same_layout_share_nothing(rng):
+    u0 = rng.normal(2, 3, (5, 40))
+    first = ss.simulate(ss.Lorenz96(), u0, 0.02)
+    kept = first.copy(deep=True)
+    first.mean_field.values[:] = 0
+    first.attrs["note"] = first.time.attrs["units"] = first.energy.attrs["units"] = first.site.encoding["x"] = "edited"
+    first["time"] = first.time + 1
+    second = ss.simulate(ss.Lorenz96(), u0, 0.02)
+    assert second.identical(kept)
+    assert not second.site.encoding
+    assert not first.mean_field.any()

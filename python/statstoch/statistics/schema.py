@@ -1,6 +1,7 @@
 """The layout of the datasets that `simulate` and `forecast` return."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,16 +47,30 @@ def statistics_dataset(
     state_indices: Sequence[int] = (),
 ) -> xr.Dataset:
     """Variables with one axis more than usual have `case` as their first."""
+    shapes = tuple((name, values.shape) for name, values in variables.items())
+    empty = _empty_dataset(np.asarray(times, float).tobytes(), tuple(wavenumbers), shapes, tuple(state_indices))
+    dataset = empty.copy(deep=True, data=dict(variables))
+    dataset.attrs = {**attributes, "statstoch_version": __version__, "statstoch_format": FORMAT_VERSION}
+    return dataset
+
+
+@lru_cache(maxsize=4)
+def _empty_dataset(
+    packed_times: bytes,
+    wavenumbers: tuple[int, ...],
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
+    state_indices: tuple[int, ...],
+) -> xr.Dataset:
+    """A layout that holds no values. Filling a copy takes a third as long as building a dataset."""
     contents = {
-        name: (("case",) * (values.ndim - len(_DIMENSIONS[name])) + _DIMENSIONS[name], values)
-        for name, values in variables.items()
+        name: (("case",) * (len(shape) - len(_DIMENSIONS[name])) + _DIMENSIONS[name], np.broadcast_to(0.0, shape))
+        for name, shape in shapes
     }
-    sites = np.arange(variables["mean_field"].shape[-1])
-    coordinates = {"time": times, "site": sites, "wavenumber": np.asarray(wavenumbers)}
+    times, sites = np.frombuffer(packed_times), np.arange(dict(shapes)["mean_field"][-1])
+    coordinates = {"time": times, "site": sites, "wavenumber": np.array(wavenumbers, int)}
     if state_indices:
         coordinates["state_time"] = times[list(state_indices)]
-    stamp = {"statstoch_version": __version__, "statstoch_format": FORMAT_VERSION}
-    return xr.Dataset(contents, coordinates, {**attributes, **stamp})
+    return xr.Dataset(contents, coordinates)
 
 
 def as_cases(name: str, statistics: Statistics) -> xr.Dataset:

@@ -38,6 +38,9 @@ class System(ABC):
         return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
 
     def replace(self, *, forcing: Any = None, damping: Any = None) -> Self:
+        if all(new is None or new is old for new, old in ((forcing, self.forcing), (damping, self.damping))):
+            # This keeps the cached tables.
+            return self
         changed = copy(self)
         changed._set_coefficients(
             self.forcing if forcing is None else forcing, self.damping if damping is None else damping
@@ -80,7 +83,9 @@ class System(ABC):
 
     def fields(self, times: Sequence[float]) -> np.ndarray:
         """Forcing and damping at every time and site, (times, ..., 2, n)."""
-        values = self.on_host().coefficients(times)
+        host = self.on_host()
+        uniform = isinstance(host.forcing, float) and isinstance(host.damping, float)
+        values = np.array([[[host.forcing], [host.damping]]]) if uniform else host.coefficients(times)
         return np.broadcast_to(values, (len(times), *values.shape[1:-1], self.n))
 
     def on_host(self) -> Self:
@@ -111,7 +116,7 @@ class System(ABC):
 
 def _on_host(value: Any) -> Any:
     if not callable(value):
-        return to_numpy(value)
+        return value if isinstance(value, float) else to_numpy(value)
     return value if isinstance(value, TimeSeries) else partial(_call_on_host, value)
 
 
