@@ -9,6 +9,8 @@ function(add_instruction_set target label)
   target_link_libraries(kernels_${target} PRIVATE statstoch_formulas)
   target_compile_definitions(kernels_${target} PRIVATE STATSTOCH_TARGET=${target} STATSTOCH_TARGET_NAME="${label}")
   target_compile_options(kernels_${target} PRIVATE ${ARGN})
+  # GCC would move sums past the multiply-adds that are meant to overwrite their operands, and then copy those.
+  target_compile_options(kernels_${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   target_sources(statstoch_cpu PRIVATE $<TARGET_OBJECTS:kernels_${target}>)
 endfunction()
 

@@ -7,6 +7,8 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
+constexpr int kTilesInTurn = 8;
+
 // Returns whether every final value is finite.
 template <class Stepper, class T>
 bool integrate_ensemble(const Integration<T>& problem) {
@@ -17,7 +19,7 @@ bool integrate_ensemble(const Integration<T>& problem) {
   // A step starts where the one before ended, and would wait for it. Short rings therefore take turns, which
   // also lets them share one reading of coefficients that vary in time.
   const bool in_turns = n <= 100 && problem.groups == 1;
-  const int64_t block_rows = (problem.moments || in_turns ? kTilesPerBlock : 1) * V::lanes;
+  const int64_t block_rows = (problem.moments ? kTilesPerBlock : in_turns ? kTilesInTurn : 1) * V::lanes;
   const int64_t partial_size = problem.moments ? samples * problem.width : 0;
   // Each chunk has partial sums of its own, so chunks are fewer when there are sums to keep.
   const int64_t chunk_limit =

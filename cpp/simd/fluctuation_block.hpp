@@ -7,6 +7,9 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
+// Spare arrays of a block's size. The forward pass needs those before kOfEnd.
+enum Spare { kNormals, kDraws, kStart, kEnd, kCoupled, kOfEnd, kOfStart, kCotangent, kWeights, kSpares };
+
 template <class T>
 class FluctuationBlock {
   using V = Vector<T>;
@@ -16,7 +19,7 @@ class FluctuationBlock {
   // `modes` vectors hold lanes / 2 members, so the coefficients of the lanes repeat with that period.
   static constexpr int kPeriods = 2 * kTiles;
 
-  FluctuationBlock(const Fluctuation<T>& problem, int64_t batch_entry, int spare_arrays)
+  FluctuationBlock(const Fluctuation<T>& problem, int64_t batch_entry, Spare spares)
       : entry(batch_entry),
         modes(problem.modes),
         width(2 * modes),
@@ -24,7 +27,7 @@ class FluctuationBlock {
         problem_(problem),
         room_(kTiles * width + V::lanes),
         updates_(modes),
-        memory_((2 + spare_arrays) * room_) {
+        memory_(spares * room_) {
     for (int64_t part = 0; part < width; ++part) {
       const PartUpdate<T> update(problem, entry, part);
       for (int64_t cell = part; cell < modes * V::lanes; cell += width) {
@@ -36,22 +39,23 @@ class FluctuationBlock {
     }
   }
 
-  void move_to(int64_t member, int64_t members) {
-    ++blocks_, member_ = member, rows_ = least(members, kMembers);
+  // `remaining` counts the members from this one to the end of the chunk.
+  void move_to(int64_t member, int64_t remaining) {
+    ++blocks_, member_ = member, remaining_ = remaining, rows_ = least(remaining, kMembers);
     offset_ = (entry * problem_.members + member) * width;
   }
 
   bool is_first() const { return blocks_ == 1; }
   const PartUpdate<V>& update(int64_t phase) const { return updates_[phase]; }
-  T* spare(int index) const { return reinterpret_cast<T*>(memory_ + (2 + index) * room_); }
+  T* spare(Spare index) const { return reinterpret_cast<T*>(tiles(index)); }
 
   // The block's part of an array. A short block is copied to a spare one and padded with zeros.
-  const T* read(const T* array, int index) const {
+  const T* read(const T* array, Spare index) const {
     if (array && rows_ == kMembers) return array + offset_;
     if (array) memcpy(spare(index), array + offset_, rows_ * width * sizeof(T));
     return padded(spare(index), array ? rows_ : 0);
   }
-  T* writable(T* array, int index) const { return rows_ == kMembers ? array + offset_ : spare(index); }
+  T* writable(T* array, Spare index) const { return rows_ == kMembers ? array + offset_ : spare(index); }
   void write_back(T* array, const T* written) const {
     if (rows_ < kMembers) memcpy(array + offset_, written, rows_ * width * sizeof(T));
   }
@@ -59,51 +63,54 @@ class FluctuationBlock {
   // Drawing takes long enough to fetch the block's part of the `coming` arrays meanwhile.
   template <class... Arrays>
   const T* draws(const Arrays*... coming) const {
-    if (problem_.increments) return read(problem_.increments, -1);
+    if (problem_.increments) return read(problem_.increments, kDraws);
     int64_t at = offset_;
-    draw_normals<kTiles, T>(problem_.seed, entry, member_, problem_.step, modes, memory_, [=]() mutable {
-      constexpr int count = 2 * kMembers, line = 64 / sizeof(T);
-      STATSTOCH_UNROLL
-      for (int i = 0; i < count; i += line) (prefetch(coming, at + i), ...);
-      at += count;
-    });
-    return padded(from_tiles(memory_, -1), rows_);
+    draw_normals<kTiles, T>(problem_.seed, entry, member_, problem_.step, modes, tiles(kNormals),
+                            [=]() mutable {
+                              constexpr int count = 2 * kMembers, line = 64 / sizeof(T);
+                              STATSTOCH_UNROLL
+                              for (int i = 0; i < count; i += line) (prefetch(coming, at + i), ...);
+                              at += count;
+                            });
+    return padded(from_tiles(tiles(kNormals), kDraws), rows_);
   }
 
-  V* as_tiles(const T* block, int index) const {
-    V* const tiles = reinterpret_cast<V*>(spare(index));
+  V* as_tiles(const T* block, Spare index) const {
     for (int tile = 0; tile < kTiles; ++tile) {
-      load_tile(block + tile * V::lanes * width, kMembers - tile * V::lanes, width, tiles + tile * width);
+      load_tile(block + tile * V::lanes * width, most(remaining_, kMembers) - tile * V::lanes, width,
+                tiles(index) + tile * width);
     }
-    return tiles;
+    return tiles(index);
   }
 
-  T* from_tiles(const V* tiles, int index) const {
+  T* from_tiles(const V* source, Spare index) const {
     // The spare arrays have room for the rubbish that whole vectors write past the block.
     constexpr int rows = 2 * V::lanes;
     for (int tile = 0; tile < kTiles; ++tile) {
-      store_tile(tiles + tile * width, rows, width, spare(index) + tile * V::lanes * width);
+      store_tile(source + tile * width, rows, width, spare(index) + tile * V::lanes * width);
     }
     return spare(index);
   }
 
-  // dt C x, or with `transposed` dt C^T x, from tiles into a spare array.
-  const T* coupled(const V* tiles, bool transposed, int index) const {
+  // dt C x, or with `transposed` dt C^T x, from tiles, which may lie in kCoupled.
+  const T* coupled(const V* x, bool transposed) const {
     for (int64_t i = 0; i < width; ++i) {
       const T* const weights = coupling + (transposed ? i : i * width);
       using Numbers = Pack<V, kTiles>;
       const Numbers sum = coupling_sum<Numbers>(
           T(problem_.dt), weights, transposed ? width : 1, width,
-          [=](int64_t j) { return Numbers::of([=](int tile) { return tiles[tile * width + j]; }); });
-      for (int tile = 0; tile < kTiles; ++tile) memory_[tile * width + i] = sum.item[tile];
+          [=](int64_t j) { return Numbers::of([=](int tile) { return x[tile * width + j]; }); });
+      for (int tile = 0; tile < kTiles; ++tile) tiles(kNormals)[tile * width + i] = sum.item[tile];
     }
-    return from_tiles(memory_, index);
+    return from_tiles(tiles(kNormals), kCoupled);
   }
 
   const int64_t entry, modes, width;
   const T* const coupling;
 
  private:
+  V* tiles(Spare index) const { return memory_ + index * room_; }
+
   T* padded(T* block, int64_t rows) const {
     if (rows < kMembers) memset(block + rows * width, 0, (kMembers - rows) * width * sizeof(T));
     return block;
@@ -111,7 +118,7 @@ class FluctuationBlock {
 
   const Fluctuation<T>& problem_;
   const int64_t room_;
-  int64_t blocks_ = 0, member_ = 0, rows_ = 0, offset_ = 0;
+  int64_t blocks_ = 0, member_ = 0, remaining_ = 0, rows_ = 0, offset_ = 0;
   Buffer<PartUpdate<V>> updates_;
   Buffer<V> memory_;
 };

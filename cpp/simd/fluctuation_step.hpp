@@ -10,7 +10,7 @@ namespace statstoch::STATSTOCH_TARGET {
 // periods of the lanes, whose totals are by part, and then `singles` vectors with one total each. A lane adds
 // up one chunk in the working precision; the rest is in float64.
 template <class T, class Visit, class Finish>
-void reduce_members(const Fluctuation<T>& problem, int spare_arrays, int64_t periods, int64_t singles,
+void reduce_members(const Fluctuation<T>& problem, Spare spares, int64_t periods, int64_t singles,
                     Visit visit, Finish finish) {
   using V = Vector<T>;
   const Chunks chunks(problem.members, 512, problem.members);
@@ -20,7 +20,7 @@ void reduce_members(const Fluctuation<T>& problem, int spare_arrays, int64_t per
   Buffer<double> partials(tasks * count);
   in_parallel(tasks, double(cost) * problem.entries * problem.members / V::lanes, [&](int64_t task) {
     const int64_t chunk = task % chunks.count;
-    FluctuationBlock<T> block(problem, task / chunks.count, spare_arrays);
+    FluctuationBlock<T> block(problem, task / chunks.count, spares);
     Buffer<V> sums(periods * modes + singles);
     sums.clear();
     for (int64_t member = chunks.begin(chunk); member < chunks.end(chunk); member += block.kMembers) {
@@ -53,9 +53,9 @@ bool step_fluctuations(const Fluctuation<T>& problem) {
   using V = Vector<T>;
   bool finite = true;
   const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
-    const T *const draws = block.draws(problem.z, problem.end), *const z = block.read(problem.z, 0);
-    T* const end = block.writable(problem.end, 1);
-    const T* const coupled = block.coupling ? block.coupled(block.as_tiles(z, 2), false, 2) : nullptr;
+    const T *const draws = block.draws(problem.z, problem.end), *const z = block.read(problem.z, kStart);
+    T* const end = block.writable(problem.end, kEnd);
+    const T* const coupled = block.coupling ? block.coupled(block.as_tiles(z, kCoupled), false) : nullptr;
     for (int64_t phase = 0, modes = block.modes; phase < modes; ++phase) {
       const PartUpdate<V> update = block.update(phase);
       V sum = sums[phase];
@@ -72,7 +72,7 @@ bool step_fluctuations(const Fluctuation<T>& problem) {
     }
     block.write_back(problem.end, end);
   };
-  reduce_members(problem, 3, 1, 0, visit, [&](int64_t entry, const double* totals) {
+  reduce_members(problem, kOfEnd, 1, 0, visit, [&](int64_t entry, const double* totals) {
     for (int64_t mode = 0; mode < problem.modes; ++mode) {
       const T variance = T((totals[2 * mode] + totals[2 * mode + 1]) / double(problem.members - 1));
       problem.variance[entry * problem.modes + mode] = variance;
@@ -87,8 +87,8 @@ template <class T>
 void couple_back(const FluctuationBlock<T>& block, const T* z, const T* g, T* of_z, Vector<T>* sums) {
   using V = Vector<T>;
   const int64_t width = block.width;
-  const V* const g_tiles = block.as_tiles(g, 1);
-  const V* const z_tiles = sums ? block.as_tiles(z, 2) : nullptr;
+  const V* const g_tiles = block.as_tiles(g, kEnd);
+  const V* const z_tiles = sums ? block.as_tiles(z, kCoupled) : nullptr;
   for (int64_t i = 0; sums && i < width; ++i) {
     V own[block.kTiles];
     STATSTOCH_UNROLL
@@ -101,7 +101,7 @@ void couple_back(const FluctuationBlock<T>& block, const T* z, const T* g, T* of
       sums[i * width + j] = sum;
     }
   }
-  const T* const coupled = block.coupled(g_tiles, true, 2);
+  const T* const coupled = block.coupled(g_tiles, true);
   for (int64_t at = 0; at < block.kMembers * width; at += V::lanes) {
     (V::load(of_z + at) + V::load(coupled + at)).store(of_z + at);
   }
@@ -114,11 +114,12 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
   const int64_t width = 2 * problem.modes, products = adjoint.of_coupling ? width * width : 0;
   const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
     const int64_t modes = block.modes;
-    const T* const draws = block.draws(problem.z, problem.end, adjoint.of_end, adjoint.of_z);
-    const T *const z = block.read(problem.z, 0), *const end = block.read(problem.end, 1);
-    const T* const of_end = block.read(adjoint.of_end, 2);
-    T *const of_z = block.writable(adjoint.of_z, 3), *const kept = block.coupling ? block.spare(4) : nullptr;
-    T* const weights = block.spare(5);
+    const T* const draws = block.draws(problem.z, adjoint.of_end ? adjoint.of_end : problem.z, adjoint.of_z);
+    const T *const z = block.read(problem.z, kStart), *const of_end = block.read(adjoint.of_end, kOfEnd);
+    // Without coupling, z' is quicker to compute again than to fetch.
+    const T* const end = block.coupling ? block.read(problem.end, kEnd) : nullptr;
+    T *const of_z = block.writable(adjoint.of_z, kOfStart), *const kept = block.spare(kCotangent);
+    T* const weights = block.spare(kWeights);
     if (block.is_first()) {
       for (int64_t part = 0; part < width; ++part) {
         const T weight = variance_weight(adjoint, block.entry, part);
@@ -132,18 +133,19 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
       STATSTOCH_UNROLL
       for (int period = 0; period < block.kPeriods; ++period) {
         const int64_t at = (period * modes + phase) * V::lanes;
-        const V g = multiply_add(weight, V::load(end + at), V::load(of_end + at)),
-                partner = partners(g, kLanes<T>);
-        gather_part(V::load(z + at), V::load(draws + at), g, partner, own);
+        const V start = V::load(z + at), draw = V::load(draws + at);
+        const V next = end ? V::load(end + at) : update.forward(start, partners(start, kLanes<T>), draw);
+        const V g = multiply_add(weight, next, V::load(of_end + at)), partner = partners(g, kLanes<T>);
+        gather_part(start, draw, g, partner, own);
         update.adjoint(g, partner).store(of_z + at);
-        if (kept) g.store(kept + at);
+        if (end) g.store(kept + at);
       }
       sums[phase] = own[0], sums[modes + phase] = own[1], sums[2 * modes + phase] = own[2];
     }
-    if (kept) couple_back(block, z, kept, of_z, products ? sums + 3 * modes : nullptr);
+    if (end) couple_back(block, z, kept, of_z, products ? sums + 3 * modes : nullptr);
     block.write_back(adjoint.of_z, of_z);
   };
-  reduce_members(problem, 6, 3, products, visit, [&](int64_t entry, const double* totals) {
+  reduce_members(problem, kSpares, 3, products, visit, [&](int64_t entry, const double* totals) {
     for (int64_t index = 0; index < problem.modes + products; ++index) {
       store_gradient(adjoint, entry, index, [=](int64_t i) { return totals[i]; });
     }

@@ -8,15 +8,15 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 template <class T>
-int64_t stretch_length(int64_t n) {
-  return most(2, divide_up(n, Vector<T>::lanes));
+constexpr int64_t stretch_length(int64_t n) {
+  return n > Vector<T>::lanes ? (n - 1) / Vector<T>::lanes + 1 : 2;
 }
 
 // A stretch goes a stage at a time, which takes about twice as long for each vector as a tile's sweep.
 template <class T>
 bool suits_ring_kernel(const Integration<T>& problem) {
-  return problem.rows * (2 * stretch_length<T>(problem.n) + 3) <= problem.n && !problem.trace &&
-         !problem.moments;
+  const int64_t cost = 2 * stretch_length<T>(problem.n) + (problem.n == kUsualSites ? 0 : 3);
+  return problem.rows * cost <= problem.n && !problem.trace && !problem.moments;
 }
 
 // Fills `length` vectors with value(site).
@@ -41,30 +41,44 @@ void read_folded_coefficients(const Integration<T>& problem, int64_t time, int64
   }
 }
 
-template <class T>
-bool integrate_along_ring(const Integration<T>& problem) {
+// Sites is n if that is a constant, which keeps the member in registers, or else 0.
+template <class T, int Sites, class ViewAt>
+__attribute__((noinline)) void integrate_member(const Integration<T>& problem, int64_t row, ViewAt view_at) {
   using V = Vector<T>;
-  const int64_t n = problem.n, length = stretch_length<T>(n);
-  const auto cell = [=](int64_t site) { return site % length * V::lanes + site / length; };
-  const int64_t next_to_last = cell(n - 2), last = cell(n - 1), beyond = cell(length * V::lanes % n);
-  in_parallel(problem.rows, 40.0 * length * problem.rows * problem.steps, [=, &problem](int64_t row) {
-    const RungeKutta<V> scheme(problem.dt);
-    VaryingCoefficients<T> coefficients(problem, length, read_folded_coefficients<T>);
-    Buffer<V> memory(4 * length);
-    memory.clear();
-    V *const u = memory, *const sums = u + length;
-    V* const arguments[5] = {u, u + 2 * length, u + 3 * length, u + 2 * length, u};
-    fold_ring(n, length, u, [&](int64_t site) { return problem.start[row * n + site]; });
-    typename VaryingCoefficients<T>::View view{};
-    for (int64_t step = 0; step < problem.steps && (step % 64 || keep_going(64 * 40 * length)); ++step) {
-      if (step == 0 || problem.times > 1) view = coefficients.at(row, step);
+  const int64_t n = Sites ? Sites : problem.n, length = stretch_length<T>(n);
+  const RungeKutta<V> scheme(problem.dt);
+  Buffer<V> memory((Sites ? 1 : 4) * length);
+  memory.clear();
+  fold_ring<T>(n, length, memory, [&](int64_t site) { return problem.start[row * n + site]; });
+
+  const auto each = [](int64_t count, auto visit) __attribute__((always_inline)) {
+    if constexpr (Sites) {
+      _Pragma("GCC unroll 20") for (int64_t i = 0; i < count; ++i) visit(i);
+    } else {
+      for (int64_t i = 0; i < count; ++i) visit(i);
+    }
+  };
+  V held[4 * stretch_length<T>(Sites)] = {};
+  V *const u = Sites ? held : memory, *const sums = u + length;
+  V* const arguments[5] = {u, u + 2 * length, u + 3 * length, u + 2 * length, u};
+  if (Sites) each(length, [&](int64_t i) { u[i] = memory[i]; });
+  const int64_t edges[3] = {n - 2, n - 1, length * V::lanes % n};
+  const int64_t edge_index[3] = {edges[0] % length, edges[1] % length, edges[2] % length};
+  const int64_t edge_lane[3] = {edges[0] / length, edges[1] / length, edges[2] / length};
+
+  constexpr int64_t spell = 256;
+  for (int64_t begin = 0; begin < problem.steps && keep_going(spell * 40 * length); begin += spell) {
+    for (int64_t step = begin, last = least(begin + spell, problem.steps); step < last; ++step) {
+      const auto view = view_at(step);
       STATSTOCH_UNROLL
       for (int stage = 0; stage < 4; ++stage) {
         const V* const from = arguments[stage];
-        const T* const cells = reinterpret_cast<const T*>(from);
+        const auto edge = [&](int i) __attribute__((always_inline)) {
+          return V(T(from[edge_index[i]].raw[edge_lane[i]]));
+        };
         V y[4] = {{},
-                  slide<V::lanes - 1>(V(cells[next_to_last]), from[length - 2], kLanes<T>),
-                  slide<V::lanes - 1>(V(cells[last]), from[length - 1], kLanes<T>),
+                  slide<V::lanes - 1>(edge(0), from[length - 2], kLanes<T>),
+                  slide<V::lanes - 1>(edge(1), from[length - 1], kLanes<T>),
                   from[0]};
         const auto visit = [&](int64_t i, V right) __attribute__((always_inline)) {
           y[0] = y[1], y[1] = y[2], y[2] = y[3], y[3] = right;
@@ -72,14 +86,34 @@ bool integrate_along_ring(const Integration<T>& problem) {
           arguments[stage + 1][i] = lorenz96_stage(scheme, stage, u[i], y, view, i, sum);
           if (stage < 3) sums[i] = sum;
         };
-        const V end = slide<1>(from[0], V(cells[beyond]), kLanes<T>);
-        for (int64_t i = 0; i + 1 < length; ++i) visit(i, from[i + 1]);
+        const V end = slide<1>(from[0], edge(2), kLanes<T>);
+        each(length - 1, [&](int64_t i) __attribute__((always_inline)) { visit(i, from[i + 1]); });
         visit(length - 1, end);
       }
     }
-    for (int64_t lane = 0, site = 0; site < n; ++lane) {
-      for (int64_t i = 0; i < length && site < n; ++i) problem.end[row * n + site++] = u[i].raw[lane];
+  }
+
+  if (Sites) each(length, [&](int64_t i) { memory[i] = u[i]; });
+  for (int64_t lane = 0, site = 0; site < n; ++lane) {
+    for (int64_t i = 0; i < length && site < n; ++i) problem.end[row * n + site++] = memory[i].raw[lane];
+  }
+}
+
+template <class T>
+bool integrate_along_ring(const Integration<T>& problem) {
+  using V = Vector<T>;
+  const int64_t n = problem.n, length = stretch_length<T>(n);
+  in_parallel(problem.rows, 40.0 * length * problem.rows * problem.steps, [&](int64_t row) {
+    if (problem.times > 1 || problem.sites > 1) {
+      VaryingCoefficients<T> coefficients(problem, length, read_folded_coefficients<T>);
+      return integrate_member<T, 0>(problem, row, [&](int64_t step) { return coefficients.at(row, step); });
     }
+    const int64_t group = group_of(problem, row);
+    const typename ConstantCoefficients<T, false>::View view{
+        {V(coefficient(problem, 0, group, 0, 0)), V(coefficient(problem, 0, group, 1, 0))}};
+    const auto view_at = [=](int64_t) { return view; };
+    n == kUsualSites ? integrate_member<T, kUsualSites>(problem, row, view_at)
+                     : integrate_member<T, 0>(problem, row, view_at);
   });
   bool finite = true;
   for (int64_t i = 0; i < problem.rows * n; ++i) finite &= problem.end[i] - problem.end[i] == 0;

@@ -8,7 +8,7 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 // Each lane adds up this many members in the working precision; all further sums are in float64.
-constexpr int kTilesPerBlock = 8;
+constexpr int kTilesPerBlock = 16;
 
 template <class T>
 class MomentGatherer {
@@ -64,9 +64,10 @@ class MomentGatherer {
  private:
   template <bool Usual>
   void add_pairs(const V* tiles, int64_t pairs, const T* pivot) {
-    add_pair<Usual, true>(tiles, pivot);
-    for (int64_t pair = 1; pair < pairs; ++pair)
-      add_pair<Usual, false>(tiles + 2 * pair * tile_room<T>(n_), pivot);
+    // Backwards, to begin with the tiles that were stepped last and end with those that are stepped next.
+    const int64_t stride = 2 * tile_room<T>(n_);
+    add_pair<Usual, true>(tiles + (pairs - 1) * stride, pivot);
+    for (int64_t pair = pairs - 2; pair >= 0; --pair) add_pair<Usual, false>(tiles + pair * stride, pivot);
   }
 
   // Two real tiles make one complex transform; entries k and n - k together hold the power of both.

@@ -87,10 +87,10 @@ void store_tile(const Vector<T>* tile, int64_t rows, int64_t width, T* target) {
   }
 }
 
-// Asks for memory that will be needed soon. The array may be null, and the index past its end.
+// Asks for memory that will be needed soon. The index may lie past the array's end.
 template <class T>
 STATSTOCH_INLINE void prefetch(const T* array, int64_t index) {
-  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(T)), 0, 2);
+  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(T)));
 }
 
 template <class T>

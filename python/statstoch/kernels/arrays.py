@@ -56,7 +56,7 @@ class Arrays:
 
     def empty_like(self, array: Array) -> Array:
         """`array` must be contiguous."""
-        return self.empty(array.shape, dtype_name(array))
+        return self.library.empty_like(array)
 
     def convert(self, name: str, value: Any, dtype: str) -> Array:
         """`value` as a contiguous array of this kind. Numbers and NumPy arrays are welcome on any device."""
@@ -103,6 +103,9 @@ class CupyArrays(Arrays):
         with self.library.cuda.Device(self.index):
             return self.library.empty(shape, dtype)
 
+    def empty_like(self, array: Array) -> Array:
+        return self.empty(array.shape, dtype_name(array))
+
     def _convert(self, value: Any, dtype: str) -> Array:
         with self.library.cuda.Device(self.index):
             return self.library.asarray(value, dtype, order="C")
@@ -126,9 +129,6 @@ class TorchArrays(Arrays):
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.place)
-
-    def empty_like(self, array: Array) -> Array:
-        return self.library.empty_like(array)
 
     def _convert(self, value: Any, dtype: str) -> Array:
         torch, kind = self.library, getattr(self.library, dtype)

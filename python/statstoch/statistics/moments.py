@@ -107,9 +107,9 @@ def _centred(sums: np.ndarray, pivot: np.ndarray, count: int, basis: Basis, cova
         if covariance:
             moments["products"] = products
     if basis.vectors is None:
-        modes = np.arange(basis.size)
-        power = (sums[:, n + modes] + sums[:, n + -modes % n]) / (2 * n**2)
-        power -= count * np.abs(basis.amplitudes(offset)) ** 2
+        modes, shift = np.arange(basis.size), np.fft.rfft(offset)
+        power = (sums[:, n : n + basis.size] + sums[:, n + -modes % n]) / 2 - count * (shift * shift.conj()).real
+        power /= n**2
     else:
         power = ((products @ basis.vectors) * basis.vectors).sum(axis=1)
     return {**moments, "power": np.maximum(power, 0)}
