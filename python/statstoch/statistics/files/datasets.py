@@ -1,6 +1,8 @@
 """Statistics on disk: the package's own NetCDF files, and those made elsewhere."""
 
 import io
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,9 @@ def save_statistics(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = Fa
     """Write NetCDF-4, atomically."""
     # Encoding in memory keeps HDF5, which copes badly with a full disk, away from the file system.
     buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf")
+    # Beside a Dask client, xarray would ask the cluster for a lock on the buffer, and fail.
+    with sys.modules["dask"].config.set(scheduler="synchronous") if "distributed" in sys.modules else nullcontext():
+        dataset.to_netcdf(buffer, engine="h5netcdf")
     write_atomically(path, buffer.getbuffer(), overwrite)
 
 
