@@ -14,6 +14,7 @@ import statstoch as ss
 import torch
 from distributed import Client, LocalCluster
 from statstoch.cli import main
+from statstoch.kernels import backend
 
 CONFIG = """
 [equilibrium]
@@ -70,6 +71,17 @@ def test_resuming_after_kill_and_ctrl_c(job, tmp_path):
     assert stamps == {path: path.stat().st_mtime_ns for path in work.glob("runs/*.npz")}
 
 
+def test_resuming_with_kernels_that_round_differently(job, tmp_path, request):
+    chosen, others = backend.cpu.instruction_set(), backend.cpu.instruction_sets()[:-1]
+    if not others:
+        pytest.skip("needs two instruction sets")
+    assert_finishes_the_same(job, tmp_path)
+    (tmp_path / "model").unlink()
+    request.addfinalizer(lambda: backend.use_instruction_set(chosen))
+    backend.use_instruction_set(others[0])
+    assert_finishes_the_same(job, tmp_path)
+
+
 @pytest.mark.parametrize("writes", [3, 14])
 def test_resuming_after_a_full_disk(job, tmp_path, monkeypatch, capsys, writes):
     remaining = iter(range(writes))
@@ -104,6 +116,13 @@ def client():
 def test_training_data_from_a_cluster(job, tmp_path, client):
     assert_finishes_the_same(job, tmp_path, "--scheduler", client.scheduler.address)
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 7
+
+
+@pytest.mark.filterwarnings("error")
+def test_files_are_written_and_read_beside_a_client(eq, client, tmp_path):
+    run = ss.simulate(eq.system, eq.ensemble(8), 0.1, executor=client)
+    ss.save_statistics(run, tmp_path / "run.nc")
+    assert ss.load_statistics(tmp_path / "run.nc").identical(run)
 
 
 def test_one_large_ensemble_on_a_cluster_whose_worker_is_killed(eq, client, tmp_path):

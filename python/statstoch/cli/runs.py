@@ -60,7 +60,7 @@ def simulate(arguments: Namespace) -> None:
         if run.initial:
             u0 = _initial_ensemble(config, system.n, arguments).astype(run.precision)
         else:
-            steady = reference_equilibrium(config, place.device)
+            steady = reference_equilibrium(config, place)
             u0 = steady.ensemble(run.members or _DEFAULT_MEMBERS, run.alpha, run.beta, run.seed, run.precision)
         options = {"covariance": run.covariance, "seed": run.seed, **place.monte_carlo}
         _report(simulation.simulate(system, u0, run.duration, run.dt, run.sample_dt or None, **options), arguments)

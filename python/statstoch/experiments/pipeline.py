@@ -11,6 +11,7 @@ from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
 from ..statistics.files.datasets import load_statistics
 from ..statistics.schema import as_cases
 from ..statistics.sweeps import Scenario, sweep
+from ..statistics.tasks import fingerprint
 from ..surrogate.model import Surrogate
 from ..training.loop import train
 from .config import Configuration, SystemSettings
@@ -38,12 +39,22 @@ class Workplace:
         return sweep(steady, scenarios, members, duration, seed=seed, **options, **self.monte_carlo)
 
 
-def reference_equilibrium(config: Configuration, device: str = "cpu") -> Equilibrium:
+def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibrium:
     settings = config.equilibrium
     if settings.file:
         return load_equilibrium(settings.file)
     system = SystemSettings(config.system.n, settings.forcing, settings.damping).build()
-    return equilibrium(system, settings.seed, members=settings.members, snapshots=settings.snapshots, device=device)
+    sizes = (settings.seed, settings.members, settings.snapshots)
+    # Cached runs and checkpoints go by its bits, which another processor or release would not repeat.
+    path = place.folder and place.folder / f"equilibrium-{fingerprint([np.array(system.fields([0.0])), *sizes])}.nc"
+    if path and path.exists():
+        return load_equilibrium(path)
+    steady = equilibrium(
+        system, settings.seed, members=settings.members, snapshots=settings.snapshots, device=place.device
+    )
+    if path:
+        steady.save(path, overwrite=True)
+    return steady
 
 
 def training_runs(
@@ -71,7 +82,7 @@ def training_runs(
 
 
 def train_configured(config: Configuration, place: Workplace, **reading: Any) -> Surrogate:
-    steady = reference_equilibrium(config, place.device)
+    steady = reference_equilibrium(config, place)
     runs, validation = training_runs(config, steady, place, **reading)
     options: dict[str, Any] = {"checkpoint_dir": place.folder, "device": place.device, "progress": place.progress}
     return train(runs, steady, config.model, config.training, validation=validation, **options)
