@@ -3,6 +3,7 @@
 from dataclasses import replace
 from unittest import mock
 
+import statstoch as ss
 import torch
 from statstoch.experiments.bench.peers import plain_fluctuation_step
 from statstoch.experiments.bench.timing import best_times
@@ -38,9 +39,17 @@ def with_torch():
         return with_kernel()
 
 
-times = best_times({"kernel": with_kernel, "torch": with_torch}, rounds=15)
-kernel, plain = times.values()
-print(f"Kernel {1e3 * kernel:.0f} ms, plain torch {1e3 * plain:.0f} ms: {plain / kernel:.2f}x")
+def on_one_thread():
+    threads = ss.backend_info()["threads"]
+    ss.set_num_threads(1)
+    with_kernel()
+    ss.set_num_threads(threads)
+
+
+# If the kernel's threads and torch's spun against each other, one kernel thread would be the faster.
+times = best_times({"kernel": with_kernel, "kernel on one thread": on_one_thread, "torch": with_torch}, rounds=25)
+for name, seconds in times.items():
+    print(f"{name}: {1e3 * seconds:.0f} ms, {seconds / times['kernel']:.2f}x")
 with torch.profiler.profile() as profile:
     for _ in range(5):
         with_kernel()
