@@ -144,6 +144,12 @@ def test_divergence_stops_with_the_best_model_kept(eq, runs, tmp_path, monkeypat
         ss.train(runs, eq, PAPER, QUICK, checkpoint_dir=tmp_path)
 
 
+def test_another_error_is_not_called_divergence(eq, runs, monkeypatch):
+    monkeypatch.setattr("statstoch.training.loop.learning_rate", lambda settings, done: float("fast"))
+    with pytest.raises(ValueError, match=r"^could not convert"):
+        ss.train(runs, eq, PAPER, replace(QUICK, rollout=10))
+
+
 def test_the_trajectory_baseline_fits_its_data(eq):
     data = trajectories.sample_trajectories(eq, PAPER, [ss.Scenario(eq.system, 0.8)], 2, 0.3, seed=0)
     stepped = data.z[:-1] + 0.01 * ((data.operator @ data.z[:-1, ..., None])[..., 0] + data.flux)

@@ -16,6 +16,10 @@ class BlowUpError(FloatingPointError, ValueError):
     """An integration or a training run left the finite numbers."""
 
 
+class NonFiniteError(ValueError):
+    """An argument holds NaN or infinity."""
+
+
 def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> int:
     if type(value) is not int:
         if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -66,7 +70,7 @@ def require_finite(name: str, values: np.ndarray) -> None:
     if not finite.all():
         index = tuple(int(i) for i in np.unravel_index(np.argmin(finite), finite.shape))
         place = f" at index {index}" if index else ""
-        raise ValueError(f"{name} has the non-finite value {values[index]}{place}.")
+        raise NonFiniteError(f"{name} has the non-finite value {values[index]}{place}.")
 
 
 def real_array(name: str, value: Any) -> np.ndarray:

@@ -38,6 +38,7 @@ class AnchoredClosure(Closure):
         waves = list(settings.mean_modes[1:])
         symmetric = is_homogeneous(system) and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         self.ring = RingMemory(waves, settings.channels, hidden) if symmetric else None
+        self.shift_symmetric = self.ring is not None
         self.memory_size = 2 * hidden + (2 * self.ring.waves * self.ring.channels if self.ring else 0)
         # The mean coordinates that the LSTM reads and drives directly. The ring memory has the others.
         self.plain = 1 if symmetric else means

@@ -12,6 +12,9 @@ FluxSource = Callable[[int, Tensor, Tensor], Flux]
 
 
 class Closure(nn.Module):
+    # Whether it answers a wave of any phase alike.
+    shift_symmetric = False
+
     def __init__(self, equations: ReducedEquations) -> None:
         super().__init__()
         self.equations = equations

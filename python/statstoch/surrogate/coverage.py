@@ -47,7 +47,7 @@ def measure_ranges(closure: Closure, mean: Tensor, variance: Tensor, fields: Ten
             parts = values[..., np.flatnonzero(equations.means.slots // 2 == position)]
             if parts.shape[-1] == 1:
                 series[f"{kind} in mode {mode}"] = parts
-            elif getattr(closure, "ring", None):
+            elif closure.shift_symmetric:
                 series[f"size of the {kind} in mode {mode}"] = torch.cat([parts.norm(dim=-1), 0 * parts[..., 0]])
             else:
                 series[f"real part of the {kind} in mode {mode}"] = parts[..., 0]

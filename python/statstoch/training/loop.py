@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..kernels.arrays import torch_device
-from ..kernels.checks import BlowUpError, require_memory
+from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.files.access import PathLike
 from ..statistics.schema import Statistics
@@ -162,7 +162,7 @@ def train(
             began = time.perf_counter()
             try:
                 entry = _train_epoch(closure, optimizer, loss, settings, data, epoch)
-            except (BlowUpError, ValueError) as cause:
+            except (BlowUpError, NonFiniteError) as cause:
                 where = f"in {folder / 'best.safetensors'}" if folder else "as this error's `model`"
                 error = TrainingDiverged(
                     f"Training diverged in epoch {epoch + 1}: {cause} The best weights, of epoch {state.best_epoch}, "
