@@ -29,8 +29,9 @@ class MomentGatherer {
   // The sums of x are left negated and the powers in the plan's order, for `sort` to put right.
   void add(const V* tiles, int64_t rows, const T* pivot, double* moments) {
     const int64_t pairs = divide_up(rows, 2 * V::lanes), stride = tile_room<T>(n_);
+    const int64_t used = with_products_ ? divide_up(2 * pairs, kGroup) * kGroup : 2 * pairs;
     if (with_products_ || rows % (2 * V::lanes)) {
-      for (int64_t tile = 0; tile < (with_products_ ? kTilesPerBlock : 2 * pairs); ++tile) {
+      for (int64_t tile = 0; tile < used; ++tile) {
         const int64_t remaining = rows - tile * V::lanes;
         const V* const source = tiles + (remaining > 0 ? tile * stride : 0);
         for (int64_t j = 0; j < n_; ++j) shifted_[tile * stride + j] = source[j] - V(pivot[j]);
@@ -41,14 +42,8 @@ class MomentGatherer {
     n_ == kUsualSites ? add_pairs<true>(tiles, pairs, pivot) : add_pairs<false>(tiles, pairs, pivot);
     add_lane_sums<T>(sums_, 2 * n_, moments);
     for (int64_t i = 0; with_products_ && i < n_; ++i) {
-      for (int64_t j = 0; j <= i; ++j) {
-        V sum(T(0));
-        STATSTOCH_UNROLL
-        for (int tile = 0; tile < kTilesPerBlock; ++tile) {
-          sum = multiply_add(tiles[tile * stride + i], tiles[tile * stride + j], sum);
-        }
-        sums_[j] = sum;
-      }
+      add_products<true>(tiles, i);
+      for (int64_t tile = kGroup; tile < used; tile += kGroup) add_products<false>(tiles + tile * stride, i);
       add_lane_sums<T>(sums_, i + 1, moments + (2 + i) * n_);
     }
   }
@@ -62,6 +57,23 @@ class MomentGatherer {
   }
 
  private:
+  static constexpr int kGroup = 4;
+
+  // x_i x_j for j <= i, summed over a group of tiles.
+  template <bool First>
+  void add_products(const V* tiles, int64_t i) {
+    const int64_t stride = tile_room<T>(n_);
+    V own[kGroup], *const sums = sums_;
+    STATSTOCH_UNROLL
+    for (int tile = 0; tile < kGroup; ++tile) own[tile] = tiles[tile * stride + i];
+    for (int64_t j = 0; j <= i; ++j) {
+      V sum = First ? V(T(0)) : sums[j];
+      STATSTOCH_UNROLL
+      for (int tile = 0; tile < kGroup; ++tile) sum = multiply_add(own[tile], tiles[tile * stride + j], sum);
+      sums[j] = sum;
+    }
+  }
+
   template <bool Usual>
   void add_pairs(const V* tiles, int64_t pairs, const T* pivot) {
     // Backwards, to begin with the tiles that were stepped last and end with those that are stepped next.
