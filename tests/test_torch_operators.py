@@ -26,8 +26,9 @@ def run(u, forcing, damping):
 
 @pytest.mark.parametrize("shape", [(), (6,), (3, 1, 1), (3, 7, 6)])
 @pytest.mark.parametrize("in_time", [False, True])
-def test_integrate_gradients_match_autograd_of_the_plain_equations(tensors, rng, shape, in_time):
+def test_integrate_gradients_match_autograd_of_the_plain_equations(tensors, rng, monkeypatch, shape, in_time):
     # 70 steps make two segments, and pass a flush of the coefficients' sums.
+    monkeypatch.setattr("statstoch.systems.integration._CACHED_SITE_STEPS", 0)
     u, level, damping, weights = leaves(tensors, rng, (3, 7, 6), shape, shape, (3, 7, 6))
     forcing = (lambda t: level * (5 + t)) if in_time else 5 * level
     ours = ss.integrate(ss.Lorenz96(6, forcing, damping), u, 0.01, 70)
@@ -40,6 +41,16 @@ def test_groups_that_straddle_tiles_and_chunks(tensors, rng):
     u, forcing, weights = leaves(tensors, rng, (11, 27, 12), (11, 1, 12), (11, 27, 12))
     ends = run(u, forcing, 1.0), reference.integrate(u, forcing, 1.0, 0.02, 3, roll=torch.roll)
     assert_close(*(torch.autograd.grad(end, (u, forcing), weights) for end in ends))
+
+
+@pytest.mark.parametrize("shape", [(), (6,), (3, 1)])
+def test_a_system_serves_numpy_and_torch_in_turn(rng, shape):
+    system, u = ss.Lorenz96(6, rng.uniform(7, 9, shape)), rng.normal(2, 3, (3, 6))
+    expected = torch.tensor(reference.integrate(u, system.forcing, 1.0, 0.01, 2))
+    for dtype in (torch.float64, torch.float32, torch.float64):
+        start = torch.tensor(u, dtype=dtype)
+        assert_close(ss.integrate(system, start, 0.01, 2), expected.to(dtype))
+        assert_close(torch.tensor(ss.integrate(system, start.numpy(), 0.01, 2)), expected.to(dtype))
 
 
 def test_gradcheck(tensors, rng):

@@ -46,7 +46,11 @@ struct AdjointRule {
       V* const own = sums + stage_time(stage) * sums_per_time;
       gather_coefficients(scheme.weight(stage), v[2], y[j], own[j], own[site.n + j]);
     }
-    if (back == 3) output[j] = next;
+    if (back == 3) {
+      output[j] = next;
+      // The state before, which the next step back begins with.
+      prefetch(start, j - site.n);
+    }
     return next;
   }
 };
@@ -73,11 +77,11 @@ class TileAdjoint {
   // `partials` starts at this chunk's first slot.
   void run(int64_t row, int64_t rows, double* partials) {
     load_tile(problem_.start + row * n_, rows, n_, state(0));
-    for (int64_t step = 0; step + 1 < problem_.steps && keep_going(19 * n_); ++step) {
+    for (int64_t step = 0; step + 1 < problem_.steps && goes_on(step, 19); ++step) {
       stepper_.step(state(step), state(step + 1), 1, row, step);
     }
     load_tile<T>(adjoint_.of_end + row * n_, rows, n_, cotangent_);
-    for (int64_t step = problem_.steps - 1; step >= 0 && keep_going(35 * n_); --step) {
+    for (int64_t step = problem_.steps - 1; step >= 0 && goes_on(step, 35); --step) {
       const View& view = stepper_.coefficients.at(row, step);
       with_sweep<Coefficients::usual && !WithCoefficients>(
           n_, [&](auto shape) { step_back(shape, state(step), view); });
@@ -88,6 +92,8 @@ class TileAdjoint {
   }
 
  private:
+  // A report for each step would be felt.
+  bool goes_on(int64_t step, int64_t per_site) const { return step % 16 || keep_going(16 * per_site * n_); }
   V* state(int64_t step) { return states_ + step * room_; }
 
   template <class Shape>
@@ -132,7 +138,9 @@ void run_adjoint(const IntegrationAdjoint<T>& adjoint) {
   const Integration<T>& problem = adjoint.forward;
   constexpr int lanes = Vector<T>::lanes;
   const int64_t slot = WithCoefficients ? partial_offset(problem, 1, 0) : 0;
-  const Chunks chunks(problem.rows, lanes, least(256, most(16, problem.rows / (32 * lanes))));
+  // Each chunk has partial sums of its own, so chunks are fewer when there are many sums to keep.
+  const int64_t limit = slot > 1024 ? least(256, most(16, problem.rows / (32 * lanes))) : 256;
+  const Chunks chunks(problem.rows, lanes, limit);
   Buffer<double> partials((chunks.count + problem.groups) * slot);
   partials.clear();
   in_parallel(chunks.count, 54.0 * problem.n * problem.steps * problem.rows / lanes, [&](int64_t chunk) {

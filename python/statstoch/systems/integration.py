@@ -14,6 +14,8 @@ from .system import System, require_system
 
 _FLOATS = {np.dtype(np.float32): "float32", np.dtype(np.float64): "float64"}
 _TABLE_ENTRIES = 1 << 22
+# A tile's states over this many sites times steps fit in a core's cache, so a shorter segment would save nothing.
+_CACHED_SITE_STEPS = 1 << 13
 
 
 def checked_state(system: System, u0: Any) -> tuple[Arrays, Array, str]:
@@ -73,9 +75,9 @@ def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0
         return arrays.library.from_numpy(integrate(system, u0.numpy(), dt, steps, t0=t0, seed=seed))
     elif differentiable and arrays.library.is_grad_enabled():
         # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
-        segment = min(segment, max(1, int(8 * steps**0.5)))
+        segment = min(segment, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
 
-    u, table = u0.reshape(-1, system.n), None
+    u, table = u0 if u0.ndim == 2 else u0.reshape(-1, system.n), None
     for done in range(0, max(steps, 1), segment):
         count, t = min(segment, steps - done), t0 + done * dt
         if table is None or system.varies_in_time:
@@ -91,7 +93,7 @@ def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0
         if not finite:
             raise stepping.explain_failure(u, end, table, dt, count, t, terms)
         u = end
-    return u.reshape(u0.shape)
+    return u if u0.ndim == 2 else u.reshape(u0.shape)
 
 
 def step_function(system: System, substeps: int = 1) -> Callable[[Array, float, float], Array]:

@@ -96,6 +96,13 @@ class System(ABC):
         """The kernels' coefficient table for `steps` steps of states of shape (*batch, n)."""
         if arrays is NUMPY and dtype in self._tables:
             return self._tables[dtype]
+        if (
+            arrays.device == "cpu"
+            and arrays is not NUMPY
+            and self._is_plain()
+            and not arrays.library.compiler.is_compiling()
+        ):
+            return arrays.convert("forcing", self.table(t0, dt, steps, batch, NUMPY, dtype), dtype)
         times = [t0 + half * dt / 2 for half in range(2 * steps + 1)] if self.varies_in_time else [t0]
         values = self.coefficients(times, arrays, dtype)
         own = tuple(values.shape[1:-2])
@@ -109,9 +116,13 @@ class System(ABC):
         values = values.reshape(len(values), *padded[:varying], 2, values.shape[-1])
         values = arrays.library.broadcast_to(values, (len(values), *batch[:varying], 2, values.shape[-1]))
         table = arrays.convert("forcing", values, dtype).reshape(len(values), math.prod(batch[:varying]), 2, -1)
-        if arrays is NUMPY and not own and all(isinstance(v, float | np.ndarray) for v in (self.forcing, self.damping)):
+        if arrays is NUMPY and not own and self._is_plain():
             self._tables[dtype] = table
         return table
+
+    def _is_plain(self) -> bool:
+        """Whether the forcing and damping are constant numbers or NumPy arrays."""
+        return isinstance(self.forcing, float | np.ndarray) and isinstance(self.damping, float | np.ndarray)
 
 
 def _on_host(value: Any) -> Any:
