@@ -174,6 +174,16 @@ print(torch.equal(step(u), ss.integrate(system, u, 0.01, 2)))
     assert run_python(code) == "True"
 
 
+def test_a_torch_with_other_internals_takes_the_dispatcher():
+    code = """
+import statstoch as ss, torch
+del torch._C.DispatchKeySet.raw_repr
+end = ss.integrate(ss.Lorenz96(4), torch.full((1, 4), 8.0, requires_grad=True), 0.01, 2)
+print(end.tolist(), "Generated" in end.grad_fn.name())
+"""
+    assert run_python(code) == "[[8.0, 8.0, 8.0, 8.0]] True"
+
+
 def test_lazy_conjugates_are_resolved():
     z = z_leaves(CPU)["z"].detach()
     assert_close(*(ss.fluctuation_step(x, x[:, 0], 1.0, 1.0, 0.1) for x in (z.conj(), z.conj().resolve_conj())))

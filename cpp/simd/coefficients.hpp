@@ -31,6 +31,7 @@ void read_coefficients(const Integration<T>& problem, int64_t time, int64_t row,
 template <class T, bool Unit>
 class ConstantCoefficients {
  public:
+  // Whether this kind of problem is common enough for code with constant bounds.
   static constexpr bool usual = Unit;
 
   struct View {

@@ -1,4 +1,4 @@
-// Rearrangements of lanes. Each takes kLanes<T> as its last argument.
+// Rearrangements of lanes. A parameter of type Lanes is given kLanes<T>.
 #pragma once
 
 #include "simd/vector.hpp"

@@ -44,9 +44,11 @@ def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibriu
     if settings.file:
         return load_equilibrium(settings.file)
     system = SystemSettings(config.system.n, settings.forcing, settings.damping).build()
-    sizes = (settings.seed, settings.members, settings.snapshots)
+    name = fingerprint(
+        [system.varies_in_time, system.fields([0.0]), settings.seed, settings.members, settings.snapshots]
+    )
     # Cached runs and checkpoints go by its bits, which another processor or release would not repeat.
-    path = place.folder and place.folder / f"equilibrium-{fingerprint([np.array(system.fields([0.0])), *sizes])}.nc"
+    path = place.folder and place.folder / f"equilibrium-{name}.nc"
     if path and path.exists():
         return load_equilibrium(path)
     steady = equilibrium(

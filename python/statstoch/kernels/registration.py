@@ -15,20 +15,23 @@ def _key_bits(*names: str) -> int:
     return reduce(or_, (torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)).raw_repr() for name in names))
 
 
-# Should torch change these, no call counts as ordinary, and all take the dispatcher's slower way.
-_ORDINARY_TENSOR = _key_bits("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
-_ORDINARY_MODE = _key_bits("BackendSelect", "ADInplaceOrView")
+# These are torch's internals. In a version where they differ, no call is ordinary and all take the dispatcher.
+try:
+    _ORDINARY_TENSOR = _key_bits("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
+    _ORDINARY_MODE = _key_bits("BackendSelect", "ADInplaceOrView")
+    _keys_of, _mode_keys = torch._C._dispatch_keys, torch._C._dispatch_tls_local_include_set
+except AttributeError:
+    _ORDINARY_MODE = 0
 _SETTINGS = {type(None), bool, int, float}
 
 
 def _is_ordinary(arguments: tuple[Any, ...]) -> bool:
     """Whether the dispatcher has nothing to do but autograd: no mode, subclass, batching or lazy conjugate."""
-    if torch._C._dispatch_tls_local_include_set().raw_repr() != _ORDINARY_MODE:
+    if not _ORDINARY_MODE or _mode_keys().raw_repr() != _ORDINARY_MODE:
         return False
-    keys_of = torch._C._dispatch_keys
     for value in arguments:
         if type(value) not in _SETTINGS and not (
-            type(value) in (Tensor, torch.nn.Parameter) and keys_of(value).raw_repr() == _ORDINARY_TENSOR
+            type(value) in (Tensor, torch.nn.Parameter) and _keys_of(value).raw_repr() == _ORDINARY_TENSOR
         ):
             return False
     return True
