@@ -105,6 +105,16 @@ def test_ensembles_from_each_format(tmp_path, rng):
         assert_array_equal(ss.load_ensemble(path, 4), u)
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("remark", ["", "checked"])
+def test_an_empty_last_column_does_not_cost_the_header(tmp_path, separator, remark):
+    text = f"mean,time,R_1,notes\n2.5,0.0,0.75,\n3.5,0.5,0.25,{remark}\n".replace(",", separator)
+    loaded = ss.load_statistics(written(tmp_path, text), n=4)
+    assert_array_equal(
+        [loaded.time, loaded.mean_field[:, 0], loaded.mode_variance[:, 0]], [[0, 0.5], [2.5, 3.5], [0.75, 0.25]]
+    )
+
+
 @pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
 def test_statistics_made_elsewhere_train_a_model(tmp_path, eq):
     runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.9, 1.2, 1.4)], 256, 0.1)

@@ -90,7 +90,11 @@ def read_table(path: Path) -> Table:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
     rows = rows[first:]
     width = max(len(cells) for _, cells in rows[:20])
-    names = _header([line for number, line in numbered if number < rows[0][0]], separator, width)
+    # Empty columns at the end have no cells, but may have names.
+    line = dict(content)[rows[0][0]]
+    spare = 0 if separator == " " else line[len(line.rstrip(f' "{separator}')) :].count(separator)
+    widths = range(width, max(width, len(rows[0][1]) + spare) + 1)
+    names = _header([text for number, text in numbered if number < rows[0][0]], separator, widths)
     # Without names, dropping a column of text, such as dates, would change what the others mean.
     kept = [
         c for c in range(width) if c in kept or not (names or all(not "".join(cells[c : c + 1]) for _, cells in rows))
@@ -114,13 +118,13 @@ def read_table(path: Path) -> Table:
     return Table([names[column] for column in kept] if names else [], values, [number for number, _ in rows])
 
 
-def _header(lines_above: list[str], separator: str, width: int) -> list[str]:
+def _header(lines_above: list[str], separator: str, widths: range) -> list[str]:
     """The nearest line above the data that has a name for each column. NumPy writes it as a comment."""
     for line in reversed(lines_above):
         # A unit in brackets is no part of a name, and a line of units alone is no header.
         line = re.sub(r"\([^)]*\)|\[[^]]*\]", "", line.lstrip("#%!/ "))
         cells = _split(line, separator)
-        if len(cells) == width and (_numbers_the_columns(cells) or re.search(r"[^\W\d_]", "".join(cells))):
+        if len(cells) in widths and (_numbers_the_columns(cells) or re.search(r"[^\W\d_]", "".join(cells))):
             return cells
     return []
 
