@@ -3,10 +3,10 @@
 from dataclasses import replace
 from unittest import mock
 
-import statstoch as ss
 import torch
 from statstoch.experiments.bench.peers import plain_fluctuation_step
 from statstoch.experiments.bench.timing import best_times
+from statstoch.experiments.bench.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.pipeline import Workplace, training_runs
 from statstoch.surrogate import fluctuations
@@ -40,10 +40,8 @@ def with_torch():
 
 
 def on_one_thread():
-    threads = ss.backend_info()["threads"]
-    ss.set_num_threads(1)
-    with_kernel()
-    ss.set_num_threads(threads)
+    with kernel_threads(1):
+        return with_kernel()
 
 
 # If the kernel's threads and torch's spun against each other, one kernel thread would be the faster.

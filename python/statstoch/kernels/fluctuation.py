@@ -64,7 +64,7 @@ def fluctuation_step(
 
 
 def _tensors_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
-    """Whether CPU tensors can go to the operator as they are. Fitting them would be felt in a training step."""
+    """Whether CPU tensors can go to the operator as they are. Fitting them would be felt beside a short kernel."""
     return (
         type(z) is type(rate) is type(damping) is type(noise)
         and z.ndim == 3

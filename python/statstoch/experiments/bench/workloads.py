@@ -36,7 +36,7 @@ def _require_agreement(name: str, result: Any, expected: np.ndarray) -> None:
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
+def kernel_threads(count: int) -> Iterator[None]:
     before = backend.cpu.thread_count()
     backend.set_num_threads(count)
     try:
@@ -140,7 +140,7 @@ class Bench:
         u, count = _states(MEMBERS, SITES), backend.cpu.thread_count()
 
         def with_threads(threads: int) -> None:
-            with _threads(threads):
+            with kernel_threads(threads):
                 integrate(Lorenz96(), u, DT, STEPS)
 
         return self._ratios(

@@ -23,10 +23,15 @@ class Table:
     lines: list[int]  # each row's line in the file
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """The cells without the empty ones at the end."""
+    cells = _cells(line, separator)
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -90,10 +95,8 @@ def read_table(path: Path) -> Table:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
     rows = rows[first:]
     width = max(len(cells) for _, cells in rows[:20])
-    # Empty columns at the end have no cells, but may have names.
-    line = dict(content)[rows[0][0]]
-    spare = 0 if separator == " " else line[len(line.rstrip(f' "{separator}')) :].count(separator)
-    widths = range(width, max(width, len(rows[0][1]) + spare) + 1)
+    # Empty columns at the end may have names too.
+    widths = range(width, max(width, len(_cells(content[first][1], separator))) + 1)
     names = _header([text for number, text in numbered if number < rows[0][0]], separator, widths)
     # Without names, dropping a column of text, such as dates, would change what the others mean.
     kept = [
