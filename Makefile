@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TORCH := torch==2.13.0
+BUILD := --no-build-isolation --config-settings=build-dir=build/package
 SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test lint format bench wheel wheel-test clean
 
 demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
@@ -23,21 +25,34 @@ format: $(VENV)/.tools
 	$(BIN)/clang-format -i $(NATIVE)
 
 bench: $(VENV)/.package
-	$(BIN)/pip install --quiet '.[peers]' --config-settings=build-dir=build/package
+	$(BIN)/pip install --quiet '.[peers]' $(BUILD)
 	$(BIN)/statstoch bench --full --output statstoch-bench --overwrite
 
+wheel: $(VENV)/.tools
+	rm -rf build/wheel dist
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . $(BUILD)
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
+	$(BIN)/auditwheel show dist/*.whl
+
+# The main job, from the wheel alone, in a fresh environment with the oldest libraries that it allows.
+wheel-test: wheel
+	$(PYTHON) -m venv --clear build/oldest
+	build/oldest/bin/pip install --quiet --no-compile $(TORCH) $$($(PYTHON) tests/wheel/oldest.py) dist/*.whl
+	build/oldest/bin/python -I tests/wheel/main_job.py
+
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) build dist
 
-$(VENV)/.torch:
+$(VENV)/.created:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet scikit-build-core pybind11 ninja cmake
 	touch $@
 
-$(VENV)/.package: $(VENV)/.torch $(SOURCES)
-	$(BIN)/pip install --quiet . --config-settings=build-dir=build/package
+# Without isolation the headers keep their paths, so a later build compiles only what has changed.
+$(VENV)/.package: $(VENV)/.created $(SOURCES)
+	$(BIN)/pip install --quiet --no-compile $(TORCH) . $(BUILD)
 	touch $@
 
-$(VENV)/.tools: $(VENV)/.torch requirements-dev.txt
-	$(BIN)/pip install --quiet -r requirements-dev.txt
+$(VENV)/.tools: $(VENV)/.created requirements-dev.txt
+	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt
 	touch $@

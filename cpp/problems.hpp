@@ -24,8 +24,8 @@ struct Integration {
   T* end;          // (rows, n)
   int64_t rows, n, steps;
   double dt;
-  // (times, groups, 2, sites): forcing and damping. times is 1 or 2 steps + 1, sites is 1 or n, and each
-  // group serves rows / groups consecutive rows.
+  // (times, groups, 2, sites): forcing and damping. times is 1, or 3 for each step, since a jump gives two
+  // steps different values where they meet. sites is 1 or n, and each group serves rows / groups consecutive rows.
   const T* coefficients;
   int64_t times, groups, sites;
 

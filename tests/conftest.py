@@ -89,5 +89,17 @@ def run_python(code, **options):
     return result.stdout.strip()
 
 
+def triad(**options):
+    """With the defaults, each variable has the exact variance 1/2."""
+    terms = ([[0, 1, 2], [1, 0, 2], [2, 0, 1]], [2.0, -1.0, -1.0])
+    return ss.QuadraticSystem(3, terms, **{"damping": 1.0, "noise": 1.0, **options})
+
+
+def written(tmp_path, content, name="series.csv"):
+    path = tmp_path / name
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
 def wave(k, phase=0.0, n=40):
     return np.sin(2 * np.pi * k * np.arange(n) / n + phase)

@@ -111,6 +111,27 @@ def test_cuda_on_without_nvcc_fails_clearly(tmp_path):
     assert "no working nvcc was found" in result.stderr
 
 
+@needs_nvcc
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ('*compute_90*) echo "nvcc fatal : Unsupported gpu architecture" >&2; exit 1', "Unsupported gpu"),
+        ('--version) echo "Cuda compilation tools, release 11.5, V11.5.119"; exit 0', "CUDA 11.5"),
+        ("*) exit 1", "no working nvcc"),
+    ],
+)
+def test_an_unusable_nvcc_leaves_a_build_for_the_cpu(tmp_path, fault, message):
+    nvcc = tmp_path / "nvcc"
+    nvcc.write_text(f'#!/bin/sh\ncase "$*" in {fault};; esac\nexec {shutil.which("nvcc")} "$@"\n')
+    nvcc.chmod(0o755)
+    command = ["cmake", "-S", builds.ROOT, "-B", tmp_path / "build", f"-Dpybind11_DIR={pybind11.get_cmake_dir()}"]
+    environment = {**os.environ, "CUDACXX": str(nvcc), "CUDAARCHS": "80;90"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert "CPU only" in result.stderr
+    assert message in (tmp_path / "build/cuda/no_cuda.txt").read_text()
+
+
 def test_selftest_passes_on_a_real_gpu():
     require_gpu()
     assert main(["selftest", "--device", "cuda"]) == 0

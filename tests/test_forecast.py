@@ -208,3 +208,23 @@ def test_leaving_the_training_range_warns(eq):
 def test_bad_input_is_named(eq, name, changes, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         ss.load_model(name).forecast(**{"system": eq.system, "history": eq.start(), "duration": 0.1, **changes(eq)})
+
+
+@pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
+@pytest.mark.parametrize(
+    ("name", "members"), [("homogeneous", None), ("inhomogeneous", 8), ("paper-inhomogeneous", None)]
+)
+def test_torch_func_works_through_a_forecast_under_a_series(history, name, members):
+    model = ss.load_model(name)
+
+    def response(knots):
+        system = ss.Lorenz96(forcing=ss.TimeSeries([1.0, 1.1, 1.2], knots))
+        return model.forecast(system, history, 0.15, members).mode_variance[-1].sum()
+
+    knots = torch.tensor([[8.0, 8.5, 7.9], [7.5, 8.0, 8.2]]).double()
+    nudges = 1e-5 * torch.eye(3).double()
+    expected = [[(response(row + d) - response(row - d)).item() / 2e-5 for d in nudges] for row in knots]
+    leaf = knots[0].clone().requires_grad_()
+    assert_allclose(torch.autograd.grad(response(leaf), leaf)[0], expected[0], rtol=2e-3)
+    assert_allclose(torch.vmap(torch.func.grad(response))(knots), expected, rtol=2e-3)
+    assert_allclose((torch.func.jacrev if members else torch.func.jacfwd)(response)(knots[1]), expected[1], rtol=2e-3)

@@ -61,6 +61,21 @@ print(os.wait()[1])
     assert run_python(PREAMBLE + code) == "0"
 
 
+def test_a_forked_child_can_forecast():
+    code = """
+import torch
+torch.set_num_threads(2)
+model = ss.load_model("homogeneous")
+work = lambda: model.forecast(ss.Lorenz96(forcing=np.linspace(7, 9, 256)[:, None]), model.equilibrium.start(), 0.5)
+expected = work()
+if os.fork() == 0:
+    signal.alarm(30)
+    os._exit(0 if np.allclose(work().mean_field, expected.mean_field) else 1)
+print(os.wait()[1], torch.get_num_threads())
+"""
+    assert run_python(PREAMBLE + code) == "0 2"
+
+
 def test_ctrl_c_stops_a_long_call_which_has_released_the_gil():
     code = """
 expected = run()

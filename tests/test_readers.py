@@ -5,17 +5,12 @@ import pytest
 import scipy.io
 import statstoch as ss
 import xarray as xr
+from conftest import written
 from numpy.testing import assert_allclose, assert_array_equal
 from statstoch.experiments.config import PRESETS, load_configuration, load_preset
 
 TIMES, VALUES = np.array([0.0, 0.5, 1.0]), np.array([8.0, 8.25, 9.0])
 CLEAN = "time,forcing\n0.0,8.0\n0.5,8.25\n1.0,9.0\n"
-
-
-def written(tmp_path, content, name="series.csv"):
-    path = tmp_path / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
 
 
 def save_mat73(path, **arrays):

@@ -76,11 +76,11 @@ def test_truncated_files_are_named(tmp_path, name, load, share):
 
 def test_newer_and_other_files_are_named(tmp_path):
     ss.save_statistics(
-        ss.load_statistics(FORMATS / "statistics-1.nc").assign_attrs(statstoch_format=2), tmp_path / "a.nc"
+        ss.load_statistics(FORMATS / "statistics-1.nc").assign_attrs(statstoch_format=99), tmp_path / "a.nc"
     )
-    safetensors.torch.save_file({}, tmp_path / "a.safetensors", {"kind": "model", "format_version": "2"})
+    safetensors.torch.save_file({}, tmp_path / "a.safetensors", {"kind": "model", "format_version": "99"})
     for load, path in ((ss.load_statistics, tmp_path / "a.nc"), (ss.load_model, tmp_path / "a.safetensors")):
-        with pytest.raises(ValueError, match=r"format version is 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"format version is 99.*Upgrade"):
             load(path)
     with pytest.raises(ValueError, match="holds checkpoint, not a statstoch model"):
         ss.load_model(FORMATS / "checkpoint-1.safetensors")

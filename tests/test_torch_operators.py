@@ -72,7 +72,7 @@ def test_z_gradients_at_ragged_sizes(tensors, dtype, tolerance, coupled):
 
 
 def test_opcheck(rng):
-    u, table, coupling = leaves(CPU, rng, (4, 6), (7, 2, 2, 6), (2, 6, 6))
+    u, table, coupling = leaves(CPU, rng, (4, 6), (9, 2, 2, 6), (2, 6, 6))
     z = list(z_leaves(CPU).values())[:4]
     results = [
         torch.library.opcheck(torch.ops.statstoch.integrate, (u, table, 0.01, 3, 0.0)),

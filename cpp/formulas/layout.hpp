@@ -25,7 +25,7 @@ STATSTOCH_INLINE int64_t group_of(const Integration<T>& problem, int64_t row) {
 // The table's time for `half` half steps into a step.
 template <class T>
 STATSTOCH_INLINE int64_t time_of(const Integration<T>& problem, int64_t step, int half) {
-  return problem.times == 1 ? 0 : 2 * step + half;
+  return problem.times == 1 ? 0 : 3 * step + half;
 }
 
 // Kind 0 is the forcing and 1 the damping.

@@ -6,10 +6,11 @@ from typing import Any
 from .kernels.backend import backend_info, set_num_threads
 from .kernels.checks import BlowUpError
 from .kernels.fluctuation import fluctuation_step
-from .systems.coefficients import TimeSeries
-from .systems.integration import integrate, step_function
+from .systems.integration import integrate
 from .systems.lorenz96 import Lorenz96
 from .systems.quadratic import QuadraticSystem
+from .systems.series import TimeSeries
+from .systems.step_function import step_function
 from .version import __version__
 
 # These load xarray or torch, so they are imported on first use.
@@ -19,12 +20,15 @@ _LAZY = {
     "load_equilibrium": "statistics.equilibrium",
     "simulate": "statistics.simulation",
     "response_error": "statistics.scores",
-    "load_statistics": "statistics.files.datasets",
-    "save_statistics": "statistics.files.datasets",
-    "load_ensemble": "statistics.files.inputs",
-    "load_series": "statistics.files.inputs",
+    "load_statistics": "statistics.storage",
+    "save_statistics": "statistics.storage",
+    "model_time": "statistics.schema",
+    "load_ensemble": "files.ensembles",
+    "load_series": "files.series",
     "ModelSettings": "surrogate.settings",
     "RangeWarning": "surrogate.coverage",
+    "UnresolvedWarning": "surrogate.unresolved",
+    "UnsettledWarning": "statistics.equilibrium",
     "Surrogate": "surrogate.model",
     "load_model": "surrogate.model",
     "Scenario": "statistics.sweeps",

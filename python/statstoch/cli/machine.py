@@ -6,9 +6,9 @@ from argparse import Namespace
 from ..experiments.bench.report import format_rows, run_benchmark, scaling_figure
 from ..experiments.plotting import save_figure
 from ..experiments.selftest import run_checks
+from ..files.access import require_writable, write_atomically
 from ..kernels.backend import backend_info
 from ..kernels.checks import whole_number
-from ..statistics.files.access import require_writable, write_atomically
 
 
 def bench(arguments: Namespace) -> None:

@@ -8,10 +8,13 @@ from typing import Any
 
 import torch
 
-from ..experiments.config import Configuration, load_configuration
+from ..experiments.config import Configuration, Reading, load_configuration
 from ..experiments.pipeline import Workplace
+from ..files.formats import open_container
+from ..files.timing import TimeOptions
 from ..kernels.arrays import check_device
 from ..kernels.backend import set_num_threads
+from ..systems.times import Calendar
 
 
 def apply_threads(arguments: Namespace) -> None:
@@ -31,8 +34,27 @@ def configuration(arguments: Namespace, base: Configuration | None = None) -> Co
     return config.updated(tables)
 
 
-def reading_options(arguments: Namespace) -> dict[str, Any]:
-    return {"time_axis": arguments.time_axis, "allow_gaps": arguments.allow_gaps}
+def time_options(arguments: Namespace) -> TimeOptions:
+    calendar = Calendar(arguments.time_unit, arguments.time_origin)
+    return TimeOptions(arguments.time_column, arguments.time_axis, arguments.allow_gaps, calendar)
+
+
+def reading_options(arguments: Namespace, config: Configuration) -> Reading:
+    sources = {"forcing": config.system.forcing, "damping": config.system.damping, "initial": config.run.initial}
+    files = [kind for kind, source in sources.items() if source and isinstance(source, str)]
+    variables = {}
+    for text in arguments.variable:
+        kind, _, name = text.rpartition("=")
+        holders = [kind] if kind in files else [] if kind else files
+        if len(holders) > 1:
+            holders = [holder for holder in holders if open_container(sources[holder]).holds(name)]
+        if len(holders) != 1:
+            choices = " or ".join(f"{kind}={name}" for kind in files)
+            raise ValueError(
+                f"--variable {text} fits no one file. " + (f"Write {choices}." if files else "None is given.")
+            )
+        variables[holders[0]] = name
+    return Reading(time_options(arguments), variables, arguments.interpolation)
 
 
 @contextmanager

@@ -47,8 +47,16 @@ def _long_work(parser: argparse.ArgumentParser, default: str = "none") -> None:
 
 def _files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, help="TOML configuration; flags override it")
-    parser.add_argument("--time-axis", type=int, choices=(0, 1), help="which axis of a square array is time")
-    parser.add_argument("--allow-gaps", action="store_true", help="interpolate over gaps in a file's times")
+    _times(parser)
+
+
+def _times(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the times in files")
+    group.add_argument("--time-column", metavar="NAME", help="the column or variable that holds them")
+    group.add_argument("--time-axis", type=int, choices=(0, 1), help="which axis of a square array is time")
+    group.add_argument("--time-unit", metavar="SPAN", help="for calendar times: one unit of model time, as in '5 days'")
+    group.add_argument("--time-origin", metavar="DATE", help="the date of t = 0 (default: the first that is read)")
+    group.add_argument("--allow-gaps", action="store_true", help="interpolate over gaps in them")
 
 
 def _scenario(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +73,16 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
     _setting(parser, "run.beta", float, "start with the equilibrium's variance times this (default: 1)")
     _setting(parser, "run.initial", str, "start from the ensemble in this file instead", metavar="FILE")
     _setting(parser, "run.seed", int, "seed of the random numbers (default: 0)")
+    parser.add_argument(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="[KIND=]NAME",
+        help="what to read from a file; with several files, say which, as in forcing=CO2 or initial=state",
+    )
+    parser.add_argument(
+        "--interpolation", choices=("linear", "previous"), default="linear", help="between a file's times"
+    )
     parser.add_argument("--site-axis", type=int, choices=(0, 1), help="which axis of a square ensemble is the sites")
     parser.add_argument(
         "--covariance", dest="run.covariance", action="store_const", const=True, help="keep the covariance too"
@@ -160,6 +178,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _output(evaluate, "folder for the figures (default: none, or statstoch-evaluation with --reference)")
     _long_work(evaluate)
+    _times(evaluate)
 
     reproduce = _command(
         commands, "reproduce", "scoring", "redraw the paper's figures from fresh runs", "--only appendix"

@@ -10,14 +10,15 @@ from ..experiments.config import Configuration, load_preset
 from ..experiments.evaluation import format_table
 from ..experiments.pipeline import reference_equilibrium, train_configured
 from ..experiments.plotting import overview, save_figure
-from ..kernels.checks import one_of
+from ..files.access import require_writable
+from ..files.ensembles import load_ensemble
+from ..kernels.checks import apart, one_of
 from ..statistics import simulation
-from ..statistics.files.access import require_writable
-from ..statistics.files.datasets import load_statistics, save_statistics
-from ..statistics.files.inputs import load_ensemble
 from ..statistics.schema import as_cases
+from ..statistics.storage import read_statistics, save_statistics
 from ..surrogate.model import load_model
-from .options import configuration, reading_options, workplace
+from ..systems.times import time_tolerance
+from .options import configuration, reading_options, time_options, workplace
 
 _DEFAULT_MEMBERS = 65_536
 
@@ -47,12 +48,14 @@ def _report(statistics: xr.Dataset, arguments: Namespace) -> None:
 def _initial_ensemble(config: Configuration, n: int, arguments: Namespace) -> np.ndarray:
     if (config.run.alpha, config.run.beta) != (1, 1):
         raise ValueError("alpha and beta perturb the equilibrium, so they do not go with a start from a file.")
-    return load_ensemble(config.run.initial, n, site_axis=arguments.site_axis)
+    variable = reading_options(arguments, config).variables.get("initial")
+    return load_ensemble(config.run.initial, n, variable=variable, site_axis=arguments.site_axis)
 
 
 def simulate(arguments: Namespace) -> None:
     config = configuration(arguments)
-    run, system = config.run, config.system.build(**reading_options(arguments))
+    reading = reading_options(arguments, config)
+    run, system = config.run, config.system.build(reading)
     one_of("precision", run.precision, ("float32", "float64"))
     _check_outputs(arguments)
     with workplace(arguments) as place:
@@ -71,7 +74,7 @@ def train(arguments: Namespace) -> None:
     config = configuration(arguments, load_preset(preset) if preset else None)
     output = require_writable(arguments.output, arguments.overwrite)
     with workplace(arguments, output.with_name(f"{output.name}.work")) as place:
-        model = train_configured(config, place, **reading_options(arguments))
+        model = train_configured(config, place, time_options(arguments))
     model.save(output, overwrite=arguments.overwrite)
     best = model.record["log"][model.record["best_epoch"] - 1]
     errors = [f"{key.removeprefix('validation_')} {value:.1%}" for key, value in best.items() if "validation" in key]
@@ -85,7 +88,8 @@ def forecast(arguments: Namespace) -> None:
     model = load_model(arguments.model) if arguments.model else None
     if model:
         config = config.updated({"system": {"n": model.equilibrium.system.n}})
-    run, system = config.run, config.system.build(**reading_options(arguments))
+    reading = reading_options(arguments, config)
+    run, system = config.run, config.system.build(reading)
     if model is None:
         values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
         uneven = any(np.ndim(value) and np.ptp(value, axis=-1).any() for value in values)
@@ -93,15 +97,17 @@ def forecast(arguments: Namespace) -> None:
     if arguments.history:
         if run.initial or (run.alpha, run.beta) != (1, 1):
             raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
-        history = load_statistics(arguments.history, system.n, **reading_options(arguments))
+        history = read_statistics(arguments.history, system.n, reading.time)
         if arguments.start is not None:
-            if not np.isclose(history.time, arguments.start).any():
-                raise ValueError(f"{arguments.history} has no sample at --start {arguments.start:g}.")
-            history = history.sel(time=slice(None, arguments.start + 1e-6))
+            times = history.time.values
+            nearest = int(np.abs(times - arguments.start).argmin())
+            if abs(times[nearest] - arguments.start) > time_tolerance(times):
+                asked, found = apart(arguments.start, times[nearest])
+                raise ValueError(f"{arguments.history} has no sample at --start {asked}; the nearest is at {found}.")
+            history = history.isel(time=slice(nearest + 1))
     elif run.initial:
-        history = simulation.simulate(
-            system, _initial_ensemble(config, system.n, arguments), 0.0, t0=arguments.start or 0
-        )
+        u0 = _initial_ensemble(config, system.n, arguments)
+        history = simulation.simulate(system, u0, 0.0, t0=arguments.start or 0, covariance=True)
     else:
         history = model.equilibrium.start(run.alpha, run.beta, arguments.start or 0)
     options = {"covariance": run.covariance, "device": arguments.device}

@@ -13,12 +13,12 @@ from ..experiments.paper import appendix, dynamics, forecasts
 from ..experiments.pipeline import Workplace, train_configured
 from ..experiments.plotting import compare, save_figure
 from ..experiments.published import compare_published
+from ..files.access import require_writable
 from ..kernels.checks import whole_number
-from ..statistics.files.access import require_writable
-from ..statistics.files.datasets import load_statistics
 from ..statistics.scores import response_error
+from ..statistics.storage import read_statistics
 from ..surrogate.model import Surrogate, load_model
-from .options import configuration, workplace
+from .options import configuration, time_options, workplace
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -55,7 +55,8 @@ def demo(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     model = load_model(arguments.model)
     if arguments.files:
-        forecast, truth = (load_statistics(path, model.equilibrium.system.n) for path in arguments.files)
+        options = time_options(arguments)
+        forecast, truth = (read_statistics(path, model.equilibrium.system.n, options) for path in arguments.files)
         print(
             format_scores(
                 "response error", {arguments.files[0].name: response_error(forecast, truth, model.equilibrium)}

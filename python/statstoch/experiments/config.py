@@ -6,9 +6,10 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from ..files.access import FileFormatError, PathLike, read_text, reading, require_version
+from ..files.series import read_series
+from ..files.timing import TimeOptions
 from ..kernels.checks import one_of, positive_number, whole_number
-from ..statistics.files.access import FileFormatError, PathLike, read_text, reading, require_version
-from ..statistics.files.inputs import load_series
 from ..surrogate.settings import ModelSettings
 from ..systems.lorenz96 import Lorenz96
 from ..training.settings import TrainingSettings
@@ -20,6 +21,15 @@ PRESETS = sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What the user has said about the files. They share one calendar, and so one origin of time."""
+
+    time: TimeOptions = field(default_factory=TimeOptions)
+    variables: Mapping[str, str] = field(default_factory=dict)  # by "forcing", "damping" or "initial"
+    interpolation: str = "linear"
+
+
+@dataclass(frozen=True)
 class SystemSettings:
     """Forcing and damping are each a number, a list of n numbers, or the path of a file."""
 
@@ -27,11 +37,15 @@ class SystemSettings:
     forcing: Any = 8.0
     damping: Any = 1.0
 
-    def build(self, time_axis: int | None = None, allow_gaps: bool = False) -> Lorenz96:
+    def build(self, reading: Reading | None = None) -> Lorenz96:
+        reading = reading or Reading()
+
         def value(kind: str) -> Any:
             given = getattr(self, kind)
             if isinstance(given, str):
-                return load_series(given, self.n, kind, time_axis=time_axis, allow_gaps=allow_gaps)
+                return read_series(
+                    given, self.n, kind, reading.variables.get(kind), reading.time, reading.interpolation
+                )
             return given
 
         return Lorenz96(self.n, value("forcing"), value("damping"))

@@ -1,15 +1,18 @@
 """From a configuration to a trained model."""
 
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..files.timing import TimeOptions
 from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
-from ..statistics.files.datasets import load_statistics
 from ..statistics.schema import as_cases
+from ..statistics.storage import read_statistics
 from ..statistics.sweeps import Scenario, sweep
 from ..statistics.tasks import fingerprint
 from ..surrogate.model import Surrogate
@@ -60,14 +63,16 @@ def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibriu
 
 
 def training_runs(
-    config: Configuration, steady: Equilibrium, place: Workplace, **reading: Any
+    config: Configuration, steady: Equilibrium, place: Workplace, time: TimeOptions | None = None
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """The runs to train on and those to validate on."""
     data = config.data
     if data.files:
 
         def read(paths: Any) -> xr.Dataset:
-            return as_cases("the training files", [load_statistics(p, steady.system.n, **reading) for p in paths])
+            # Each run counts its times from its own first date.
+            options = [deepcopy(time or TimeOptions()) for _ in paths]
+            return as_cases("the training files", list(map(read_statistics, paths, repeat(steady.system.n), options)))
 
         return read(data.files), read(data.validation_files) if data.validation_files else None
 
@@ -83,8 +88,8 @@ def training_runs(
     )
 
 
-def train_configured(config: Configuration, place: Workplace, **reading: Any) -> Surrogate:
+def train_configured(config: Configuration, place: Workplace, time: TimeOptions | None = None) -> Surrogate:
     steady = reference_equilibrium(config, place)
-    runs, validation = training_runs(config, steady, place, **reading)
+    runs, validation = training_runs(config, steady, place, time)
     options: dict[str, Any] = {"checkpoint_dir": place.folder, "device": place.device, "progress": place.progress}
     return train(runs, steady, config.model, config.training, validation=validation, **options)

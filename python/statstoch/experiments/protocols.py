@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from ..statistics.sweeps import Scenario
-from ..systems.coefficients import TimeSeries
 from ..systems.lorenz96 import Lorenz96
+from ..systems.series import TimeSeries
 from ..systems.system import System
 
 PAPER_SCALES = (0.5, 0.7, 0.9, 1.1, 1.3, 1.5)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..files.access import PathLike
+from ..files.formats import open_container
+from ..files.timing import TimeOptions, read_times, time_first
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.files.access import PathLike
-from ..statistics.files.containers import read_container
-from ..statistics.files.inputs import checked_times, time_first
 from ..statistics.schema import sample_times
 from ..statistics.scores import relative_error
 from ..statistics.sweeps import Scenario
 from ..surrogate.model import Surrogate
-from ..systems.coefficients import TimeSeries
 from ..systems.lorenz96 import Lorenz96
+from ..systems.series import TimeSeries
 from .pipeline import Workplace
 from .plotting import FORECAST, TRUTH, add_legend, grid
 
@@ -33,12 +33,13 @@ class Published:
 
 
 def read_published(path: PathLike, steady: Equilibrium) -> Published:
-    container = read_container(path)
-    times = checked_times(container, container.vector(container.require(["TT"])), allow_gaps=False)
-    mean, energy = (time_first(container, container.require([name]), "tt", len(times), 0) for name in ("MEAN", "ENE"))
+    container = open_container(path)
+    clock, *curves, given = (container.require([name]) for name in ("TT", "MEAN", "ENE", "FF"))
+    times = read_times(container, clock, TimeOptions())
+    mean, energy = (time_first(container, curve, clock, len(times), 0) for curve in curves)
     # Some files give the forcing of each step rather than of each time.
-    count = len(times) if len(times) in container.arrays[container.require(["FF"])].shape else len(times) - 1
-    forcing = time_first(container, "ff", "tt", count, 0)
+    count = len(times) if len(times) in given.shape else len(times) - 1
+    forcing = time_first(container, given, clock, count, 0)
     if not mean.shape[1] == energy.shape[1] == forcing.shape[1]:
         raise container.error("MEAN, ENE and FF differ in their number of runs.")
     forcing, times = forcing[np.minimum(np.arange(len(times)), count - 1)], times - times[0]

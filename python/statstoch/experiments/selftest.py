@@ -59,7 +59,7 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     stepped = to_numpy(table).astype(float) + 1e-30j * along_table
 
     def coefficient(kind: int) -> Any:
-        return lambda t: stepped[round(2 * t / _DT) if varying else 0, 0, kind]
+        return lambda t: stepped[int(t / _DT) + round(2 * t / _DT) if varying else 0, 0, kind]
 
     moved = reference.integrate(u0.astype(float) + 1e-30j * along_state, coefficient(0), coefficient(1), _DT, _STEPS)
     of_end = arrays.convert("weights", weights, dtype)

@@ -1,5 +1,6 @@
 """NumPy, CuPy and torch behind one interface: allocate, convert, and hand memory to a compiled module."""
 
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -40,9 +41,57 @@ def _numpy_name(dtype: np.dtype) -> str:
 
 
 def to_numpy(value: Any) -> np.ndarray:
+    """Under `torch.vmap`, the axes that it hides come first."""
     if is_tensor(value):
-        return value.numpy(force=True)
-    return value.get() if is_cupy(value) else np.asarray(value)
+        return _tensor_values(value)
+    return value.get() if is_cupy(value) else np.asanyarray(value)
+
+
+def _tensor_values(tensor: Any) -> np.ndarray:
+    torch = sys.modules["torch"]
+    transforms = torch._C._functorch
+    if transforms.is_functorch_wrapped_tensor(tensor):
+        inner = transforms.get_unwrapped(tensor)
+        if not transforms.is_batchedtensor(tensor):
+            return _tensor_values(inner)
+        values = _tensor_values(inner)
+        hidden = values.ndim - inner.ndim
+        return np.moveaxis(values, hidden + transforms.maybe_get_bdim(tensor), hidden)
+    with torch._C._DisableFuncTorch():
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def tracks_gradients(value: Any) -> bool:
+    """Whether autograd, forward mode or a transform of `torch.func` is following this value."""
+    if not is_tensor(value):
+        return False
+    torch = sys.modules["torch"]
+    if value.requires_grad or torch.compiler.is_compiling():
+        return bool(value.requires_grad)
+    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+    return wrapped or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def require_real(name: str, array: Array) -> None:
+    if not dtype_name(array).startswith(("float", "bfloat", "int", "uint")):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+
+
+_threads_were_lost = False
+
+
+def _note_fork() -> None:
+    global _threads_were_lost
+    _threads_were_lost = "torch" in sys.modules
+
+
+os.register_at_fork(after_in_child=_note_fork)
+
+
+def survive_fork() -> None:
+    """A forked child has none of torch's OpenMP threads, and would wait for them for ever."""
+    if _threads_were_lost:
+        sys.modules["torch"].set_num_threads(1)
 
 
 class Arrays:
@@ -65,8 +114,10 @@ class Arrays:
                 raise ValueError(
                     f"{name} is on {device_of(value)} but the state is on {self.device}. Move them to one device."
                 )
-            if getattr(value, "requires_grad", False) and self.library.__name__ != "torch":
-                raise TypeError(f"{name} requires a gradient, so the state must be a torch tensor too.")
+            if is_tensor(value) and self.library.__name__ != "torch":
+                if tracks_gradients(value):
+                    raise TypeError(f"{name} requires a gradient, so the state must be a torch tensor too.")
+                value = to_numpy(value) if self.device == "cpu" else value
         return self._convert(value, dtype)
 
     def _convert(self, value: Any, dtype: str) -> Array:
@@ -123,6 +174,7 @@ class TorchArrays(Arrays):
     def __init__(self, device: Any) -> None:
         if device.type not in ("cpu", "cuda", "meta"):
             raise ValueError(f"Tensors on {device} are not supported; use the CPU or CUDA.")
+        survive_fork()
         self.library = sys.modules["torch"]
         self.place = device
         self.device = str(device)
@@ -192,6 +244,7 @@ def check_device(device: str) -> None:
 def torch_device(device: str) -> Any:
     import torch
 
+    survive_fork()
     check_device(device)
     if device != "cpu" and not torch.cuda.is_available():
         raise RuntimeError("This build of torch has no CUDA support. Install one that has, or use the CPU.")

@@ -3,6 +3,7 @@
 import os
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from .checks import one_of, whole_number
@@ -42,6 +43,9 @@ def _cuda_state() -> dict[str, Any]:
     module = _cuda_module()
     devices = 0
     reason: str | None = "This build has no CUDA kernels. Reinstall on a machine with nvcc on the PATH."
+    note = Path(cpu.__file__).with_name("no_cuda.txt")
+    if module is None and note.exists():
+        reason = f"This build has no CUDA kernels: {note.read_text()}"
     if module is not None:
         try:
             devices, reason = module.device_count(), None

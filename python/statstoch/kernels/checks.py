@@ -3,6 +3,8 @@
 import difflib
 import math
 import operator
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +12,10 @@ import numpy as np
 
 # Smaller requests skip the look at the machine's memory, which would cost more than a small call.
 _ALWAYS_FITS = 1 << 28
+# What NetCDF leaves where nothing was written. xarray passes it on as a number.
+NETCDF_FILL = 9.969209968386869e36
+# Times that went through single precision differ by about this share of their size.
+_SINGLE_ROUNDING = 2.4e-7
 
 
 class BlowUpError(FloatingPointError, ValueError):
@@ -18,6 +24,20 @@ class BlowUpError(FloatingPointError, ValueError):
 
 class NonFiniteError(ValueError):
     """An argument holds NaN or infinity."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blame the nearest line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("statstoch.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def apart(first: float, second: float) -> tuple[str, str]:
+    """Two numbers with as many digits as it takes to tell them apart."""
+    digits = next((d for d in range(6, 18) if f"{first:.{d}g}" != f"{second:.{d}g}"), 6)
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
 def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> int:
@@ -45,22 +65,34 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any) -> float:
-    value = finite_number(name, value)
+    value = time_value(name, value)
     if value <= 0:
         raise ValueError(f"{name} must be positive, not {value}.")
     return value
 
 
+def time_value(name: str, value: Any) -> float:
+    """A finite time or span. One in single precision becomes the short decimal that it stands for."""
+    if type(value) is float and value - value == 0:
+        return value
+    kind = str(getattr(value, "dtype", type(value).__name__)).lower()
+    if kind.startswith(("date", "time")):
+        raise TypeError(f"{name} is a calendar time, {value}. Give it in units of model time; see ss.model_time.")
+    number = finite_number(name, value)
+    return float(str(np.float32(number))) if kind.endswith("float32") else number
+
+
 def count_steps(name: str, span: Any, step_name: str, step: float) -> int:
     """How many times `step` goes into `span`, which must be a whole number of times."""
-    span = finite_number(name, span)
-    if span < 0:
+    span = time_value(name, span)
+    if span < -1e-6 * step:
         raise ValueError(f"{name} must not be negative, but is {span:g}.")
     count = round(span / step)
-    if abs(span / step - count) > max(1e-6, 1e-14 * count) or (span > 0 and count == 0):
+    if abs(span / step - count) > max(1e-6, min(0.01, _SINGLE_ROUNDING * count)):
+        given, nearest = apart(span, max(count, 1) * step)
         raise ValueError(
-            f"{name} = {span:g} is not a whole multiple of {step_name} = {step:g}. "
-            f"The nearest that is would be {max(count, 1) * step:g}."
+            f"{name} = {given} is not a whole multiple of {step_name} = {step:.12g}. "
+            f"The nearest that is would be {nearest}."
         )
     return count
 
@@ -75,11 +107,31 @@ def require_finite(name: str, values: np.ndarray) -> None:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """A finite float64 copy."""
-    array = np.asarray(value)
+    if getattr(value, "requires_grad", False):
+        raise TypeError(f"{name} requires a gradient, but is not differentiable here. Detach it.")
+    array = unmasked(name, value)
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype if array.ndim else repr(value)}.")
     require_finite(name, array)
+    if (array == np.float64(NETCDF_FILL)).any():
+        raise ValueError(f"{name} has the value {NETCDF_FILL:g}, with which NetCDF marks a missing one.")
     return array.astype(np.float64)
+
+
+def unmasked(name: str, value: Any) -> np.ndarray:
+    """`np.asarray`, which would uncover what lies under a mask, also in a list of masked rows."""
+    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
+        return np.array([unmasked(name, part) for part in value])
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+        raise ValueError(f"{name} has masked values; fill them first.")
+    return np.asarray(value)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only copy."""
+    array = np.array(array, order="C")
+    array.flags.writeable = False
+    return array
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> None:

@@ -1,13 +1,13 @@
 """The Z-ensemble step."""
 
 import math
+import sys
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of, to_numpy
-from .checks import BlowUpError, positive_number, require_finite, whole_number
+from .checks import BlowUpError, positive_number, require_finite, unmasked, warn, whole_number
 from .stepping import precision_of
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}
@@ -22,7 +22,7 @@ def fluctuation_step(
     noise: Any,
     dt: float,
     seed: int = 0,
-    step: int = 0,
+    step: int | None = None,
     *,
     coupling: Any = None,
     conjugate_coupling: Any = None,
@@ -42,14 +42,16 @@ def fluctuation_step(
     Returns:
         z', and the sum over members of |z'|² / (members − 1).
     """
-    z = _as_array(z)
+    z = _as_array("z", z)
     kind, shape = dtype_name(z), z.shape
     if kind not in _REAL_OF:
         raise TypeError(f"z must be complex64 or complex128, not {kind}.")
     if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
         raise ValueError(f"z must have shape (..., members, modes) with at least 2 members, not {tuple(shape)}.")
     dt = positive_number("dt", dt)
-    seed, step = whole_number("seed", seed), whole_number("step", step, below=2**32)
+    unnumbered = step is None and increments is None
+    seed, step = whole_number("seed", seed), whole_number("step", 0 if step is None else step, below=2**32)
+    given = z
     inputs: tuple[Array, ...] = (z, rate, damping, noise, None, None, None)
     plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
     if not (plain and is_tensor(z) and _tensors_fit(z, rate, damping, noise)):
@@ -60,7 +62,21 @@ def fluctuation_step(
         end, variance = fluctuate(*inputs, dt, seed, step)
     else:
         end, variance = step_forward(arrays_like(z), inputs, dt, seed, step)
-    return (end, variance) if len(shape) == 3 else (end.reshape(shape), variance.reshape(*shape[:-2], shape[-1]))
+    if len(shape) != 3:
+        end, variance = end.reshape(shape), variance.reshape(*shape[:-2], shape[-1])
+    if unnumbered and not (is_tensor(z) and sys.modules["torch"].compiler.is_compiling()):
+        _watch_for_a_loop(given, end, seed)
+    return end, variance
+
+
+_last_result: dict[int, Any] = {}
+
+
+def _watch_for_a_loop(z: Array, end: Array, seed: int) -> None:
+    if seed in _last_result and _last_result[seed]() is z:
+        warn("This step goes on from the last one's result, but draws the same noise again. Raise `step` at each call.")
+    _last_result.clear()
+    _last_result[seed] = weakref.ref(end)
 
 
 def _tensors_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
@@ -112,14 +128,18 @@ def _fitted(
     )
 
 
-def _as_array(value: Any) -> Array:
-    return value if is_tensor(value) or is_cupy(value) else np.asarray(value)
+def _as_array(name: str, value: Any) -> Array:
+    if is_tensor(value) or is_cupy(value):
+        return value
+    if any("member" in str(axis).lower() for axis in getattr(value, "dims", ())[-1:]):
+        raise ValueError(f"{name} has the axes {value.dims}, but the modes must be the last. Transpose it.")
+    return unmasked(name, value)
 
 
 def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ...], tail: tuple[int, ...]) -> Array:
     """`value` broadcast to batch + tail, with the batch axes made one."""
     if not isinstance(value, int | float):
-        value = _as_array(value)
+        value = _as_array(name, value)
         kind = dtype_name(value)
         if not kind.startswith(("float", "int", "uint", dtype)) and not (kind in _REAL_OF and dtype in _REAL_OF):
             raise TypeError(f"{name} must hold {'' if dtype in _REAL_OF else 'real '}numbers, not {kind}.")

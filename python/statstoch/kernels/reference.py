@@ -11,11 +11,22 @@ def tendency(u: Any, forcing: Any, damping: Any, roll: Callable[..., Any] = np.r
     return (roll(u, -1, -1) - roll(u, 2, -1)) * roll(u, 1, -1) - damping * u + forcing
 
 
+def stage_times(t: float, dt: float) -> tuple[float, float, float]:
+    """When a step reads its coefficients: in its middle, and just within its two ends.
+
+    So a jump on a boundary is seen from the right side, and nothing is asked for outside the run. The margin is
+    some thousand roundings of the time. It moves the two ends by opposite amounts, whose effects cancel.
+    """
+    margin = min(2.0**-40 * (abs(t) + 16 * dt), dt / 1024)
+    return t + margin, t + dt / 2, t + dt - margin
+
+
 def rk4_step(slope: Callable[[Any, float], Any], u: Any, t: float, dt: float) -> Any:
-    k1 = slope(u, t)
-    k2 = slope(u + dt / 2 * k1, t + dt / 2)
-    k3 = slope(u + dt / 2 * k2, t + dt / 2)
-    k4 = slope(u + dt * k3, t + dt)
+    first, middle, last = stage_times(t, dt)
+    k1 = slope(u, first)
+    k2 = slope(u + dt / 2 * k1, middle)
+    k3 = slope(u + dt / 2 * k2, middle)
+    k4 = slope(u + dt * k3, last)
     return u + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 

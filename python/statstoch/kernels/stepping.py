@@ -1,7 +1,7 @@
 """Calls of the RK4 kernels on checked, contiguous arrays.
 
-A state is (rows, n). A table is (times, groups, 2, sites): forcing and damping at one time or at every half
-step, for equal groups of consecutive rows, at one site or at all.
+A state is (rows, n). A table is (times, groups, 2, sites): forcing and damping at one time or at three in
+each step, for equal groups of consecutive rows, at one site or at all.
 """
 
 from typing import Any, NamedTuple
@@ -100,7 +100,7 @@ def explain_failure(
     good, bad = 0, steps
     while bad - good > 1:
         middle = (good + bad) // 2
-        _, finite = advance(NUMPY, start[row : row + 1].copy(), table[: 2 * middle + 1], dt, middle, terms)
+        _, finite = advance(NUMPY, start[row : row + 1].copy(), table[: 3 * middle], dt, middle, terms)
         good, bad = (middle, bad) if finite else (good, middle)
     advice = f"The step is probably too large; try dt <= {dt / 4:g}."
     if table[:, 0, 1].min() < 0:

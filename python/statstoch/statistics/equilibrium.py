@@ -8,15 +8,26 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from ..kernels.checks import positive_number, require_finite, whole_number
+from ..files.access import FileFormatError, PathLike, reading, require_version
+from ..files.netcdf import own_dataset, write_dataset
+from ..kernels.checks import frozen, positive_number, real_array, time_value, warn, whole_number
+from ..systems.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays, system_to_arrays
 from ..systems.system import System, require_system
+from .averaging import time_average
 from .ensembles import Ensemble, check_start
-from .files.access import PathLike, reading
-from .files.datasets import load_statistics, save_statistics
-from .schema import FORMAT_VERSION, statistics_dataset
-from .simulation import simulate
+from .schema import statistics_dataset
+from .settling import FIRST_STEPS, run_pilot
+
+FORMAT_VERSION = 2
+_OPTIONAL = ("site_covariance", "mean_error", "variance_error")
+# The default budget, in operations for one member's spin-up.
+_SPIN_UP_OPERATIONS, _SPIN_UP_STEPS = 2e8, (4 * FIRST_STEPS, 512 * FIRST_STEPS)
+
+
+class UnsettledWarning(UserWarning):
+    """The statistics were still drifting when an equilibrium was taken from them."""
 
 
 def is_homogeneous(system: System) -> bool:
@@ -26,23 +37,52 @@ def is_homogeneous(system: System) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """`mean_field` is (n,), and `mode_variance` has an entry for each mode of the system's basis."""
+    """A system's statistical steady state. Get one from `equilibrium`, or give the first three fields yourself.
+
+    Attributes:
+        mean_field: (n,).
+        mode_variance: one for each mode of the system's basis.
+        site_covariance: (n, n), or None where the modes are uncorrelated.
+        dt, spin_up: the step, and the time, with which `sample` lets each member forget its start.
+        mean_error, variance_error: standard errors of the first two, or None where they are not known.
+        settled: False if the statistics were still drifting.
+
+    Example:
+        >>> eq = ss.load_model("homogeneous").equilibrium
+        >>> eq.sample(100, alpha=0.7).shape
+        (100, 40)
+    """
 
     system: System
     mean_field: np.ndarray
     mode_variance: np.ndarray
-    site_covariance: np.ndarray | None = None  # None where the Fourier modes are uncorrelated
+    site_covariance: np.ndarray | None = None
     dt: float = 0.01
     spin_up: float = 8.0
+    mean_error: np.ndarray | None = None
+    variance_error: np.ndarray | None = None
+    settled: bool = True
 
     def __post_init__(self) -> None:
         _require_steady(self.system)
-        for name, size in (("mean_field", self.system.n), ("mode_variance", self.system.basis.size)):
-            values = np.array(getattr(self, name), float)
-            if values.shape != (size,):
-                raise ValueError(f"{name} must have shape ({size},), not {values.shape}.")
-            require_finite(name, values)
+        n, modes = self.system.basis.n, self.system.basis.size
+        shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n)}
+        for name, shape in (shapes | {"mean_error": (n,), "variance_error": (modes,)}).items():
+            given = getattr(self, name)
+            if given is None and name in _OPTIONAL:
+                continue
+            if "wavenumber" in getattr(given, "coords", ()):
+                given = given.sortby("wavenumber")
+            values = real_array(name, unlabelled(name, given)[0] if is_labelled(given) else given)
+            if values.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, not {values.shape}.")
             object.__setattr__(self, name, values)
+
+    def read_only(self) -> "Equilibrium":
+        """A copy for those who keep what they derive from it, and would miss an edit."""
+        copy = replace(self)
+        vars(copy).update({name: frozen(value) for name, value in vars(copy).items() if isinstance(value, np.ndarray)})
+        return copy
 
     @property
     def mean(self) -> float:
@@ -76,7 +116,9 @@ class Equilibrium:
         """The exact statistics of `sample`, as a history of one time for a forecast."""
         check_start(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
-        return statistics_dataset(np.array([float(time)]), np.arange(self.system.basis.size), variables, {})
+        return statistics_dataset(
+            np.array([time_value("time", time)]), np.arange(self.system.basis.size), variables, {}
+        )
 
     def eofs(self) -> np.ndarray:
         """Empirical orthogonal functions as columns, by falling variance."""
@@ -87,8 +129,13 @@ class Equilibrium:
         if not isinstance(self.system, QuadraticSystem):
             raise TypeError("Only a QuadraticSystem can change its basis; see Lorenz96.as_quadratic().")
         system, covariance = self.system.in_basis(vectors), self.covariance
+        vectors = np.asarray(vectors)
         variance = ((covariance @ vectors) * vectors).sum(axis=0)
-        return replace(self, system=system, mode_variance=variance, site_covariance=covariance)
+        error = self.variance_error
+        if error is not None:
+            # The errors of the new modes were not measured, so each gets the largest relative one of the old.
+            error = variance * np.max(error / np.maximum(self.mode_variance, 1e-300))
+        return replace(self, system=system, mode_variance=variance, site_covariance=covariance, variance_error=error)
 
     def leading_modes(self, mean_share: float = 0.99, variance_share: float = 0.6) -> tuple[list[int], list[int]]:
         """The fewest modes that hold these shares of the mean's energy and of the variance."""
@@ -113,21 +160,32 @@ class Equilibrium:
         system = system_from_arrays(
             {k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")}
         )
-        statistics = (arrays["mean_field"], arrays["mode_variance"], arrays.get("site_covariance"))
-        return cls(system, *statistics, arrays["dt"].item(), arrays["spin_up"].item())
+        fields: dict[str, Any] = {name: arrays.get(name) for name in ("mean_field", "mode_variance", *_OPTIONAL)}
+        fields |= {name: arrays[name].item() for name in ("dt", "spin_up")}
+        return cls(system, **fields, settled=bool(arrays.get("settled", True)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         variables = {
             name: ([f"{name}_{axis}" for axis in range(values.ndim)], values)
             for name, values in self.to_arrays().items()
         }
-        save_statistics(xr.Dataset(variables, attrs={"statstoch_format": FORMAT_VERSION}), path, overwrite=overwrite)
+        write_dataset(xr.Dataset(variables, attrs={"statstoch_format": FORMAT_VERSION}), path, overwrite)
 
 
 def load_equilibrium(path: PathLike) -> Equilibrium:
-    """What `Equilibrium.save` wrote."""
-    with reading(path, "a saved equilibrium"):
-        return Equilibrium.from_arrays({str(name): array.values for name, array in load_statistics(path).items()})
+    """What `Equilibrium.save` wrote.
+
+    Example:
+        >>> ss.load_model("homogeneous").equilibrium.save("steady.nc")
+        >>> round(ss.load_equilibrium("steady.nc").mean, 2)
+        2.34
+    """
+    with reading(path, "a saved equilibrium") as path:
+        dataset = own_dataset(path)
+        if dataset is None or "system_forcing" not in dataset:
+            raise FileFormatError(f"{path}: this is not what Equilibrium.save writes. Try load_statistics.")
+        require_version(path, dataset.attrs["statstoch_format"], FORMAT_VERSION)
+        return Equilibrium.from_arrays({str(name): array.values for name, array in dataset.items()})
 
 
 def _require_steady(system: System) -> None:
@@ -141,25 +199,55 @@ def equilibrium(
     seed: int = 0,
     *,
     members: int = 8192,
-    dt: float = 0.01,
-    spin_up: float = 8.0,
+    dt: float | None = None,
+    spin_up: float | None = None,
     snapshots: int = 160,
     device: str | None = None,
+    max_spin_up: float | None = None,
+    executor: Any = None,
 ) -> Equilibrium:
     """Average an ensemble over time, once it has settled.
 
-    `spin_up` is how long the system takes to forget a start. The ensemble settles for twice that, and is then
-    sampled `snapshots` times, at intervals of a 32nd of it.
+    A small ensemble first finds the system's amplitude and memory. The full one settles for twice `spin_up`, and is
+    then sampled at intervals of a 32nd of it. If it still drifts, `spin_up` is doubled; where that is not allowed,
+    the result comes with an `UnsettledWarning`.
+
+    Args:
+        system: with one forcing and one damping, constant in time.
+        members, snapshots: how many states are averaged, and at how many times.
+        dt: the step. By default 0.01, unless that is too long for the system or needlessly short.
+        spin_up: how long the system takes to forget a start. By default it is found.
+        max_spin_up: the longest that is tried. By default, what one member does in 2 × 10⁸ operations: about
+            260,000 steps of Lorenz-96 at n = 40, and always 3,200 to 409,600.
+        device, executor: as for `simulate`.
+
+    Example:
+        >>> eq = ss.equilibrium(ss.Lorenz96(), members=256)
+        >>> round(eq.mean, 1), eq.spin_up
+        (2.3, 8.0)
     """
     _require_steady(system)
-    dt, spin_up = positive_number("dt", dt), positive_number("spin_up", spin_up)
-    spacing = dt * max(1, round(spin_up / 32 / dt))
+    system, seed = system.on_host(), whole_number("seed", seed)
+    members, snapshots = whole_number("members", members, least=2), whole_number("snapshots", snapshots, least=1)
+    times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}
+    dt, spin_up, max_spin_up = (None if t is None else positive_number(name, t) for name, t in times.items())
+    most_steps = int(np.clip(_SPIN_UP_OPERATIONS / system.operations, *_SPIN_UP_STEPS))
+    pilot = run_pilot(system, seed, dt, spin_up or max_spin_up, most_steps)
+    longest = spin_up or max_spin_up or most_steps * pilot.dt
+    time = spin_up or min(pilot.spin_up, longest)
+    recipe = Ensemble(system, pilot.mean, pilot.spread, pilot.dt, time, members, seed=seed, dtype="float32")
     homogeneous = is_homogeneous(system)
-    system = system.on_host()
-    cold = Ensemble(system, np.zeros(system.n), np.ones(system.n), dt, 2 * spin_up, members, seed=seed, dtype="float32")
-    duration = spacing * (whole_number("snapshots", snapshots, least=1) - 1)
-    run = simulate(system, cold, duration, dt, spacing, covariance=not homogeneous, seed=seed, device=device)
-    mean, variance = run.mean_field.values.mean(axis=0), run.mode_variance.values.mean(axis=0)
-    if homogeneous:
-        return Equilibrium(system, np.full(system.n, mean.mean()), variance, None, dt, spin_up)
-    return Equilibrium(system, mean, variance, run.covariance.values.mean(axis=0), dt, spin_up)
+    while True:
+        average = time_average(recipe, snapshots, homogeneous, pilot.amplitude, device, executor)
+        if average.drift is None or 2 * recipe.spin_up > longest * (1 + 1e-9):
+            break
+        recipe = replace(recipe, mean=average.mean, spread=average.spread, spin_up=2 * recipe.spin_up)
+    if average.drift is not None:
+        advice = "Give a longer spin_up, or none" if spin_up else "Raise max_spin_up, or give a longer dt"
+        warn(
+            f"The system has not settled after a spin-up of {recipe.spin_up:g}: {average.drift}. {advice}.",
+            UnsettledWarning,
+        )
+    statistics = (average.mean, average.variance, average.covariance)
+    errors = (average.mean_error, average.variance_error)
+    return Equilibrium(system, *statistics, recipe.dt, recipe.spin_up, *errors, settled=average.drift is None)

@@ -9,6 +9,7 @@ from ..kernels import stepping
 from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment
+from ..systems.noise import step_index
 from ..systems.system import System
 
 # Arrays along the samples: "count", "mean", the centred sums "power" (by mode) and maybe "products", and "states".
@@ -45,7 +46,7 @@ def gather(system: System, u0: Array, plan: Plan, entry: int = 0, first_row: int
         raise ValueError("A QuadraticSystem integrates on the CPU only.")
     last = plan.intervals * plan.every
     longest = min(
-        longest_segment(system, plan.t0, plan.t0 + last * plan.dt),
+        longest_segment(system, plan.t0, plan.dt, last),
         plan.every * max(1, _SUMS_PER_CALL // plan.sums_per_sample(system.basis)),
     )
     # A call covers whole intervals, or else a part of one.
@@ -80,7 +81,7 @@ def _segment(
     table = system.table(t, plan.dt, steps, (len(u),), arrays, dtype)
     if table.shape[1] > 1:
         raise ValueError("The members of one ensemble must share their forcing and damping.")
-    terms = system.terms(dtype, plan.seed, entry, first_row, round(t / plan.dt))
+    terms = system.terms(dtype, plan.seed, entry, first_row, step_index(plan.t0, plan.dt) + begin)
     # Sums are taken about the first member's path: near the mean, however small the spread.
     pivot = arrays.empty((samples, 1, system.n), dtype)
     stepping.advance(arrays, u[:1], table, plan.dt, steps, terms, stepping.Sampling(every, trace=pivot))

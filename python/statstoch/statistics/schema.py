@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.checks import count_steps
+from ..kernels.checks import apart, count_steps, time_value
+from ..systems.axes import require_no_marked_values, role_of, site_order
+from ..systems.times import Calendar, is_calendar, time_tolerance
 from ..version import __version__
 
 FORMAT_VERSION = 1
@@ -32,10 +34,11 @@ def sample_times(t0: float, spacing: float, count: int) -> np.ndarray:
 
 def sample_indices(state_times: Any, t0: float, spacing: float, last: int) -> list[int]:
     """The samples at which states are wanted."""
-    wanted = np.atleast_1d(state_times if state_times is not None else [])
+    wanted = [time_value("A state time", t) for t in np.atleast_1d(state_times if state_times is not None else [])]
     indices = [count_steps(f"State time {t:g} less the start", t - t0, "the sample spacing", spacing) for t in wanted]
     if indices and max(indices) > last:
-        raise ValueError(f"State time {max(wanted):g} is past the end of the run, t = {t0 + last * spacing:g}.")
+        asked, end = apart(max(wanted), t0 + last * spacing)
+        raise ValueError(f"State time {asked} is past the end of the run, t = {end}.")
     return sorted(set(indices))
 
 
@@ -73,10 +76,43 @@ def _empty_dataset(
     return xr.Dataset(contents, coordinates)
 
 
+def model_time(statistics: xr.Dataset, time_unit: Any, time_origin: Any = None) -> xr.Dataset:
+    """A dataset or array with its calendar times turned into model time.
+
+    Args:
+        time_unit: how long one unit of model time is, such as "5 days".
+        time_origin: the date of t = 0; by default the first. Give one origin to all that belong together.
+
+    Example:
+        >>> days = np.array(["2001-01-01", "2001-01-06"], "datetime64[ns]")
+        >>> ss.model_time(xr.DataArray([8.0, 9.0], {"time": days}), "5 days").time.values
+        array([0., 1.])
+    """
+    return in_model_time("The dataset", statistics, Calendar(time_unit, time_origin))
+
+
+def in_model_time(name: str, dataset: xr.Dataset, calendar: Calendar) -> xr.Dataset:
+    for key in ("time", "state_time"):
+        if key not in dataset.coords:
+            continue
+        times, attributes = dataset[key].values, dataset[key].attrs
+        units = str(attributes.get("units", ""))
+        if "timedelta" in str(attributes.get("dtype", "")):
+            import pandas
+
+            times, units = pandas.to_timedelta(times.ravel(), units).to_numpy().reshape(times.shape), ""
+        if times.dtype != float or is_calendar(times) or " since " in units or (units and calendar.unit):
+            converted = calendar.model_times(name, times.ravel(), units, str(attributes.get("calendar", "standard")))
+            dataset = dataset.assign_coords({key: (dataset[key].dims, converted.reshape(times.shape))})
+    return dataset
+
+
 def as_cases(name: str, statistics: Statistics) -> xr.Dataset:
     """One dataset with the dimensions case and time, from one that may lack them or from a list."""
     if isinstance(statistics, list | tuple) and statistics:
         parts = [as_cases(name, part) for part in statistics]
+        times = parts[0].time.values
+        parts = [part.assign_coords(time=times) if _same_times(part.time.values, times) else part for part in parts]
         if any(not part.time.equals(parts[0].time) or set(part) != set(parts[0]) for part in parts):
             raise ValueError(f"The datasets of {name} differ in their times or variables; cut them to common ones.")
         return xr.concat(parts, "case", data_vars="all", join="exact", combine_attrs="override")
@@ -85,13 +121,44 @@ def as_cases(name: str, statistics: Statistics) -> xr.Dataset:
     missing = [key for key in ("mean_field", "mode_variance", "time", "wavenumber") if key not in statistics.variables]
     if missing:
         raise ValueError(f"{name} lacks {' and '.join(missing)}.")
-    dataset = statistics.drop_dims("state_time", errors="ignore")
+    dataset = statistics.drop_dims("state_time") if "state_time" in statistics.dims else statistics
+    try:
+        dataset = _with_usual_axes(name, in_model_time(name, dataset, Calendar()))
+    except ValueError as error:
+        advice = " ss.model_time(dataset, time_unit) converts them." if "calendar" in str(error) else ""
+        raise ValueError(f"{error}{advice}") from None
     for dimension in ("time", "case"):
         if dimension not in dataset.dims:
             dataset = dataset.expand_dims(dimension)
     if not dataset.sizes["time"]:
         raise ValueError(f"{name} has no times.")
-    return dataset.transpose("case", "time", ...)
+    for key, dimensions in _DIMENSIONS.items():
+        if key in dataset.variables and dataset.variables[key].dims != ("case", *dimensions):
+            variable = dataset.variables[key]
+            if set(variable.dims) - {"case", *dimensions}:
+                raise ValueError(f"{name}: {key} has the axes {variable.dims}, but should have {dimensions}.")
+            sizes = {axis: dataset.sizes[axis] for axis in ("case", *dimensions)}
+            dataset = dataset.assign({key: variable.set_dims(sizes).transpose(*sizes)})
+    return dataset
+
+
+def _same_times(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.abs(first - second).max() <= time_tolerance(first, second)
+
+
+def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
+    for axis in dataset.variables["mean_field"].dims:
+        role = role_of(axis)
+        if role in ("site", "case") and role not in dataset.dims:
+            dataset = dataset.rename({axis: role})
+    if "site" not in dataset.dims:
+        raise ValueError(f"{name} has no axis called site; its mean_field has {dataset.mean_field.dims}.")
+    order = site_order(dataset.variables["site"].values if "site" in dataset.variables else None)
+    if not isinstance(order, slice):
+        dataset = dataset.isel(site=order)
+    for key in _DIMENSIONS.keys() & dataset.variables.keys():
+        require_no_marked_values(f"{name}: {key}", dataset.variables[key])
+    return dataset
 
 
 def variances_of(name: str, dataset: xr.Dataset, modes: Sequence[int]) -> np.ndarray:

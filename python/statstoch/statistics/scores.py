@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..kernels.checks import require_finite
+from ..kernels.checks import require_finite, time_value, warn
 from ..systems.basis import Basis
+from ..systems.times import decimal_times, time_tolerance
 from .equilibrium import Equilibrium
 from .schema import Statistics, as_cases, variances_of
 
@@ -48,11 +49,8 @@ def response_error(
             raise ValueError(f"Along {dimension}, the forecast has {sizes}.")
     if true.sizes["site"] != basis.n:
         raise ValueError(f"The truth has {true.sizes['site']} sites, but the equilibrium has {basis.n}.")
-    times, ours, theirs = np.intersect1d(predicted.time.round(9), true.time.round(9), return_indices=True)
-    scored = np.ones(len(times), bool) if after is None else times > after + 1e-9
-    if not scored.any():
-        raise ValueError(f"The forecast and the truth share no times{'' if after is None else f' after {after:g}'}.")
-    pair = {"forecast": predicted.isel(time=ours[scored]), "truth": true.isel(time=theirs[scored])}
+    ours, theirs = _shared_times(predicted.time.values, true.time.values, after)
+    pair = {"forecast": predicted.isel(time=ours), "truth": true.isel(time=theirs)}
     if modes is None:
         modes = predicted.wavenumber.values.tolist()
     if mean_modes is None:
@@ -75,6 +73,28 @@ def response_error(
     return {name: errors[name] for name in ("mean", "variance", "inhomogeneous_mean") if name in errors}
 
 
+def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the times that both have. One may be sampled more finely than the other without a warning."""
+    order = np.argsort(truth, kind="stable")
+    truth, tolerance = truth[order], time_tolerance(np.unique(forecast), np.unique(truth))
+    wanted = np.flatnonzero(forecast > (-np.inf if after is None else time_value("after", after) + tolerance))
+    nearest = np.searchsorted(truth, forecast[wanted] - tolerance).clip(max=len(truth) - 1)
+    found = np.abs(truth[nearest] - forecast[wanted]) <= tolerance
+    if not found.any():
+        raise ValueError(f"The forecast and the truth share no times{'' if after is None else f' after {after:g}'}.")
+    first, last = forecast[wanted].min(), forecast[wanted].max()
+    within = int(((truth >= first - tolerance) & (truth <= last + tolerance)).sum())
+    reach = np.diff(truth).max(initial=0) - tolerance
+    thinned = within == found.sum() and (len(truth) == 1 or (truth[0] < first + reach and truth[-1] > last - reach))
+    if not (found.all() or thinned):
+        warn(
+            f"Only {found.sum()} of the forecast's {len(wanted)} times from {first:g} to {last:g} are scored: the "
+            f"truth has {within} in that span, and reaches from {truth[0]:g} to {truth[-1]:g}. Sample both alike, "
+            "or select the times to score."
+        )
+    return wanted[found], order[nearest[found]]
+
+
 def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
     if basis.vectors is not None:
         return list(range(basis.size))
@@ -85,5 +105,6 @@ def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
 def hold_last_value(truth: xr.Dataset, time: float) -> xr.Dataset:
     """The forecast that nothing changes after `time`."""
     statistics = truth[["mean_field", "mode_variance"]]
-    later = statistics.sel(time=slice(time - 1e-9, None))
+    times = decimal_times(statistics.time.values)
+    later = statistics.isel(time=times >= time - time_tolerance(times))
     return later.isel(time=np.zeros(later.sizes["time"], int)).assign_coords(time=later.time)

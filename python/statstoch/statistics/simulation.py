@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.arrays import Array, check_device, device_of, dtype_name, is_tensor, to_numpy
-from ..kernels.checks import count_steps, finite_number, positive_number, require_memory, whole_number
+from ..files.access import PathLike
+from ..kernels.arrays import Array, check_device, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
+from ..kernels.checks import count_steps, positive_number, require_memory, time_value, whole_number
+from ..kernels.reference import stage_times
+from ..systems.axes import Axis, as_state, is_labelled, members_last
 from ..systems.integration import checked_state, longest_segment
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
-from .files.access import PathLike
 from .moments import Moments, Plan, gather, merge, statistics
 from .schema import sample_indices, sample_times, statistics_dataset
 from .tasks import run_tasks
+
+_HASHED_TIMES = 8192
 
 
 def make_plan(
@@ -30,10 +34,15 @@ def make_plan(
     seed: int,
     device: str | None,
 ) -> Plan:
-    dt, t0 = positive_number("dt", dt), finite_number("t0", t0)
+    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
     spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
     every = count_steps("sample_dt", spacing, "dt", dt)
+    if not every:
+        raise ValueError(f"sample_dt = {spacing:g} is shorter than dt = {dt:g}.")
     intervals = count_steps("duration", duration, "dt" if sample_dt is None else "sample_dt", spacing)
+    if intervals and every * intervals * dt > time_value("duration", duration) * (1 + 1e-13):
+        # A step that was rounded up would carry the run past its end.
+        dt = time_value("duration", duration) / (every * intervals)
     if device is not None:
         check_device(device)
     wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
@@ -50,10 +59,16 @@ def require_room(plan: Plan, system: System, cases: int, members: int) -> None:
 def system_identity(system: System, plan: Plan) -> Iterator[Any]:
     """The values that the kernel would be given, since a function of time has no name to go by."""
     yield from system.structure().values()
-    halves = 2 * plan.intervals * plan.every + 1 if system.varies_in_time else 1
-    for first in range(0, halves, 8192):
-        times = plan.t0 + plan.dt / 2 * np.arange(first, min(halves, first + 8192))
-        yield system.on_host().coefficients(times.tolist())
+    host, steps = system.on_host(), plan.intervals * plan.every if system.varies_in_time else 0
+    if any(callable(c) and getattr(c, "interpolation", None) != "linear" for c in (host.forcing, host.damping)):
+        for first in range(0, max(steps, 1), _HASHED_TIMES):
+            count = min(_HASHED_TIMES, steps - first)
+            yield host.coefficients(host.table_times(plan.t0 + first * plan.dt, plan.dt, count))
+        return
+    # What cannot jump is told by its half steps.
+    for first in range(0, 2 * steps + 1, _HASHED_TIMES):
+        halves = np.arange(first, min(2 * steps + 1, first + _HASHED_TIMES))
+        yield host.coefficients((plan.t0 + plan.dt / 2 * halves).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +104,10 @@ def describe_run(
 ) -> xr.Dataset:
     """The dataset of one run, or of cases that are stacked along the first axis of each variable."""
     times = sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
-    fields = np.stack([system.fields(times.tolist()) for system in systems])
+    # The labels are rounded, and so may lie just outside the run.
+    steps = plan.intervals * plan.every
+    end = stage_times(plan.t0 + (steps - 1) * plan.dt, plan.dt)[-1] if steps else plan.t0
+    fields = np.stack([system.fields(times.clip(plan.t0, end).tolist()) for system in systems])
     fields = fields.reshape(*variables["energy"].shape, 2, -1)
     variables = {**variables, "forcing": fields[..., 0, :], "damping": fields[..., 1, :]}
     settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
@@ -106,7 +124,8 @@ class _CaseOf:
     index: tuple[int, ...]
 
     def __call__(self, t: float) -> Any:
-        return _select_case(to_numpy(self.function(t)), self.shape, self.index)
+        value = self.function(t)
+        return _select_case(np.asanyarray(value) if np.ndim(value) > 1 else value, self.shape, self.index)
 
 
 def _select_case(value: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
@@ -152,7 +171,12 @@ def simulate(
         cache_dir: finished shards are kept here, and a repeated call resumes from them.
     """
     require_system(system)
+    if is_tensor(u0) and tracks_gradients(u0.detach()):
+        raise TypeError("simulate is not differentiable, so it cannot run under torch.func. Use integrate.")
     plan = make_plan(duration, dt, sample_dt, t0, covariance, state_times, seed, device)
+    axes = None
+    if is_labelled(u0):
+        u0, axes = members_last("u0", *as_state("u0", u0))
     if isinstance(u0, Ensemble):
         shape, dtype = (u0.members, u0.system.n), u0.dtype
         if u0.system.n != system.n:
@@ -165,8 +189,9 @@ def simulate(
         raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")
     batch, members = shape[:-2], shape[-2]
     require_room(plan, system, math.prod(batch), members)
-    host = system.on_host()
-    longest_segment(host, plan.t0, plan.t0 + duration)
+    unnamed = [Axis("", None, None, {})] * len(batch) + [Axis("member", "member", None, {})]
+    host = system.against(axes or unnamed).on_host()
+    longest_segment(host, plan.t0, plan.dt, plan.intervals * plan.every)
 
     systems, tasks = [], []
     firsts = range(0, members, SHARD_MEMBERS)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..files.access import PathLike
 from ..kernels.checks import whole_number
 from ..systems.storage import same_structure
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble, check_start, perturbed
 from .equilibrium import Equilibrium
-from .files.access import PathLike
 from .moments import Moments, Plan, gather
 from .simulation import describe_run, make_plan, merge_shards, require_room, system_identity
 from .tasks import run_tasks

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ..statistics.equilibrium import is_homogeneous
-from .closure import Closure, root_mean_square
+from .closure import Closure, lstm_step, root_mean_square
 from .equations import Flux, ReducedEquations
 from .ring import KINDS, RingMemory, RingRun, saturate
 from .series import Series, tensor_like
@@ -176,7 +176,7 @@ class AnchoredRun:
         else:
             inputs = torch.cat([state, controls], 1)
         weights = (closure.cell.weight_ih, closure.cell.weight_hh, self.bias, torch.zeros_like(self.bias))
-        self.hidden, self.cell = torch.lstm_cell(inputs, (self.hidden, self.cell), *weights)
+        self.hidden, self.cell = lstm_step(inputs, (self.hidden, self.cell), *weights)
         seen = torch.cat([inputs, self.hidden], 1)
         features = silu(closure.layer(seen)) - self.layer_at_rest
         value, slope = closure.readout(torch.cat([seen, features], 1)).chunk(2, 1)

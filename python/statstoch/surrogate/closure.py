@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 from .equations import Flux, ReducedEquations
 from .series import Series
@@ -37,6 +39,17 @@ class Closure(nn.Module):
     def energy_radius(self, fields: Tensor) -> Tensor | None:
         """For each batch entry, the radius √(2E) of a ball that the model cannot leave, if it has one."""
         return None
+
+
+def lstm_step(inputs: Tensor, memory: tuple[Tensor, Tensor], *weights: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.lstm_cell`, which works in place and so fails under `torch.vmap`."""
+    if not torch._C._are_functorch_transforms_active():
+        hidden, cell = torch.lstm_cell(inputs, memory, *weights)
+        return hidden, cell
+    gates = linear(inputs, weights[0], weights[2]) + linear(memory[0], weights[1], weights[3])
+    entering, forgetting, candidate, leaving = gates.chunk(4, -1)
+    cell = forgetting.sigmoid() * memory[1] + entering.sigmoid() * candidate.tanh()
+    return leaving.sigmoid() * cell.tanh(), cell
 
 
 def root_mean_square(values: Tensor) -> Tensor:

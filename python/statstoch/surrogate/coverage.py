@@ -1,14 +1,9 @@
-"""What a model can serve, and the range that it was trained on."""
-
-import warnings
+"""The range that a model was trained on."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from ..kernels.checks import warn
 from .closure import Closure
-from .equations import ReducedEquations
-from .series import tensor_like
 
 Ranges = dict[str, tuple[float, float]]
 _MARGIN = 0.05
@@ -18,29 +13,10 @@ class RangeWarning(UserWarning):
     """A forecast went outside what its model was trained on."""
 
 
-def require_servable(equations: ReducedEquations, fields: Tensor) -> None:
-    """Refuse a forcing or damping with Fourier modes that the model has no equation for."""
-    basis, resolved = equations.equilibrium.system.basis, equations.settings.mean_modes
-    if basis.vectors is not None or not fields.numel():
-        return
-    for index, (name, modes) in enumerate((("forcing", resolved), ("damping", sorted({0, *resolved})))):
-        values = fields[..., index, :].detach()
-        coordinates = basis.coordinates(modes)
-        departure = values - equations.steady_fields[index]
-        rest = departure - departure @ tensor_like((coordinates.synthesis @ coordinates.analysis).T, values)
-        if rest.abs().max() > 1e-5 * max(1.0, float(values.abs().max())):
-            amplitudes = torch.fft.rfft(rest).abs().flatten(0, -2).amax(0)
-            advice = "Use the 'inhomogeneous' model, or train" if resolved == (0,) else "Train"
-            raise ValueError(
-                f"The {name} is inhomogeneous at wavenumber {int(amplitudes.argmax())}, but the model resolves mean "
-                f"modes {list(resolved)} only. {advice} one whose mean_modes include it."
-            )
-
-
-def measure_ranges(closure: Closure, mean: Tensor, variance: Tensor, fields: Tensor) -> Ranges:
+def measure_ranges(closure: Closure, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> Ranges:
     """Least and greatest values by name. A shift-symmetric model knows the size of a wave, not its phase."""
     equations = closure.equations
-    forcing, damping = (fields @ equations.mean_analysis).unbind(-2)
+    forcing, damping = np.moveaxis(fields @ equations.means.analysis.T, -2, 0)
     series = {"mean damping": fields[..., 1, :].mean(-1)}
     for kind, values in (("mean", mean), ("forcing", forcing), ("damping", damping)):
         for position, mode in enumerate(equations.settings.mean_modes):
@@ -48,13 +24,13 @@ def measure_ranges(closure: Closure, mean: Tensor, variance: Tensor, fields: Ten
             if parts.shape[-1] == 1:
                 series[f"{kind} in mode {mode}"] = parts
             elif closure.shift_symmetric:
-                series[f"size of the {kind} in mode {mode}"] = torch.cat([parts.norm(dim=-1), 0 * parts[..., 0]])
+                series[f"size of the {kind} in mode {mode}"] = np.append(np.linalg.norm(parts, axis=-1), 0)
             else:
                 series[f"real part of the {kind} in mode {mode}"] = parts[..., 0]
                 series[f"imaginary part of the {kind} in mode {mode}"] = parts[..., 1]
     for position, mode in enumerate(equations.settings.modes):
         series[f"variance of mode {mode}"] = variance[..., position]
-    return {name: (float(values.min()), float(values.max())) for name, values in series.items() if values.numel()}
+    return {name: (float(values.min()), float(values.max())) for name, values in series.items() if values.size}
 
 
 def warn_outside(trained: Ranges, used: Ranges) -> None:
@@ -69,4 +45,4 @@ def warn_outside(trained: Ranges, used: Ranges) -> None:
             findings.append((rank, f"the {name} reaches {value:.3g}, against {low:.3g} to {high:.3g} in training"))
     if findings:
         shown = "; ".join(text for _, text in sorted(findings)[:2]) + ("; and more" if len(findings) > 2 else "")
-        warnings.warn(f"The forecast leaves the model's training range: {shown}.", RangeWarning, stacklevel=4)
+        warn(f"The forecast leaves the model's training range: {shown}.", RangeWarning)

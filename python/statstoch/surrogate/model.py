@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.arrays import torch_device
+from ..files.access import PathLike, reading
+from ..kernels.arrays import survive_fork, to_numpy, torch_device, tracks_gradients
 from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, whole_number
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.files.access import PathLike, reading
 from ..statistics.schema import Statistics, as_cases, sample_indices, sample_times, statistics_dataset
 from ..systems.system import System
 from .anchored import AnchoredClosure
 from .closure import Closure
-from .coverage import Ranges, measure_ranges, require_servable, warn_outside
+from .coverage import Ranges, measure_ranges, warn_outside
 from .equations import ReducedEquations
 from .fluctuations import Members
 from .paper import PaperClosure
@@ -26,12 +26,14 @@ from .scenarios import history_series, require_known_systems, scenario_fields
 from .series import Series, tensor_like
 from .settings import ModelSettings
 from .tensor_files import read_tensors, write_tensors
+from .unresolved import check_fields, warn_of_unresolved_start
 
 SHIPPED = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous")
 
 
 def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int = 0) -> Closure:
     """An untrained closure in float64. Torch's global random state is left as it was."""
+    survive_fork()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         kind = PaperClosure if settings.closure == "paper" else AnchoredClosure
@@ -61,7 +63,7 @@ class Surrogate:
         training_range: Ranges | None = None,
         record: Mapping[str, Any] | None = None,
     ) -> None:
-        self.equilibrium, self.settings = equilibrium, settings
+        self.equilibrium, self.settings = equilibrium.read_only(), settings
         self.weights = {name: tensor.detach().cpu().clone() for name, tensor in weights.items()}
         self.training_range, self.record = dict(training_range or {}), dict(record or {})
         self._closures: dict[torch.device, Closure] = {}
@@ -69,6 +71,9 @@ class Surrogate:
 
     def __repr__(self) -> str:
         return f"Surrogate({self.equilibrium.system}, {self.settings})"
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Surrogate, (self.equilibrium, self.settings, self.weights, self.training_range, self.record)
 
     def _closure(self, device: torch.device) -> Closure:
         if device not in self._closures:
@@ -133,16 +138,20 @@ class Surrogate:
 
         # Each step sees the forcing and damping of its middle.
         fields = scenario_fields(systems, t0 + dt * (np.arange(steps) + 0.5), place)[0] if steps else probe
-        require_servable(equations, fields)
-        past = closure.prepare(history_series(equations, cases, systems))
+        advice = _advice(self.equilibrium, self.settings)
+        check_fields(self.equilibrium, self.settings, _on_host(fields), advice)
+        past = history_series(equations, cases, systems)
         past = Series(**{k: v.expand(-1, batch, *v.shape[2:]) for k, v in vars(past).items() if v is not None})
+        past = closure.prepare(past)
+        warn_of_unresolved_start(self.equilibrium, self.settings, cases, advice)
+        differentiable = tracks_gradients(fields)
         fields = fields.expand(-1, batch, -1, -1)
-        with torch.inference_mode(not fields.requires_grad):
+        with torch.inference_mode(not differentiable):
             variables = self._run(closure, past, fields, steps, members, seed, covariance, kept, t0)
         if not batched:
             variables = {name: values[0] for name, values in variables.items()}
         times = sample_times(t0, dt, steps + 1)
-        if fields.requires_grad:
+        if differentiable:
             return TensorForecast(times, self.settings.modes, **variables)
         attributes = {"closure": self.settings.closure, "mean_modes": list(self.settings.mean_modes), "dt": dt}
         attributes |= {"system": type(systems[0]).__name__, "n": n, "members": members or "infinite", "seed": seed}
@@ -173,16 +182,17 @@ class Surrogate:
             if step in kept and isinstance(state, Members):
                 ensembles.append(state.coordinates())
         mean, variance = torch.stack(means, 1), torch.stack(variances, 1)
-        finite = mean.isfinite().all(-1) & variance.isfinite().all(-1)
+        seen = [_on_host(part) for part in (mean.transpose(0, 1), variance.transpose(0, 1), fields)]
+        finite = np.isfinite(seen[0]).all(-1) & np.isfinite(seen[1]).all(-1)
         if not finite.all():
-            step, case = (~finite.T).nonzero()[0].tolist()
+            step, case = np.argwhere(~finite)[0]
             raise BlowUpError(
                 f"Case {case} of the forecast became non-finite at t = {t0 + step * equations.dt:g}. "
                 "Only the anchored closure is bounded, and only under positive damping."
             )
         # A finite ensemble's sampling noise is no sign of unfamiliar ground.
         span = slice(None if members is None else 1)
-        used = measure_ranges(closure, mean.detach()[:, span], variance.detach()[:, span], fields.detach())
+        used = measure_ranges(closure, seen[0][span], seen[1][span], seen[2])
         warn_outside(self.training_range, used)
 
         to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
@@ -200,6 +210,18 @@ class Surrogate:
         steady = {name: torch.from_numpy(np.array(array)) for name, array in self.equilibrium.to_arrays().items()}
         contents = {"settings": asdict(self.settings), "training_range": self.training_range, "record": self.record}
         write_tensors(path, "model", {"weights": self.weights, "equilibrium": steady}, contents, overwrite)
+
+
+def _on_host(tensor: Tensor) -> np.ndarray:
+    """A (time, batch, ...) tensor's values. Whatever `torch.vmap` maps over joins the batch."""
+    values = to_numpy(tensor)
+    values = np.moveaxis(values, values.ndim - tensor.ndim, 0)
+    return values.reshape(len(values), -1, *tensor.shape[2:])
+
+
+def _advice(steady: Equilibrium, settings: ModelSettings) -> str:
+    other = "Use the 'inhomogeneous' model for waves 1 to 3, or run" if settings.mean_modes == (0,) else "Run"
+    return f"{other} ss.simulate, or train a model whose modes and mean_modes include it."
 
 
 def load_model(source: PathLike) -> Surrogate:

@@ -1,12 +1,13 @@
 """Qi and Harlim's closure: residual LSTMs that step the fluxes Θ and Q forward from their history."""
 
+from functools import reduce
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor, nn
 
 from ..statistics.scores import mean_groups
-from .closure import Closure, FluxSource, root_mean_square
+from .closure import Closure, FluxSource, lstm_step, root_mean_square
 from .equations import Flux, ReducedEquations
 from .separation import diagnose, flux_width, separate
 from .series import Series
@@ -25,6 +26,9 @@ class IncrementNetwork(nn.Module):
         nn.init.zeros_(self.readout.bias)
 
     def read(self, sequence: Tensor, gradient_steps: int = 0) -> Memory:
+        if torch._C._are_functorch_transforms_active():
+            rest = sequence.new_zeros(sequence.shape[1], self.lstm.hidden_size)
+            return reduce(lambda memory, inputs: self.advance(inputs, memory), sequence, (rest, rest))
         state = None
         if 0 < gradient_steps < len(sequence):
             with torch.no_grad():
@@ -34,8 +38,7 @@ class IncrementNetwork(nn.Module):
         return hidden[0], cell[0]
 
     def advance(self, inputs: Tensor, memory: Memory) -> Memory:
-        hidden, cell = torch.lstm_cell(inputs, memory, *self.lstm.parameters())
-        return hidden, cell
+        return lstm_step(inputs, memory, *self.lstm.parameters())
 
 
 class PaperClosure(Closure):

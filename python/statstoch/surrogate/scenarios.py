@@ -1,18 +1,19 @@
 """A forecast's arguments as tensors: the systems' forcing and damping, and the history."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from ..kernels.arrays import TorchArrays
-from ..kernels.checks import require_finite
+from ..kernels.arrays import TorchArrays, to_numpy
+from ..kernels.checks import apart, require_finite
 from ..statistics.schema import sample_times
-from ..systems.coefficients import require_increasing
 from ..systems.storage import same_structure
 from ..systems.system import System, require_system
+from ..systems.times import require_increasing, time_tolerance
 from .equations import ReducedEquations
 from .series import Series, project
 
@@ -38,9 +39,8 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
         parts.append(values.reshape(len(values), -1, 2, values.shape[-1]))
     length = max(len(part) for part in parts)
     fields = torch.cat([part.expand(length, -1, -1, systems[0].n) for part in parts], 1)
-    if not fields.isfinite().all():
-        for index, name in enumerate(("forcing", "damping")):
-            require_finite(name, fields[:, :, index].numpy(force=True))
+    for index, name in enumerate(("forcing", "damping")):
+        require_finite(name, to_numpy(fields)[..., index, :])
     return fields.expand(len(times), -1, -1, -1), batched
 
 
@@ -49,34 +49,34 @@ def history_series(equations: ReducedEquations, cases: xr.Dataset, systems: Sequ
     settings, times = equations.settings, cases.time.values.astype(float)
     require_finite("The history's time", times)
     require_increasing("The history", times)
-    steps = int((times[-1] - times[0]) / settings.dt + 1e-3)
+    tolerance = time_tolerance(np.array([times[-1] - settings.dt, times[-1]]))
+    steps = int((times[-1] - times[0] + tolerance) / settings.dt)
     if steps < settings.history_steps:
+        needed, given = apart(settings.history * settings.dt, times[-1] - times[0])
         raise ValueError(
             f"The history is too short: this model needs {settings.history + 1} samples {settings.dt:g} apart, which "
-            f"span {settings.history * settings.dt:g}, but got {len(times)} that span {times[-1] - times[0]:g}. "
+            f"span {needed}, but got {len(times)} that span {given}. "
             "The models 'homogeneous' and 'inhomogeneous' need no history."
         )
-    grid = sample_times(times[-1] - steps * settings.dt, settings.dt, steps + 1)
-    nearest = np.searchsorted(times, grid - 1e-3 * settings.dt).clip(max=len(times) - 1)
+    grid = sample_times(times[-1] - steps * settings.dt, settings.dt, steps + 1).clip(times[0], times[-1])
+    nearest = np.searchsorted(times, grid - tolerance).clip(max=len(times) - 1)
     cases = cases[
         [name for name in ("mean_field", "mode_variance", "covariance", "forcing", "damping") if name in cases]
     ]
-    if np.abs(times[nearest] - grid).max() <= 1e-3 * settings.dt:
+    if np.abs(times[nearest] - grid).max() <= tolerance:
         cases = cases.isel(time=nearest)
     elif settings.history_steps:
+        missed = grid[np.abs(times[nearest] - grid).argmax()]
+        wanted, found = apart(missed, times[np.abs(times - missed).argmin()])
         raise ValueError(
             f"This model needs its history sampled every {settings.dt:g}, "
-            f"but the samples are up to {np.diff(times).max():g} apart."
+            f"but the nearest to t = {wanted} is at {found}."
         )
     else:
-        cases = cases.interp(time=grid.clip(times[0], times[-1]))
-    if "forcing" not in cases or "damping" not in cases:
-        given = scenario_fields(systems, grid, equations.steady_mean.device)[0].numpy(force=True)
-        if cases.sizes["case"] == 1:
-            cases = cases.isel(case=np.zeros(given.shape[1], int))
-        if given.shape[1] in (1, cases.sizes["case"]) and cases.sizes["site"] == given.shape[-1]:
-            given = np.broadcast_to(given.swapaxes(0, 1), (cases.sizes["case"], len(grid), *given.shape[2:]))
-            for index, name in enumerate(("forcing", "damping")):
-                if name not in cases:
-                    cases = cases.assign({name: (("case", "time", "site"), given[:, :, index])})
-    return project("The history", cases, equations)
+        cases = cases.interp(time=grid)
+    series = project("The history", cases, equations)
+    has = [name in cases for name in ("forcing", "damping")]
+    if all(has) or not steps:
+        return series
+    own = scenario_fields(systems, (grid[1:] + grid[:-1]) / 2, series.mean.device)[0]
+    return replace(series, fields=series.fields.where(series.fields.new_tensor(has, dtype=torch.bool)[:, None], own))

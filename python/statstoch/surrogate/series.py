@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ..kernels.checks import require_finite
+from ..kernels.checks import real_array, require_finite
 from ..statistics.schema import variances_of
 from .equations import ReducedEquations
 
@@ -43,18 +43,21 @@ def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def project(name: str, cases: xr.Dataset, equations: ReducedEquations) -> Series:
-    """A dataset with forcing and damping, sampled at the model's step, as a series."""
+    """A dataset that is sampled at the model's step, as a series. A forcing or damping that it lacks is zero."""
     n = equations.equilibrium.system.n
     if cases.sizes["site"] != n:
         raise ValueError(f"{name} has {cases.sizes['site']} sites, but the model was made for n = {n}.")
     variance = variances_of(name, cases, equations.settings.modes)
-    for label in ("mean_field", "forcing", "damping"):
-        require_finite(f"{name}: {label}", cases[label].values)
-    require_finite(f"{name}: mode_variance", variance)
+    mean = real_array(f"{name}: mean_field", cases.mean_field.values)
+    variance = real_array(f"{name}: mode_variance", variance)
+    forcing, damping = (
+        real_array(f"{name}: {label}", cases[label].values) if label in cases else np.zeros_like(mean)
+        for label in ("forcing", "damping")
+    )
     if (variance < 0).any():
         raise ValueError(f"{name} has the negative variance {variance.min():g}.")
-    fields = np.stack([cases.forcing.values, cases.damping.values], axis=2)
-    parts = [cases.mean_field.values @ equations.means.analysis.T, variance, (fields[:, 1:] + fields[:, :-1]) / 2]
+    fields = np.stack([forcing, damping], axis=2)
+    parts = [mean @ equations.means.analysis.T, variance, (fields[:, 1:] + fields[:, :-1]) / 2]
     if equations.settings.flux == "matrix":
         if "covariance" not in cases:
             raise ValueError(f"The matrix flux needs the covariance of {name}; simulate with covariance=True.")

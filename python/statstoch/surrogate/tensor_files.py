@@ -8,7 +8,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..statistics.files.access import (
+from ..files.access import (
     FileFormatError,
     PathLike,
     reading,
@@ -18,7 +18,7 @@ from ..statistics.files.access import (
 )
 from ..version import __version__
 
-FORMAT_VERSIONS = {"model": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"model": 2, "checkpoint": 1}
 
 
 def write_tensors(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.checks import whole_number
+from ..kernels.checks import frozen, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,13 @@ class Basis:
 
     n: int
     vectors: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.vectors is not None:
+            object.__setattr__(self, "vectors", frozen(self.vectors))
+
+    def __reduce__(self) -> tuple[type, tuple[int, np.ndarray | None]]:
+        return Basis, (self.n, self.vectors)
 
     @property
     def size(self) -> int:

@@ -5,53 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Array, Arrays, dtype_name, is_cupy, is_tensor
-from ..kernels.checks import finite_number, real_array
+from ..kernels.arrays import Array, Arrays, is_cupy, is_tensor, require_real
+from ..kernels.checks import finite_number, frozen, real_array, warn
+from .axes import Axis, counts_rows, is_labelled, unlabelled
+from .series import TimeSeries
+from .times import Calendar
 
 
-class TimeSeries:
-    """Values at increasing times, interpolated linearly and never extrapolated.
-
-    `values` is (times,), (times, n) or (times, ..., n). Errors refer to the series as `name`.
-    """
-
-    def __init__(self, times: Any, values: Any, name: str = "The series") -> None:
-        self.name = name
-        self.times, self.values = real_array(f"{name}: time", times), real_array(name, values)
-        if self.times.ndim != 1 or len(self.times) < 2 or self.values.shape[:1] != self.times.shape:
-            raise ValueError(
-                f"{name} needs two or more times and a value for each, "
-                f"but has times of shape {self.times.shape} and values of shape {self.values.shape}."
-            )
-        require_increasing(name, self.times)
-
-    def at(self, times: Any) -> np.ndarray:
-        times = np.asarray(times, float)
-        first, last = self.times[0], self.times[-1]
-        slack = 1e-6 * (last - first)
-        if times.min() < first - slack or times.max() > last + slack:
-            raise ValueError(
-                f"{self.name} covers t = {first:g} to {last:g}, but the run needs it from {times.min():g} to "
-                f"{times.max():g}. Shorten the run or extend the series."
-            )
-        left = np.clip(np.searchsorted(self.times, times, side="right") - 1, 0, len(self.times) - 2)
-        share = (times - self.times[left]) / (self.times[left + 1] - self.times[left])
-        share = share.reshape(times.shape + (1,) * (self.values.ndim - 1))
-        return self.values[left] + share * (self.values[left + 1] - self.values[left])
-
-    def __call__(self, t: float) -> np.ndarray:
-        return self.at(t)
-
-    def __repr__(self) -> str:
-        return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
+def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
+    """What a system keeps of a forcing or damping, and its batch axes if they have names."""
+    if not is_labelled(value):
+        return value if callable(value) else checked(name, value, n), []
+    values, axes = unlabelled(name, value)
+    if not hasattr(value, "dims"):
+        axes[0] = _pandas_rows(name, axes[0], n)
+    roles = [axis.role for axis in axes]
+    times = [index for index, role in enumerate(roles) if role == "time"][:1]
+    sites = [index for index, role in enumerate(roles) if role == "site"] or [i for i, r in enumerate(roles) if not r]
+    batch = [index for index in range(len(axes)) if index not in times + sites[-1:]]
+    values = values.transpose(times + batch + sites[-1:])
+    if not sites and axes:
+        values = values[..., None]
+    if not times or len(values) == 1:
+        return checked(name, values[0] if times else values, n), [axes[index] for index in batch]
+    clock = axes[times[0]]
+    if clock.labels is None:
+        raise ValueError(f"{name} has a {clock.name!r} axis but no times along it. Assign them as its coordinate.")
+    try:
+        moments = Calendar().model_times(name, clock.labels, str(clock.attributes.get("units", "")))
+    except ValueError as error:
+        raise ValueError(f"{error} For that, wrap it in ss.TimeSeries(times, values, time_unit=...).") from None
+    return TimeSeries(moments, values, f"The {name}"), [axes[index] for index in batch]
 
 
-def require_increasing(name: str, times: np.ndarray) -> None:
-    backwards = np.flatnonzero(np.diff(times) <= 0)
-    if len(backwards):
-        earlier, later = times[backwards[0] : backwards[0] + 2]
-        cause = f"the time {later:g} is repeated" if earlier == later else f"{later:g} comes after {earlier:g}"
-        raise ValueError(f"{name}: times must increase, but at sample {backwards[0] + 2} {cause}.")
+def _pandas_rows(name: str, rows: Axis, n: int) -> Axis:
+    """Rows that have labels of their own but no name are times, as they are in a file."""
+    labels = rows.labels
+    if rows.role or labels is None or labels.dtype.kind not in "fiu" or not (np.diff(labels) > 0).all():
+        return rows
+    if labels.dtype.kind != "f" and counts_rows(labels):
+        return rows
+    if len(labels) == n:
+        warn(f"The index of {name} is taken for times. Name it 'time' to confirm that, or 'site' for a profile.")
+    return rows._replace(role="time")
 
 
 def checked(name: str, value: Any, n: int) -> Any:
@@ -60,14 +56,13 @@ def checked(name: str, value: Any, n: int) -> Any:
         return finite_number(name, value)
     if is_tensor(value) or is_cupy(value):
         # Their values are not looked at, as that would wait for a GPU.
-        if not dtype_name(value).startswith(("float", "int", "uint")):
-            raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+        require_real(name, value)
     else:
         value = real_array(name, value)
         if value.ndim == 0:
             return float(value)
         # Systems cache what they derive from it.
-        value.flags.writeable = False
+        value = frozen(value)
     if value.ndim and value.shape[-1] not in (1, n):
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but its last axis must be n = {n}, or 1. "
@@ -76,24 +71,49 @@ def checked(name: str, value: Any, n: int) -> Any:
     return value
 
 
+def sample(name: str, function: Any, t: float, n: int) -> Any:
+    """The function's checked value, in memory of its own: the next call may refill the one that it returned."""
+    value = function(t)
+    if type(value) is float and value - value == 0:
+        return value
+    label = f"{name}({t:g})"
+    if is_labelled(value):
+        value = as_coefficient(label, value, n)[0]
+    value = checked(label, value, n)
+    return value.clone() if is_tensor(value) else value + 0 if is_cupy(value) else value
+
+
 def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arrays, dtype: str) -> Array:
     """The coefficient as (times, ..., sites), with length 1 along time or sites where it is constant."""
     if isinstance(value, TimeSeries):
-        values = value.at(times)
-        result = arrays.convert(name, values[:, None] if values.ndim == 1 else values, dtype)
+        result = arrays.convert(name, value.at(times), dtype)
     elif not callable(value):
         result = arrays.convert(name, value, dtype)[None]
     else:
-        samples = [checked(f"{name}({t:g})", value(t), n) for t in times]
-        if all(isinstance(sample, float) for sample in samples):
+        samples = [sample(name, value, t, n) for t in times]
+        if all(isinstance(one, float) for one in samples):
             result = arrays.convert(name, samples, dtype)
-        elif all(isinstance(sample, float | np.ndarray) for sample in samples):
+        elif all(isinstance(one, float | np.ndarray) for one in samples):
             result = arrays.convert(name, np.stack(np.broadcast_arrays(*samples)), dtype)
         else:
-            converted = [arrays.convert(name, sample, dtype) for sample in samples]
-            shape = common_shape(name, [tuple(sample.shape) for sample in converted])
-            result = arrays.library.stack([arrays.library.broadcast_to(sample, shape) for sample in converted])
+            converted = [arrays.convert(name, one, dtype) for one in samples]
+            shape = common_shape(name, [tuple(one.shape) for one in converted])
+            result = arrays.library.stack([arrays.library.broadcast_to(one, shape) for one in converted])
     return result[:, None] if result.ndim == 1 else result
+
+
+def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) -> Any:
+    """A coefficient whose batch axes are `own`, with them placed to broadcast against the state's `wanted`."""
+    keys, places = [axis.role or axis.name for axis in wanted], []
+    for axis in own:
+        free = [place for place, other in enumerate(wanted) if not other.name and place not in places]
+        if (axis.role or axis.name) not in keys and not free:
+            raise ValueError(f"{name} has the axis {axis.name!r}, but the state has {[a.name for a in wanted]}.")
+        places.append(keys.index(axis.role or axis.name) if (axis.role or axis.name) in keys else free[0])
+    values = value.values if isinstance(value, TimeSeries) else value[None]
+    values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
+    values = np.moveaxis(values, range(1, len(own) + 1), [place + 1 for place in places])
+    return TimeSeries(value.times, values, value.name) if isinstance(value, TimeSeries) else values[0]
 
 
 def common_shape(name: str, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.checks import one_of, real_array, whole_number
+from ..kernels.checks import one_of, real_array, unmasked, whole_number
 from ..kernels.stepping import Terms
 from .basis import Basis
 from .system import System
@@ -60,6 +60,10 @@ class QuadraticSystem(System):
         np.add.at(result.T, i, products.T)
         return result
 
+    @property
+    def operations(self) -> int:
+        return 6 * len(self._weights) + 15 * self.n + 50 * self.noise.shape[1]
+
     def apply_linear(self, u: np.ndarray) -> np.ndarray:
         return u @ self.linear.T
 
@@ -78,7 +82,7 @@ class QuadraticSystem(System):
 
 def _sparse_tensor(quadratic: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(quadratic, tuple | list) and len(quadratic) == 2 and np.ndim(quadratic[1]) == 1:
-        indices, values = np.asarray(quadratic[0]), real_array("quadratic", quadratic[1])
+        indices, values = unmasked("quadratic", quadratic[0]), real_array("quadratic", quadratic[1])
         if indices.shape != (len(values), 3) or indices.dtype.kind not in "iu":
             raise ValueError(
                 f"quadratic needs integer indices of shape ({len(values)}, 3), not {indices.dtype} {indices.shape}."

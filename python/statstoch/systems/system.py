@@ -1,6 +1,7 @@
 """What all systems share: du/dt = linear u − damping ∘ u + B(u, u) + forcing + noise Ẇ."""
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -10,9 +11,17 @@ from typing import Any, Self
 import numpy as np
 
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
+from ..kernels.checks import frozen, warn
+from ..kernels.reference import stage_times
 from ..kernels.stepping import Terms
+from .axes import Axis, is_labelled
 from .basis import Basis
-from .coefficients import TimeSeries, checked, common_shape, evaluate
+from .coefficients import aligned, as_coefficient, common_shape, evaluate
+from .noise import NoiseWatch
+from .series import TimeSeries
+
+# Threads of one executor may share a function that refills one buffer.
+_CALLING = threading.RLock()
 
 
 class System(ABC):
@@ -24,10 +33,27 @@ class System(ABC):
     basis: Basis
     _tables: dict[str, np.ndarray]
 
+    _batch_axes: dict[str, list[Axis]]
+    noise_watch: NoiseWatch
+
     def _set_coefficients(self, forcing: Any, damping: Any) -> None:
+        """Ends a constructor, after which nothing can be changed."""
+        state = {"noise_watch": NoiseWatch(), **self.__dict__}
+        axes = state["_batch_axes"] = dict(state.get("_batch_axes", {}))
         for name, value in (("forcing", forcing), ("damping", damping)):
-            object.__setattr__(self, name, value if callable(value) else checked(name, value, self.n))
-        object.__setattr__(self, "_tables", {})
+            if name not in state or value is not state[name]:
+                state[name], axes[name] = as_coefficient(name, value, self.n)
+        origins = [getattr(state[name], "origin", None) for name in axes]
+        if None not in origins and str(origins[0])[:19] != str(origins[1])[:19]:
+            warn(f"The forcing has t = 0 at {origins[0]}, the damping at {origins[1]}. Give both one time_origin.")
+        self.__setstate__(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copies and unpickled arrays come back writable, and an edit would miss what is derived from them."""
+        for name, value in state.items():
+            thawed = isinstance(value, np.ndarray) and value.flags.writeable
+            self.__dict__[name] = frozen(value) if thawed else value
+        self.__dict__["_tables"] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_tables" in self.__dict__:
@@ -50,6 +76,27 @@ class System(ABC):
     @property
     def varies_in_time(self) -> bool:
         return callable(self.forcing) or callable(self.damping)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise_amplitudes().size > 0
+
+    @property
+    def operations(self) -> int:
+        """About how many one member takes in one step."""
+        return 19 * self.n
+
+    def against(self, state_axes: Sequence[Axis]) -> Self:
+        """With the named batch axes of its forcing and damping lined up with those of a state."""
+        changes = {
+            name: aligned(name, getattr(self, name), own, state_axes) for name, own in self._batch_axes.items() if own
+        }
+        return self.replace(**changes) if changes else self
+
+    def tendency(self, u: np.ndarray) -> np.ndarray:
+        """The drift at t = 0, in plain NumPy."""
+        forcing, damping = self.fields([0.0])[0]
+        return self.bilinear(u, u) + self.apply_linear(u) - damping * u + forcing
 
     @abstractmethod
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -94,7 +141,8 @@ class System(ABC):
 
     def table(self, t0: float, dt: float, steps: int, batch: tuple[int, ...], arrays: Arrays, dtype: str) -> Array:
         """The kernels' coefficient table for `steps` steps of states of shape (*batch, n)."""
-        if arrays is NUMPY and dtype in self._tables:
+        # torch.compile makes the arrays that it meets writable again.
+        if arrays is NUMPY and dtype in self._tables and not (_is_writable(self.forcing) or _is_writable(self.damping)):
             return self._tables[dtype]
         if (
             arrays.device == "cpu"
@@ -103,8 +151,7 @@ class System(ABC):
             and not arrays.library.compiler.is_compiling()
         ):
             return arrays.convert("forcing", self.table(t0, dt, steps, batch, NUMPY, dtype), dtype)
-        times = [t0 + half * dt / 2 for half in range(2 * steps + 1)] if self.varies_in_time else [t0]
-        values = self.coefficients(times, arrays, dtype)
+        values = self.coefficients(self.table_times(t0, dt, steps), arrays, dtype)
         own = tuple(values.shape[1:-2])
         padded = (1,) * (len(batch) - len(own)) + own
         if len(own) > len(batch) or any(a not in (1, b) for a, b in zip(padded, batch, strict=True)):
@@ -120,19 +167,34 @@ class System(ABC):
             self._tables[dtype] = table
         return table
 
+    def table_times(self, t0: float, dt: float, steps: int) -> list[float]:
+        if not (self.varies_in_time and steps):
+            return [t0]
+        return [time for step in range(steps) for time in stage_times(t0 + step * dt, dt)]
+
     def _is_plain(self) -> bool:
         """Whether the forcing and damping are constant numbers or NumPy arrays."""
         return isinstance(self.forcing, float | np.ndarray) and isinstance(self.damping, float | np.ndarray)
 
 
+def _is_writable(value: Any) -> bool:
+    return type(value) is np.ndarray and value.flags.writeable
+
+
 def _on_host(value: Any) -> Any:
     if not callable(value):
         return value if isinstance(value, float) else to_numpy(value)
-    return value if isinstance(value, TimeSeries) else partial(_call_on_host, value)
+    if isinstance(value, TimeSeries):
+        return value.on_host()
+    return value if getattr(value, "func", None) is _call_on_host else partial(_call_on_host, value)
 
 
-def _call_on_host(function: Callable[[float], Any], t: float) -> np.ndarray:
-    return to_numpy(function(t))
+def _call_on_host(function: Callable[[float], Any], t: float) -> Any:
+    with _CALLING:
+        value = function(t)
+        if type(value) is float:
+            return value
+        return value.copy() if is_labelled(value) else to_numpy(value).copy()
 
 
 def _brief(value: Any) -> str:

@@ -9,8 +9,8 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
+from ..files.access import FileFormatError, reading
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.files.access import FileFormatError, reading
 from ..statistics.tasks import fingerprint
 from ..surrogate.tensor_files import read_tensors, write_tensors
 

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 import xarray as xr
 
+from ..kernels.arrays import to_numpy
+from ..kernels.checks import apart
 from ..statistics.schema import Statistics, as_cases
 from ..surrogate.closure import Closure
-from ..surrogate.coverage import require_servable
 from ..surrogate.series import Series, project
 from ..surrogate.settings import ModelSettings
+from ..surrogate.unresolved import check_fields
+from ..systems.times import time_tolerance
 from .settings import TrainingSettings
 
 
@@ -38,16 +41,18 @@ def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) 
     for variable in ("forcing", "damping"):
         if variable not in cases:
             raise ValueError(f"{name} lack the {variable} that they were made under, as {variable}(time, site).")
-    if not np.allclose(spacing, dt, rtol=1e-3, atol=0):
+    if not np.allclose(spacing, dt, rtol=0, atol=2 * time_tolerance(cases.time.values)):
         index = int(np.abs(spacing - dt).argmax())
+        wanted, found = apart(dt, spacing[index])
         raise ValueError(
-            f"{name} must be sampled every dt = {dt:g}, but the sample after t = {float(cases.time[index]):g} "
-            f"comes {spacing[index]:g} later. Resample them, or change the model's dt."
+            f"{name} must be sampled every dt = {wanted}, but the sample after t = {float(cases.time[index]):g} "
+            f"comes {found} later. Resample them, or change the model's dt."
         )
     if len(spacing) < least_steps:
         raise ValueError(f"{name} are too short: history and rollout need {least_steps} steps, not {len(spacing)}.")
     series = project(name, cases, closure.equations)
-    require_servable(closure.equations, series.fields)
+    equations = closure.equations
+    check_fields(equations.equilibrium, equations.settings, to_numpy(series.fields), "Add it to mean_modes.")
     return closure.prepare(series)
 
 

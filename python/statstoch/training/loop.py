@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..files.access import PathLike
 from ..kernels.arrays import torch_device
 from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.files.access import PathLike
 from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
 from ..surrogate.anchored import AnchoredClosure
@@ -127,7 +127,7 @@ def train(
     data = as_series("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
     checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
     closure.calibrate(data)
-    ranges = measure_ranges(closure, data.mean, data.variance, data.fields)
+    ranges = measure_ranges(closure, data.mean.numpy(), data.variance.numpy(), data.fields.numpy())
     identity = run_identity((own, held_out), equilibrium, model, settings)
 
     closure = closure.to(place, torch.float32)

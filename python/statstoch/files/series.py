@@ -1,0 +1,132 @@
+"""Users' forcing and damping."""
+
+from typing import Any
+
+import numpy as np
+
+from ..kernels.checks import one_of, warn
+from ..systems.axes import counts_rows
+from ..systems.series import TimeSeries
+from ..systems.times import Calendar, decimal_times
+from .access import PathLike
+from .choice import choose
+from .container import UNNAMED, Container, Variable
+from .formats import open_container
+from .timing import TimeOptions, checked_times, find_clock, in_site_order, read_times, time_first, varies_in_time
+
+COEFFICIENT_NAMES = {"forcing": ("forcing", "f", "ff"), "damping": ("damping", "d")}
+_NAME_THE_TIMES = "If the file has times, name them with --time-column (time_column=)."
+
+
+def load_series(
+    path: PathLike,
+    n: int = 40,
+    kind: str = "forcing",
+    *,
+    variable: str | None = None,
+    time_column: str | None = None,
+    time_axis: int | None = None,
+    time_unit: Any = None,
+    time_origin: Any = None,
+    interpolation: str = "linear",
+    allow_gaps: bool = False,
+) -> TimeSeries | np.ndarray:
+    """A forcing or damping from a file: a `TimeSeries`, or (n,) values that are constant in time.
+
+    Args:
+        path: a NetCDF, .npy, .npz, .mat or text file.
+        n: the number of sites.
+        kind: "forcing" or "damping".
+        variable, time_column: the names of the values and of the times, where the usual ones do not tell.
+        time_axis: which axis of a square array without names is time.
+        time_unit, time_origin, interpolation: as for `TimeSeries`.
+        allow_gaps: accept a gap in times that are otherwise even.
+
+    Example:
+        >>> np.savez("ramp.npz", time=[0, 1], forcing=[8, 9])
+        >>> system = ss.Lorenz96(forcing=ss.load_series("ramp.npz"))
+    """
+    options = TimeOptions(time_column, time_axis, allow_gaps, Calendar(time_unit, time_origin))
+    return read_series(path, n, kind, variable, options, interpolation)
+
+
+def read_series(
+    path: PathLike, n: int, kind: str, variable: str | None, options: TimeOptions, interpolation: str = "linear"
+) -> TimeSeries | np.ndarray:
+    one_of("kind", kind, COEFFICIENT_NAMES)
+    container = open_container(path)
+    others = [name for other, names in COEFFICIENT_NAMES.items() if other != kind for name in names]
+    data = choose(container, variable, COEFFICIENT_NAMES[kind], [*others, (options.column or "").lower()])
+    clock = find_clock(container, data, options)
+    could_be_profile = data.is_vector and data.size in (1, n)
+    if clock is None and not could_be_profile:
+        times, values = _split_times(container, data, n, options)
+    elif clock is None or (could_be_profile and not varies_in_time(container, data, clock, clock.size)):
+        return _profile(container, data)
+    elif clock.size == 1 and could_be_profile:
+        return in_site_order(container, data).astype(float).ravel()
+    else:
+        times = read_times(container, clock, options)
+        values = time_first(container, data, clock, len(times), options.axis)
+    if values.shape[1] not in (1, n):
+        raise container.error(f"{data.name} has {values.shape[1]} values at each time; it needs 1 or n = {n}.")
+    series = TimeSeries(times, values, f"{container.path}: the {kind}", interpolation=interpolation)
+    series.origin = options.calendar.origin
+    return series
+
+
+def _profile(container: Container, data: Variable) -> np.ndarray:
+    """That there are n values does not make them the sites', if anything in the file says otherwise."""
+    for axis, length in zip(data.axes, data.shape, strict=False):
+        role = container.role(axis)
+        if length > 1 and role in ("time", "member", "case"):
+            raise container.error(
+                f"{data.name} runs along {axis!r}, not along the sites"
+                + (", and there are no times for it. Add them as a coordinate." if role == "time" else ".")
+            )
+    beside = [v for v in container.variables if v is not data and not v.is_part and v.is_vector and v.size == data.size]
+    if data.size > 1 and not any(container.role(name) == "site" for name in (*data.axes, *(v.name for v in beside))):
+        for other in beside:
+            if other.kind == "numbers" and other.name and other.axes in ((), data.axes):
+                _check_unknown_labels(container, data, other)
+    return in_site_order(container, data).astype(float).ravel()
+
+
+def _check_unknown_labels(container: Container, data: Variable, other: Variable) -> None:
+    try:
+        labels = container.vector(other)
+    except ValueError:
+        return
+    spacing = np.diff(labels)
+    known = any(other.name.lower() in names for names in COEFFICIENT_NAMES.values())
+    if known or not (spacing > 0).all() or spacing.max() > 1.2 * spacing.min():
+        return
+    if not counts_rows(labels):
+        raise container.error(
+            f"{data.name} runs along {other.name}, which may be the times or the sites. "
+            f"{_NAME_THE_TIMES} If it is the sites, call it site."
+        )
+    if other.name.lower() != "index":
+        warn(f"{container.path}: {other.name} is taken to number the sites. {_NAME_THE_TIMES}")
+
+
+def _split_times(container: Container, data: Variable, n: int, options: TimeOptions) -> tuple[np.ndarray, np.ndarray]:
+    """An unnamed table has its times in the first column, or in the first row."""
+    shape = data.shape
+    axes = [axis for axis in (0, 1) if len(shape) == 2 and shape[axis] > 1 and shape[1 - axis] in (2, n + 1)]
+    table = container.values(data)
+    if data.name != UNNAMED or not axes:
+        raise container.error(
+            f"{data.name} has shape {shape} and there are no times. Give n = {n} values, or a time and then "
+            f"1 or {n} values in each row. {_NAME_THE_TIMES}"
+        )
+    if options.axis in axes:
+        axes = [options.axis]
+    increasing = [axis for axis in axes if (np.diff(np.moveaxis(table, axis, 0)[:, 0]) > 0).all()]
+    if len(increasing) == 2:
+        raise container.error(
+            f"the times may be the first column or the first row of this {shape} table. "
+            "Say which with --time-axis (time_axis=): 0 for the column."
+        )
+    table = np.moveaxis(table, (increasing or axes)[0], 0)
+    return checked_times(container, decimal_times(table[:, 0]), options.allow_gaps), table[:, 1:]

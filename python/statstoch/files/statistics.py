@@ -1,0 +1,62 @@
+"""Statistics that were made elsewhere."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .container import Container, Variable
+from .series import COEFFICIENT_NAMES
+from .timing import TimeOptions, find_clock, in_site_order, read_times, time_first, varies_in_time
+
+
+class Assembled(NamedTuple):
+    times: np.ndarray
+    wavenumbers: np.ndarray
+    variables: dict[str, np.ndarray]
+
+
+def assemble(container: Container, n: int | None, options: TimeOptions) -> Assembled:
+    of_mean, of_variance = map(container.require, (("mean_field", "mean"), ("mode_variance", "variance", "r")))
+    clock = find_clock(container, of_mean, options) or container.require(("time", "t", "tt", "times"))
+    times = read_times(container, clock, options)
+    if "site" in map(container.role, of_variance.axes):
+        raise container.error(f"{of_variance.name} runs along the sites, but must be the variance of each mode.")
+
+    def series(variable: Variable) -> np.ndarray:
+        return time_first(container, variable, clock, len(times), options.axis)
+
+    mean, variance = series(of_mean), series(of_variance)
+    if n is None and mean.shape[1] == 1:
+        raise container.error("it has one mean for all sites, so the number of sites must be given as n.")
+    n = n or mean.shape[1]
+    if (variance < 0).any():
+        raise container.error(f"at {container.place(int(np.argwhere(variance < 0)[0, 0]))}, a variance is negative.")
+
+    def on_sites(name: str, values: np.ndarray) -> np.ndarray:
+        if values.shape[-1] not in (1, n):
+            raise container.error(f"{name} has {values.shape[-1]} values at each time; it needs 1 or n = {n}.")
+        return np.array(np.broadcast_to(values, (len(times), n)))
+
+    variables = {"mean_field": on_sites("the mean", mean), "mode_variance": variance}
+    for kind, names in COEFFICIENT_NAMES.items():
+        if given := container.find(names):
+            constant = given.size in (1, n) and not varies_in_time(container, given, clock, len(times))
+            values = in_site_order(container, given).astype(float).ravel() if constant else series(given)
+            variables[kind] = on_sites(given.name, values)
+    return Assembled(times, _wavenumbers(container, of_variance, variance.shape[1], n), variables)
+
+
+def _wavenumbers(container: Container, variance: Variable, count: int, n: int) -> np.ndarray:
+    if variance.numbering:
+        return np.array(variance.numbering)
+    given = container.find(("wavenumber", "wavenumbers", "k"))
+    if given is None:
+        if count != n // 2 + 1:
+            raise container.error(
+                f"{variance.name} has {count} modes, not all {n // 2 + 1}, so a variable 'wavenumber' must say which."
+            )
+        return np.arange(count)
+    labels = container.vector(given)
+    if len(set(labels)) != count or len(labels) != count or (labels % 1).any() or labels.min() < 0:
+        raise container.error(f"{given.name} must be {count} different whole numbers, none negative, not {labels}.")
+    return labels.astype(int)

@@ -1,0 +1,143 @@
+"""How large a system's states are, how fast they change, and how long it takes to forget a start."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.checks import BlowUpError
+from ..systems.integration import integrate
+from ..systems.system import System
+
+USUAL_DT, FIRST_STEPS = 0.01, 800
+_PILOT_MEMBERS, _SNAPSHOTS = 512, 16
+# The pilot starts this much narrower than the system's amplitude. All its variance then has to grow, which shows
+# even in a variable so slow that it would otherwise seem to stand still.
+_FIRST_SPREAD = 1e-3
+# The step times the fastest rate; RK4 is stable to about 2.8.
+_STEP_TIMES_RATE = 0.5
+# Noise is added once a step, which raises a variance by about the step times its rate of decay.
+_STEP_TIMES_DECAY = 0.01
+_ATTEMPTS = 7
+
+
+class Pilot(NamedTuple):
+    """A rough equilibrium of the whole state."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    dt: float
+    spin_up: float
+    amplitude: float
+    settled: bool
+
+
+def round_down(value: float) -> float:
+    """To 1, 2, 2.5 or 5 times a power of ten, so that round durations are whole multiples of it."""
+    power = math.floor(math.log10(value) + 1e-9)
+    return max(float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5) if digits * 10.0**power <= value * (1 + 1e-8))
+
+
+def fastest_rate(system: System, states: np.ndarray) -> float:
+    """About the largest eigenvalue of the Jacobian at any of these states, by power iteration."""
+    rng, u = np.random.default_rng(0), states[:32].astype(float)
+    v, logs = rng.normal(size=u.shape), []
+    for _ in range(16):
+        # The tendency is quadratic, so a central difference of any size is exact.
+        size = np.abs(u).max() or 1.0
+        v = v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 1e-300)
+        v = (system.tendency(u + size * v) - system.tendency(u - size * v)) / (2 * size)
+        logs.append(np.log(np.maximum(np.linalg.norm(v, axis=1), 1e-300)))
+    return float(np.exp(np.mean(logs[4:], axis=0).max()))
+
+
+def _linear_part(system: System) -> np.ndarray:
+    probes = np.random.default_rng(0).normal(size=(8, system.n))
+    return np.sqrt(np.mean((system.tendency(probes) - system.tendency(-probes)) ** 2, axis=0)) / 2
+
+
+def rough_amplitude(system: System) -> float:
+    """Where the linear and quadratic terms balance the forcing or the noise; 0 if there is neither."""
+    probes = np.random.default_rng(0).normal(size=(8, system.n))
+    quadratic, linear = np.sqrt(np.mean(system.bilinear(probes, probes) ** 2)), _linear_part(system).mean()
+    forcing, noise = np.abs(system.tendency(np.zeros(system.n))).max(), (system.noise_amplitudes() ** 2).sum(1).max()
+    forced = 2 * forcing / (linear + np.sqrt(linear**2 + 4 * quadratic * forcing) or 1.0)
+    return float(max(forced, np.sqrt(noise / (2 * linear or 1.0))))
+
+
+def suitable_dt(system: System, states: np.ndarray) -> float:
+    """The usual step, unless it is too long or needlessly short."""
+    limit = _STEP_TIMES_RATE / max(fastest_rate(system, states), 1e-12)
+    if system.is_noisy:
+        # One of each pair of opposite states cancels the quadratic term and the forcing.
+        identity = np.eye(system.n)
+        decay = np.abs(((system.tendency(identity) - system.tendency(-identity)) / 2).diagonal()).max()
+        limit = min(limit, 2 * _STEP_TIMES_DECAY / decay if decay else limit)
+    return USUAL_DT if USUAL_DT <= limit < 5 * USUAL_DT else round_down(min(limit, 1e6))
+
+
+def run_pilot(system: System, seed: int, dt: float | None, longest: float | None, most_steps: int) -> Pilot:
+    """Double the time until a small ensemble's statistics repeat, or until `longest` or else `most_steps`."""
+    rng, amplitude = np.random.default_rng([seed, 1]), rough_amplitude(system)
+    # With nothing to set its size, a system may keep that of its start.
+    start = (amplitude * _FIRST_SPREAD or 1.0) * rng.standard_normal((_PILOT_MEMBERS, system.n))
+    step = dt or suitable_dt(system, start / (_FIRST_SPREAD if amplitude else 1))
+    ceiling = math.inf
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            pilot, states = _double(system, start, step, longest or step * most_steps, amplitude or 1.0, rng)
+        except BlowUpError as error:
+            if dt is not None or not attempts_left:
+                raise BlowUpError(f"The system did not reach an equilibrium. {error}") from None
+            step = ceiling = round_down(step / 4)
+            continue
+        # The step that suits the attractor is known only once it has been reached.
+        ceiling = min(ceiling, dt or suitable_dt(system, states))
+        if ceiling == step:
+            break
+        step = ceiling
+    return pilot
+
+
+def _double(
+    system: System, u: np.ndarray, dt: float, longest: float, amplitude: float, rng: np.random.Generator
+) -> tuple[Pilot, np.ndarray]:
+    u = u.astype(np.float32)
+
+    def window(steps: int) -> np.ndarray:
+        """Each member's mean and mean square over the next `steps`, (2, members, n)."""
+        nonlocal u
+        sums = np.zeros((2, *u.shape))
+        for _ in range(_SNAPSHOTS):
+            u = integrate(system, u, dt, max(1, steps // _SNAPSHOTS), seed=int(rng.integers(2**62)))
+            sums += [u, u.astype(float) ** 2]
+        return sums / _SNAPSHOTS
+
+    steps = min(FIRST_STEPS, max(1, round(longest / dt)))
+    window(steps // 2)
+    earlier = window(steps // 2)
+    while True:
+        later = window(steps)
+        mean = later[0].mean(0)
+        spread = np.sqrt(np.maximum(later[1].mean(0) - mean**2, 0))
+        size = float(np.sqrt(later[1].mean()))
+        settled = not _drifts(earlier, later, mean, spread, max(size, amplitude * _FIRST_SPREAD))
+        if settled or 2 * steps * dt > longest * (1 + 1e-9):
+            return Pilot(mean, spread, dt, steps * dt, max(size, amplitude * _FIRST_SPREAD), settled), u
+        earlier, steps = later, 2 * steps
+
+
+def _drifts(earlier: np.ndarray, later: np.ndarray, mean: np.ndarray, spread: np.ndarray, size: float) -> bool:
+    """Whether a mean or a variance has moved both by more than chance and by more than a few per cent."""
+    of_mean, of_square = later - earlier
+    floor = np.maximum(spread, negligible_spread(size))
+    for change, matters in ((of_mean, 0.05 * floor), (of_square - 2 * mean * of_mean, 0.05 * floor**2)):
+        chance = 4.5 * change.std(0) / np.sqrt(len(change))
+        if (np.abs(change.mean(0)) > np.maximum(chance, matters)).any():
+            return True
+    return False
+
+
+def negligible_spread(size: float) -> float:
+    """A spread that single precision can hardly tell from a fixed point."""
+    return 1e-4 * size

@@ -1,0 +1,176 @@
+"""What a reduced model discards of a start or a forcing, and whether that matters.
+
+The models are trained on starts that are the equilibrium with its mean and its variance scaled. So the unresolved
+part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
+"""
+
+import numpy as np
+import scipy.special
+import xarray as xr
+
+from ..kernels.checks import warn
+from ..statistics.equilibrium import Equilibrium
+from .coverage import RangeWarning
+from .settings import ModelSettings
+
+# A start that does not tell its size gets the allowance of an ordinary one.
+_ORDINARY_MEMBERS = 500
+# How seldom sampling noise alone may cause a warning.
+_CHANCE = 1e-6
+# From these sizes on, what is left out costs the shipped models about a tenth of the response to a forcing of 8.5.
+_MEAN_LIMIT, _VARIANCE_LIMIT, _CORRELATION_LIMIT, _FORCING_LIMIT = 0.07, 0.015, 0.12, 0.05
+
+
+class UnresolvedWarning(RangeWarning):
+    """A forecast left out a part of its start or forcing that is large enough to matter."""
+
+
+def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Squared departures less their noise. They are all zero unless one of them, or their sum, is beyond chance."""
+    scores = freedom * squares / np.maximum(noise, 1e-300)
+    one = (scores > scipy.special.chdtri(freedom, _CHANCE / scores.shape[-1])).any(-1)
+    # Half as many degrees of freedom allow for departures that are correlated.
+    together = scores.sum(-1) > 2 * scipy.special.chdtri(freedom.sum() / 2, _CHANCE)
+    return (squares - noise) * (one | together)[..., None]
+
+
+def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, start: xr.Dataset, noise: np.ndarray) -> str | None:
+    basis, kept = steady.system.basis, list(settings.mean_modes)
+    rest, counts = np.setdiff1d(np.arange(basis.size), kept), basis.multiplicity()
+    if not len(rest):
+        return None
+    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(start.mean_field.values)
+    weights = counts[kept] * anchor[kept].conj()
+    held = (weights @ anchor[kept]).real
+    alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
+    # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
+    departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
+    excess = [_beyond_noise(np.abs(part) ** 2, noise[:, rest], counts[rest]) * counts[rest] for part in departures]
+    sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (steady.mode_variance @ counts))
+    if sizes.max() <= _MEAN_LIMIT:
+        return None
+    mode = rest[excess[1][sizes.argmax()].argmax()]
+    return f"a mean of {sizes.max():.2g} standard deviations in unresolved modes, most of it in mode {mode}"
+
+
+def _unresolved_variance(
+    steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
+) -> tuple[np.ndarray, str | None]:
+    """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
+    counts, kept, anchor = steady.system.basis.multiplicity(), list(settings.modes), steady.mode_variance
+    beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
+    rest = np.setdiff1d(np.flatnonzero(np.isfinite(variance).all(0)), kept)
+    if not len(rest):
+        return beta, None
+    expected = beta[:, None] * anchor[rest]
+    # β has noise of its own.
+    noise = expected**2 * 2 / members * (1 / counts[rest] + 1 / counts[kept].sum())
+    if steady.variance_error is not None:
+        noise += (beta[:, None] * steady.variance_error[rest]) ** 2
+    excess = _beyond_noise((variance[:, rest] - expected) ** 2, noise, np.ones(len(rest))).clip(0)
+    total = np.maximum(beta, 1) * (anchor @ counts)
+    shares = np.sqrt(excess) @ counts[rest] / total
+    if shares.max() <= _VARIANCE_LIMIT:
+        return beta, None
+    return beta, f"unresolved variances that differ from the equilibrium's shape by {shares.max():.1%} of the total"
+
+
+def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.ndarray, members: float) -> str | None:
+    basis = steady.system.basis
+    coordinates = basis.coordinates(range(basis.size))
+    given, anchor = (coordinates.analysis @ part @ coordinates.analysis.T for part in (covariance, steady.covariance))
+    sizes = [np.sqrt(part.diagonal(axis1=-2, axis2=-1).clip(1e-300)) for part in (given, anchor)]
+    given, anchor = (part / s[..., None] / s[..., None, :] for part, s in zip((given, anchor), sizes, strict=True))
+    rows, columns = np.triu_indices(basis.n, 1)
+    if settings.flux == "matrix":
+        resolved = np.isin(coordinates.slots // 2, settings.modes)
+        dropped = ~(resolved[rows] & resolved[columns])
+        rows, columns = rows[dropped], columns[dropped]
+    if not len(rows):
+        return None
+    squares = (given[:, rows, columns] - anchor[rows, columns]) ** 2
+    excess = _beyond_noise(squares, np.full(len(rows), 1 / members), np.ones(len(rows)))
+    # Weighted by variance, this is the root of a typical coordinate's squared correlations with all the others.
+    weights = sizes[0] ** 2 * coordinates.energy_weights
+    size = np.sqrt(((excess * (weights[:, rows] + weights[:, columns])).sum(1) / weights.sum(1)).clip(0)).max()
+    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
+
+
+def _findings(steady: Equilibrium, settings: ModelSettings, start: xr.Dataset, members: float) -> list[str | None]:
+    variance = np.full((start.sizes["case"], steady.system.basis.size), np.nan)
+    known = start.wavenumber.values < variance.shape[1]
+    variance[:, start.wavenumber.values[known].astype(int)] = start.mode_variance.values[:, known]
+    beta, of_variance = _unresolved_variance(steady, settings, variance, members)
+    noise = np.where(np.isfinite(variance), variance, beta[:, None] * steady.mode_variance) / members
+    if steady.mean_error is not None:
+        noise += steady.mode_variance * (steady.mean_error**2).sum() / steady.covariance.trace()
+    findings = [_unresolved_mean(steady, settings, start, noise), of_variance, None]
+    # A forecast's own covariance holds the resolved modes alone.
+    if "covariance" in start and np.isfinite(variance).all():
+        findings[2] = _correlations(steady, settings, start.covariance.values, members)
+    return findings
+
+
+def warn_of_unresolved_start(steady: Equilibrium, settings: ModelSettings, history: xr.Dataset, advice: str) -> None:
+    """`history` has the axes case and time."""
+    members = history.attrs.get("members")
+    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
+    findings = _findings(steady, settings, history.isel(time=-1), members)
+    if any(findings) and history.sizes["time"] > 1 and _is_forced_within(steady, settings, history):
+        # What grew from a familiar start, under a forcing that the model can serve, is what its memory stands for.
+        at_first = _findings(steady, settings, history.isel(time=0), members)
+        findings = findings if any(at_first) else []
+    if any(findings):
+        warn(
+            f"The model cannot see part of this start: {'; '.join(filter(None, findings))}. "
+            f"The forecast leaves that out, and may be far off. {advice}",
+            UnresolvedWarning,
+        )
+
+
+def unresolved_change(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> np.ndarray:
+    """The part of a change of forcing (kind 0) or damping (kind 1) that lies outside the resolved modes."""
+    basis = steady.system.basis
+    seen = basis.coordinates(settings.mean_modes).synthesis
+    if kind:
+        seen = np.column_stack([np.ones(basis.n), seen])
+    change = values - steady.system.fields([0.0])[0, kind]
+    return change - change @ (seen @ np.linalg.pinv(seen))
+
+
+def _is_forced_within(steady: Equilibrium, settings: ModelSettings, history: xr.Dataset) -> bool:
+    names = [(kind, name) for kind, name in enumerate(("forcing", "damping")) if name in history]
+    return all(unresolved_share(steady, settings, kind, history[name].values) <= _FORCING_LIMIT for kind, name in names)
+
+
+def unresolved_share(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> float:
+    """Of the greatest change in any case. `values` is (cases, times, n)."""
+    anchor = steady.system.fields([0.0])[0, kind]
+    rest = np.linalg.norm(unresolved_change(steady, settings, kind, values), axis=-1).max(1)
+    whole = np.linalg.norm(values - anchor, axis=-1).max(1)
+    return float((rest / np.maximum(whole, 1e-4 * np.linalg.norm(anchor) + 1e-300)).max())
+
+
+def check_fields(steady: Equilibrium, settings: ModelSettings, fields: np.ndarray, advice: str) -> None:
+    """Refuse Fourier modes that the model has no equation for. In another basis some are bound to be left: warn.
+
+    `fields` is (times, cases, 2, n).
+    """
+    basis = steady.system.basis
+    for kind, name in enumerate(("forcing", "damping")) if fields.size else ():
+        values = fields[:, :, kind].swapaxes(0, 1)
+        rest = unresolved_change(steady, settings, kind, values)
+        if np.abs(rest).max() <= 1e-5 * np.abs(values).max():
+            continue
+        mode = int(np.abs(basis.amplitudes(rest)).max((0, 1)).argmax())
+        if basis.vectors is None:
+            raise ValueError(
+                f"The {name} is inhomogeneous at wavenumber {mode}, but the model resolves mean modes "
+                f"{list(settings.mean_modes)} only. {advice}"
+            )
+        if (share := unresolved_share(steady, settings, kind, values)) > _FORCING_LIMIT:
+            warn(
+                f"The model cannot see {share:.0%} of the change of {name}, which lies outside its mean modes "
+                f"{list(settings.mean_modes)}, most of it in mode {mode}. {advice}",
+                UnresolvedWarning,
+            )

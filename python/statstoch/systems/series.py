@@ -1,0 +1,116 @@
+"""A forcing or damping that is tabulated in time."""
+
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import Array, is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
+from ..kernels.checks import apart, one_of, real_array
+from .axes import is_labelled, unlabelled
+from .times import Calendar, require_increasing
+
+# The share of its span by which a run may overshoot a series, as its times may have been rounded.
+_SLACK = 1e-6
+
+
+class TimeSeries:
+    """Values at increasing times. They are never extrapolated.
+
+    Args:
+        times: (times,) model times; or dates or spans of time, with `time_unit`.
+        values: (times,), (times, n) or (times, ..., n). A torch tensor keeps its gradients.
+        name: what errors call the series.
+        interpolation: "linear", or "previous" to hold each value until the next time.
+        time_unit: how long one unit of model time is, such as "5 days".
+        time_origin: the date of t = 0; by default the first.
+
+    Example:
+        >>> switch = ss.TimeSeries([0, 1, 2], [8, 10, 10], interpolation="previous")
+        >>> float(switch(0.5))
+        8.0
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        name: str = "The series",
+        *,
+        interpolation: str = "linear",
+        time_unit: Any = None,
+        time_origin: Any = None,
+    ) -> None:
+        one_of("interpolation", interpolation, ("linear", "previous"))
+        if tracks_gradients(times):
+            raise TypeError(f"{name}: the times are not differentiable, only the values. Detach the times.")
+        calendar, attributes = Calendar(time_unit, time_origin), getattr(times, "attrs", {})
+        self.name, self.interpolation = name, interpolation
+        self.times = calendar.model_times(
+            name,
+            to_numpy(times) if is_tensor(times) or is_cupy(times) else times,
+            str(attributes.get("units", "")),
+            str(attributes.get("calendar", "standard")),
+        )
+        self.origin = calendar.origin
+        self.values = _checked_values(name, values, getattr(times, "dims", ()))
+        if self.times.ndim != 1 or len(self.times) < 2 or tuple(self.values.shape[:1]) != self.times.shape:
+            raise ValueError(
+                f"{name} needs two or more times and a value for each, "
+                f"but has times of shape {self.times.shape} and values of shape {tuple(self.values.shape)}."
+            )
+        require_increasing(name, self.times)
+
+    def require_cover(self, begin: float, end: float) -> None:
+        first, last = float(self.times[0]), float(self.times[-1])
+        slack = _SLACK * (last - first)
+        if begin < first - slack or end > last + slack:
+            (has_from, needs_from), (has_to, needs_to) = apart(first, begin), apart(last, end)
+            raise ValueError(
+                f"{self.name} covers t = {has_from} to {has_to}, but the run needs it from {needs_from} to "
+                f"{needs_to}. Shorten the run or extend the series."
+            )
+
+    def at(self, times: Any) -> Array:
+        times = np.asarray(times, float)
+        self.require_cover(times.min(), times.max())
+        before = np.searchsorted(self.times, times, side="right") - 1
+        if self.interpolation == "previous":
+            return self.values[np.maximum(before, 0)] * 1
+        left = np.clip(before, 0, len(self.times) - 2)
+        share: Any = (times - self.times[left]) / (self.times[left + 1] - self.times[left])
+        share = np.reshape(share, times.shape + (1,) * (self.values.ndim - 1))
+        if is_tensor(self.values):
+            import torch
+
+            share = torch.as_tensor(share, device=self.values.device)
+        return self.values[left] + share * (self.values[left + 1] - self.values[left])
+
+    def on_host(self) -> "TimeSeries":
+        if not is_tensor(self.values):
+            return self
+        return TimeSeries(self.times, to_numpy(self.values), self.name, interpolation=self.interpolation)
+
+    def __call__(self, t: float) -> Array:
+        return self.at(t)
+
+    def __repr__(self) -> str:
+        return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
+
+
+def _checked_values(name: str, values: Any, time_dimensions: tuple[str, ...]) -> Array:
+    if is_tensor(values):
+        require_real(name, values)
+        if tracks_gradients(values):
+            # Held, not copied, so that an optimiser's steps take effect.
+            return values
+    if is_tensor(values) or is_cupy(values):
+        values = to_numpy(values)
+    elif is_labelled(values):
+        values, axes = unlabelled(name, values)
+        places = [
+            0 if axis.role == "time" or axis.name in time_dimensions else 1 + (axis.role == "site") for axis in axes
+        ]
+        values = values.transpose(np.argsort(places, kind="stable"))
+    elif isinstance(values, list | tuple) and any(map(tracks_gradients, values)):
+        raise TypeError(f"{name} is a list of tensors that require gradients. Join them with torch.stack.")
+    return real_array(name, values)

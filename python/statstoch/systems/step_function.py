@@ -1,0 +1,56 @@
+"""`integrate` in the form that filters call."""
+
+import math
+from typing import Any
+
+from ..kernels.arrays import Array
+from ..kernels.checks import time_value, whole_number
+from .integration import advance
+from .noise import NoisePlace, step_index
+from .system import System, require_system
+
+# A lone state, such as the truth of a twin experiment, would otherwise share its noise with member 0.
+_ENSEMBLE, _LONE_STATE = 0, 2**31
+
+
+class StepFunction:
+    def __init__(self, system: System, substeps: int, seed: int | None) -> None:
+        self.system, self.substeps, self.seed = system, substeps, seed
+        # For each stream, the time and the step at which its last call ended.
+        self._reached = {_ENSEMBLE: (math.nan, 0), _LONE_STATE: (math.nan, 0)}
+
+    def __call__(self, x: Any, t: float | None, dt: float) -> Array:
+        # DAPPER passes NaN for the time where it takes the model to be autonomous.
+        timeless = t is None or t != t
+        if timeless and self.system.varies_in_time:
+            raise ValueError(f"The forcing or damping varies in time, so the step needs the time, not {t}.")
+        t0, small = 0.0 if timeless else time_value("t", t), time_value("dt", dt) / self.substeps
+        if not self.system.is_noisy or small <= 0:
+            return advance(self.system, x, small, self.substeps, t0)
+        lone = math.prod(getattr(x, "shape", (len(x),))) == self.system.n
+        entry = _LONE_STATE if lone else _ENSEMBLE
+        time, step = self._reached[entry]
+        # Counting on, rather than dividing by dt, keeps the draws apart when dt changes from call to call.
+        first = step if timeless or abs(t0 - time) < 1e-3 * small else step_index(t0, small)
+        place = NoisePlace(self.seed or 0, entry, 0, first)
+        end = advance(self.system, x, small, self.substeps, t0, place, deliberate=self.seed is not None and not lone)
+        self._reached[entry] = (math.nan if timeless else t0 + small * self.substeps, first + self.substeps)
+        return end
+
+
+def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:
+    """A function `step(x, t, dt)`, as DAPPER and most filters expect. It can be pickled.
+
+    Args:
+        substeps: how many RK4 steps one call takes.
+        seed: keys the noise of a noisy system. The time picks the draws; where it is NaN or None, each call takes
+            the next ones. A lone state, such as a twin experiment's truth, has a stream of its own.
+
+    Example:
+        >>> step = ss.step_function(ss.Lorenz96(), substeps=5)
+        >>> step(np.ones((24, 40)), 0.0, 0.05).shape
+        (24, 40)
+    """
+    require_system(system)
+    seed = None if seed is None else whole_number("seed", seed)
+    return StepFunction(system, whole_number("substeps", substeps, least=1), seed)
