@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import statstoch as ss
 import xarray as xr
-from statstoch.experiments.bench.timing import best_times
-from statstoch.experiments.evaluation import format_table, sampling_floor, suite_truth
-from statstoch.experiments.pipeline import Workplace
-from statstoch.experiments.plotting import add_legend, grid, save_figure
+from statstoch.bench.timing import best_times
+from statstoch.evaluation.plotting import add_legend, grid, save_figure
+from statstoch.evaluation.scoring import format_table, sampling_floor, suite_truth
 from statstoch.experiments.protocols import SUITES
+from statstoch.experiments.workplace import Workplace
 from statstoch.statistics.ensembles import perturbed
 from statstoch.statistics.schema import sample_times, statistics_dataset
 

@@ -5,7 +5,7 @@ add_library(statstoch_cpu STATIC dispatch.cpp ordered_sum.cpp threads.cpp)
 target_link_libraries(statstoch_cpu PUBLIC statstoch_formulas Threads::Threads)
 
 function(add_instruction_set target label)
-  add_library(kernels_${target} OBJECT simd/kernels.cpp)
+  add_library(kernels_${target} OBJECT simd/lorenz96.cpp simd/systems.cpp simd/kernels.cpp)
   target_link_libraries(kernels_${target} PRIVATE statstoch_formulas)
   target_compile_definitions(kernels_${target} PRIVATE STATSTOCH_TARGET=${target} STATSTOCH_TARGET_NAME="${label}")
   target_compile_options(kernels_${target} PRIVATE ${ARGN})
@@ -28,5 +28,7 @@ endif()
 # Link-time optimisation stays off, so that no code moves between instruction sets.
 pybind11_add_module(_cpu NO_EXTRAS module.cpp)
 target_link_libraries(_cpu PRIVATE statstoch_cpu)
+# The bindings do no arithmetic, and take long to optimise.
+target_compile_options(_cpu PRIVATE -O1)
 target_compile_definitions(_cpu PRIVATE STATSTOCH_TARGET=baseline)
 install(TARGETS _cpu DESTINATION statstoch/kernels)

@@ -3,6 +3,8 @@
 
 #include <pybind11/pybind11.h>
 
+#include <cstring>
+#include <string>
 #include <type_traits>
 
 #include "problems.hpp"
@@ -23,73 +25,125 @@ T* address(py::handle array) {
   return data;
 }
 
-// Fills the given fields from the items of a tuple.
-template <class... Fields>
-void unpack(const py::tuple& items, Fields&... fields) {
-  if (items.size() != sizeof...(Fields))
-    throw py::value_error("The kernel got the wrong number of arguments.");
-  size_t index = 0;
-  const auto read = [&](auto& field) {
-    using Field = std::remove_reference_t<decltype(field)>;
-    const py::handle item = PyTuple_GET_ITEM(items.ptr(), index++);
-    if constexpr (std::is_pointer_v<Field>) {
-      field = address<std::remove_pointer_t<Field>>(item);
+// One item of a Python dict, looking for the field that has its name.
+struct Item {
+  const char* name;
+  py::handle value;
+
+  template <class Field>
+  bool fills(const char* field_name, Field& field) const {
+    if (name[0] != field_name[0] || std::strcmp(name, field_name) != 0) return false;
+    if constexpr (std::is_same_v<Field, const char*>) {
+      if (!(field = PyUnicode_AsUTF8(value.ptr()))) throw py::error_already_set();
+    } else if constexpr (std::is_pointer_v<Field>) {
+      field = address<std::remove_pointer_t<Field>>(value);
     } else {
-      field = item.cast<Field>();
+      field = value.cast<Field>();
     }
-  };
-  (read(fields), ...);
+    return true;
+  }
+};
+
+#define FIELD(name) item.fills(#name, p.name)
+
+template <class T>
+bool fill(const Item& item, Definition<T>& p) {
+  return FIELD(kernel) || FIELD(layout) || FIELD(parameters) || FIELD(parameter_count) || FIELD(operations) ||
+         FIELD(noise) || FIELD(sources) || FIELD(seed) || FIELD(entry) || FIELD(first_row) ||
+         FIELD(first_step);
 }
 
 template <class T>
-Integration<T> read_integration(const py::tuple& items) {
-  Integration<T> p{};
-  unpack(items, p.start, p.end, p.rows, p.n, p.steps, p.dt, p.coefficients, p.times, p.groups, p.sites);
-  return p;
+bool fill(const Item& item, Moments<T>& p) {
+  return FIELD(sums) || FIELD(pivot) || FIELD(width) || FIELD(higher_at) || FIELD(products_at) ||
+         FIELD(counts_at) || FIELD(edges) || FIELD(bins);
 }
 
 template <class T>
-Fluctuation<T> read_fluctuation(const py::tuple& items) {
-  Fluctuation<T> p{};
-  unpack(items, p.z, p.end, p.variance, p.rate, p.damping, p.noise, p.coupling, p.increments, p.real_modes,
-         p.entries, p.members, p.modes, p.dt, p.seed, p.step);
-  return p;
+bool fill(const Item& item, Integration<T>& p) {
+  return FIELD(start) || FIELD(end) || FIELD(rows) || FIELD(n) || FIELD(steps) || FIELD(forced) ||
+         FIELD(dt) || FIELD(coefficients) || FIELD(times) || FIELD(groups) || FIELD(sites) || FIELD(every) ||
+         FIELD(trace) || fill(item, p.system) || fill(item, p.moments);
+}
+
+template <class T>
+bool fill(const Item& item, IntegrationAdjoint<T>& p) {
+  return fill(item, p.forward) || FIELD(of_result) || FIELD(of_start) || FIELD(of_coefficients) ||
+         FIELD(of_parameters);
+}
+
+template <class T>
+bool fill(const Item& item, IntegrationTangent<T>& p) {
+  return fill(item, p.forward) || FIELD(directions) || FIELD(start_change) || FIELD(coefficients_change) ||
+         FIELD(result_change);
+}
+
+template <class T>
+bool fill(const Item& item, Fluctuation<T>& p) {
+  return FIELD(z) || FIELD(end) || FIELD(variance) || FIELD(rate) || FIELD(damping) || FIELD(noise) ||
+         FIELD(coupling) || FIELD(increments) || FIELD(real_modes) || FIELD(entries) || FIELD(members) ||
+         FIELD(modes) || FIELD(dt) || FIELD(seed) || FIELD(step);
+}
+
+template <class T>
+bool fill(const Item& item, FluctuationAdjoint<T>& p) {
+  return fill(item, p.forward) || FIELD(of_end) || FIELD(of_variance) || FIELD(of_z) || FIELD(of_rate) ||
+         FIELD(of_damping) || FIELD(of_noise) || FIELD(of_coupling);
+}
+
+template <class T>
+bool fill(const Item& item, Draw<T>& p) {
+  return FIELD(states) || FIELD(source) || FIELD(scale) || FIELD(shift) || FIELD(noise) || FIELD(spread) ||
+         FIELD(rows) || FIELD(n) || FIELD(sources) || FIELD(seed);
+}
+
+template <class T>
+bool fill(const Item& item, ReducedSteps<T>& p) {
+  return FIELD(batch) || FIELD(steps) || FIELD(drive_steps) || FIELD(means) || FIELD(modes) || FIELD(size) ||
+         FIELD(dt) || FIELD(start) || FIELD(path) || FIELD(flux) || FIELD(drive) || FIELD(ceiling) ||
+         FIELD(layout) || FIELD(weights) || FIELD(terms) || FIELD(energy_weights) || FIELD(mode_of) ||
+         FIELD(of_path) || FIELD(of_start) || FIELD(of_flux) || FIELD(of_drive);
+}
+
+template <class T>
+bool fill(const Item& item, RingStep<T>& p) {
+  return FIELD(batch) || FIELD(n) || FIELD(dt) || FIELD(mean) || FIELD(covariance) || FIELD(outputs) ||
+         FIELD(fields) || FIELD(next_damping) || FIELD(next_mean) || FIELD(next_covariance) ||
+         FIELD(inputs) || FIELD(variances) || FIELD(ceiling);
+}
+
+#undef FIELD
+
+// Fields that the dict does not name are zero.
+template <class Problem>
+Problem read_problem(const py::dict& fields) {
+  Problem problem{};
+  for (const auto [key, value] : fields) {
+    const Item item{PyUnicode_AsUTF8(key.ptr()), value};
+    if (!item.name) throw py::error_already_set();
+    if (!fill(item, problem))
+      throw py::value_error(std::string("The kernel has no field ") + item.name + ".");
+  }
+  return problem;
 }
 
 // Backend::run(context, problem) does the work. The context says where; it means nothing to the CPU.
-template <class Backend, class T>
-void bind_precision(py::module_ module) {
-  module.def("integrate", [](py::handle context, py::tuple problem, py::tuple sampling, py::tuple terms) {
-    Integration<T> p = read_integration<T>(problem);
-    SparseTerms<T>& t = p.terms;
-    if (!sampling.empty()) unpack(sampling, p.every, p.trace, p.pivot, p.moments, p.width);
-    if (!terms.empty()) {
-      unpack(terms, t.first_term, t.factors, t.weights, t.noise, t.sources, t.seed, t.entry, t.first_row,
-             t.first_step);
-    }
-    return Backend::run(context, p);
-  });
-  module.def("integrate_adjoint", [](py::handle context, py::tuple problem, py::tuple cotangents) {
-    IntegrationAdjoint<T> a{};
-    a.forward = read_integration<T>(problem);
-    unpack(cotangents, a.of_end, a.of_start, a.of_coefficients);
-    Backend::run(context, a);
-  });
-  module.def("fluctuate", [](py::handle context, py::tuple problem) {
-    return Backend::run(context, read_fluctuation<T>(problem));
-  });
-  module.def("fluctuate_adjoint", [](py::handle context, py::tuple problem, py::tuple cotangents) {
-    FluctuationAdjoint<T> a{};
-    a.forward = read_fluctuation<T>(problem);
-    unpack(cotangents, a.of_end, a.of_variance, a.of_z, a.of_rate, a.of_damping, a.of_noise, a.of_coupling);
-    Backend::run(context, a);
+template <class Backend, class Problem>
+void bind_problem(py::module_& module, const char* name) {
+  module.def(name, [](py::handle context, py::dict fields) {
+    return Backend::run(context, read_problem<Problem>(fields));
   });
 }
 
-template <class Backend>
-void bind_kernels(py::module_& module) {
-  bind_precision<Backend, float>(module.def_submodule("float32"));
-  bind_precision<Backend, double>(module.def_submodule("float64"));
+template <class Backend, class T>
+py::module_ bind_precision(py::module_& parent) {
+  py::module_ module = parent.def_submodule(sizeof(T) == 4 ? "float32" : "float64");
+  bind_problem<Backend, Integration<T>>(module, "integrate");
+  bind_problem<Backend, IntegrationAdjoint<T>>(module, "integrate_adjoint");
+  bind_problem<Backend, IntegrationTangent<T>>(module, "integrate_tangent");
+  bind_problem<Backend, Fluctuation<T>>(module, "fluctuate");
+  bind_problem<Backend, FluctuationAdjoint<T>>(module, "fluctuate_adjoint");
+  return module;
 }
 
 }  // namespace statstoch

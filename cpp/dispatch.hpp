@@ -10,10 +10,14 @@ template <class T>
 struct Kernels {
   bool (*integrate)(const Integration<T>&);
   void (*integrate_adjoint)(const IntegrationAdjoint<T>&);
+  bool (*integrate_tangent)(const IntegrationTangent<T>&);
   bool (*fluctuate)(const Fluctuation<T>&);
   void (*fluctuate_adjoint)(const FluctuationAdjoint<T>&);
-  // Runs independent multiply-adds on every thread and returns how many, counting each lane.
-  int64_t (*multiply_adds)(int64_t rounds);
+  void (*step_reduced)(const ReducedSteps<T>&);
+  void (*step_ring)(const RingStep<T>&);
+  // Runs independent sums and multiply-adds, in an RK4 step's proportion, on every thread. Returns how many,
+  // counting each lane.
+  int64_t (*peak_operations)(int64_t rounds);
 };
 
 struct InstructionSet {

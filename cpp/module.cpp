@@ -30,24 +30,50 @@ auto without_gil(Kernel kernel, const Problem& problem) {
   }
 }
 
+template <class T>
+auto kernel_for(const Integration<T>&) {
+  return kernels<T>().integrate;
+}
+template <class T>
+auto kernel_for(const IntegrationAdjoint<T>&) {
+  return kernels<T>().integrate_adjoint;
+}
+template <class T>
+auto kernel_for(const IntegrationTangent<T>&) {
+  return kernels<T>().integrate_tangent;
+}
+template <class T>
+auto kernel_for(const Fluctuation<T>&) {
+  return kernels<T>().fluctuate;
+}
+template <class T>
+auto kernel_for(const FluctuationAdjoint<T>&) {
+  return kernels<T>().fluctuate_adjoint;
+}
+template <class T>
+auto kernel_for(const ReducedSteps<T>&) {
+  return kernels<T>().step_reduced;
+}
+template <class T>
+auto kernel_for(const RingStep<T>&) {
+  return kernels<T>().step_ring;
+}
+
 struct Cpu {
-  template <class T>
-  static bool run(py::handle, const Integration<T>& problem) {
-    return without_gil(kernels<T>().integrate, problem);
-  }
-  template <class T>
-  static void run(py::handle, const IntegrationAdjoint<T>& problem) {
-    without_gil(kernels<T>().integrate_adjoint, problem);
-  }
-  template <class T>
-  static bool run(py::handle, const Fluctuation<T>& problem) {
-    return without_gil(kernels<T>().fluctuate, problem);
-  }
-  template <class T>
-  static void run(py::handle, const FluctuationAdjoint<T>& problem) {
-    without_gil(kernels<T>().fluctuate_adjoint, problem);
+  template <class Problem>
+  static auto run(py::handle, const Problem& problem) {
+    return without_gil(kernel_for(problem), problem);
   }
 };
+
+template <class T>
+void bind_cpu(py::module_& parent) {
+  py::module_ module = bind_precision<Cpu, T>(parent);
+  bind_problem<Cpu, ReducedSteps<T>>(module, "step_reduced");
+  bind_problem<Cpu, RingStep<T>>(module, "step_ring");
+  module.def("peak_operations",
+             [](int64_t rounds) { return without_gil(kernels<T>().peak_operations, rounds); });
+}
 
 }  // namespace
 }  // namespace statstoch
@@ -59,7 +85,8 @@ PYBIND11_MODULE(_cpu, module) {
     const py::gil_scoped_acquire held;
     return PyErr_CheckSignals() != 0;
   });
-  bind_kernels<Cpu>(module);
+  bind_cpu<float>(module);
+  bind_cpu<double>(module);
 
   module.def("set_thread_count", set_thread_count);
   module.def("thread_count", thread_count);
@@ -73,13 +100,9 @@ PYBIND11_MODULE(_cpu, module) {
     if (!supported_instruction_set(index)) throw py::index_error("There is no such instruction set.");
     active = supported_instruction_set(index);
   });
-  module.def("multiply_adds", [](int itemsize, int64_t rounds) {
-    return without_gil(itemsize == 4 ? kernels<float>().multiply_adds : kernels<double>().multiply_adds,
-                       rounds);
-  });
   module.def("philox", [](py::tuple counter, uint64_t seed) {
     uint32_t words[4];
-    unpack(counter, words[0], words[1], words[2], words[3]);
+    for (int i = 0; i < 4; ++i) words[i] = counter[i].cast<uint32_t>();
     STATSTOCH_TARGET::philox(words, seed);
     return py::make_tuple(words[0], words[1], words[2], words[3]);
   });

@@ -6,16 +6,33 @@
 
 namespace statstoch {
 
-// A system with a quadratic term of the user's. Terms are sorted by the equation that they belong to.
+// What tells one system from another, apart from its size, forcing and damping.
 template <class T>
-struct SparseTerms {
-  const int64_t* first_term;  // (n + 1); null selects Lorenz-96
-  const int64_t* factors;     // (terms, 2); index n stands for the constant 1, which makes a term linear
-  const T* weights;           // (terms)
-  const T* noise;             // (n, sources)
+struct Definition {
+  const char* kernel;     // its name in formulas/systems.hpp
+  const int32_t* layout;  // whatever whole numbers its formula reads
+  const T* parameters;    // and whatever real ones
+  int64_t parameter_count;
+  int64_t operations;  // about how many one member takes in one step
+  const T* noise;      // (n, sources)
   int64_t sources;
   uint64_t seed;
   int64_t entry, first_row, first_step;  // where this call lies in the noise stream
+};
+
+// Sums over the rows of x = u - pivot, for the forced variables. A sample has `width` of them, and begins
+// with three rings: x_j; |DFT(x)_k|^2, which counts only together with entry -k; and x_j^2.
+template <class T>
+struct Moments {
+  double* sums;    // (samples, width), or null
+  const T* pivot;  // (samples, n): subtracted before summing, so that variances lose no digits
+  int64_t width;
+  // Where further sums begin, or 0 to leave them out.
+  int64_t higher_at;    // x_j^3, then x_j^4
+  int64_t products_at;  // x_i x_j, a symmetric matrix
+  int64_t counts_at;    // (forced, bins): how many u_j lie between each two edges
+  const double* edges;  // (bins + 1), increasing
+  int64_t bins;
 };
 
 template <class T>
@@ -23,30 +40,39 @@ struct Integration {
   const T* start;  // (rows, n)
   T* end;          // (rows, n)
   int64_t rows, n, steps;
+  int64_t forced;  // the leading variables, which forcing and damping act on and statistics describe
   double dt;
   // (times, groups, 2, sites): forcing and damping. times is 1, or 3 for each step, since a jump gives two
-  // steps different values where they meet. sites is 1 or n, and each group serves rows / groups consecutive rows.
+  // steps different values where they meet. sites is 1 or `forced`, and each group serves rows / groups
+  // consecutive rows.
   const T* coefficients;
   int64_t times, groups, sites;
+  Definition<T> system;
 
-  // Samples are taken at the start and after each `every` steps.
+  // Samples are taken at the start and after each `every` steps, which divides `steps`.
   int64_t every;
-  T* trace;        // (samples, rows, n), or null
-  const T* pivot;  // (samples, n): subtracted before summing, so that variances lose no digits
-  // (samples, width), or null. With x = u - pivot, sums over rows of: x_j; |DFT(x)_k|^2, which counts only
-  // together with entry n - k; and, if width allows, x_i x_j for j <= i in an n by n block.
-  double* moments;
-  int64_t width;
-
-  SparseTerms<T> terms;
+  T* trace;  // (samples, rows, n), or null
+  Moments<T> moments;
 };
 
 template <class T>
 struct IntegrationAdjoint {
   Integration<T> forward;
-  const T* of_end;
+  // (rows, n); or (samples, rows, n), one for each sample, if forward.every is not 0.
+  const T* of_result;
   T* of_start;
   T* of_coefficients;  // or null
+  T* of_parameters;    // or null
+};
+
+template <class T>
+struct IntegrationTangent {
+  Integration<T> forward;
+  int64_t directions;
+  const T* start_change;         // (rows, directions, n)
+  const T* coefficients_change;  // shaped like the table and shared by all directions, or null
+  // (rows, directions, n); or (samples, rows, directions, n), if forward.every is not 0.
+  T* result_change;
 };
 
 template <class T>
@@ -73,6 +99,54 @@ struct FluctuationAdjoint {
   const T* of_variance;
   T *of_z, *of_rate, *of_damping, *of_noise;
   T* of_coupling;  // or null
+};
+
+// states = scale source + shift + spread xi + noise xi, with standard normals xi. Only a GPU is asked for
+// this.
+template <class T>
+struct Draw {
+  T* states;                     // (rows, n)
+  const float* source;           // (rows, n), or null
+  const double *scale, *shift;   // (n)
+  const double *spread, *noise;  // (n) and (n, sources); either or both may be null
+  int64_t rows, n, sources;
+  uint64_t seed;
+};
+
+// Steps of the reduced equations, on the CPU. A state is the mean and then the variances or, if `size` is not
+// 0, a covariance of that size. A flux is theta, D and the source, the last two by mode or, if `modes` is 0,
+// as matrices. A drive is the mean's forcing and operator, then the modes' growth and turning or their
+// operator.
+template <class T>
+struct ReducedSteps {
+  int64_t batch, steps, drive_steps, means, modes, size;
+  double dt;
+  const T* start;  // (batch, state)
+  T* path;         // (steps, batch, state)
+  const T* flux;   // (steps, batch, flux)
+  const T* drive;  // (drive_steps, batch, drive); drive_steps is 1 or steps
+  // Each term adds a weight times an entry of the state to one of the drive.
+  const int32_t* layout;  // (terms, 2): the drive's entry, and the state's
+  const T* weights;
+  int64_t terms;
+  const int32_t* mode_of;   // (size)
+  const T* ceiling;         // (batch) bounds on twice the energy, or null
+  const T* energy_weights;  // (state)
+  // With of_path, the call is the adjoint of the one that gave `path`.
+  const T* of_path;
+  T *of_start, *of_flux, *of_drive;  // the last may be null
+};
+
+// A step of the local closure's equations, on the CPU. Without `outputs`, the state is only observed.
+template <class T>
+struct RingStep {
+  int64_t batch, n;
+  double dt;
+  const T *mean, *covariance, *outputs, *fields, *next_damping;
+  const T* ceiling;  // (batch) bounds on twice the energy at a site, or null
+  T *next_mean, *next_covariance;
+  T* inputs;     // what the closure sees of the new state
+  T* variances;  // (batch, 2, n): its diagonal, and its sums by lag
 };
 
 }  // namespace statstoch

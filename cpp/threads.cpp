@@ -10,6 +10,7 @@
 #include <exception>
 #include <mutex>
 #include <new>
+#include <stdexcept>
 #include <system_error>
 #include <thread>
 
@@ -161,6 +162,8 @@ void run_tasks(int64_t count, double operations, void (*task)(const void*, int64
   }
   if (job.failure) std::rethrow_exception(job.failure);
 }
+
+void refuse(const char* reason) { throw std::invalid_argument(reason); }
 
 void* allocate_aligned(size_t bytes) { return ::operator new(bytes, std::align_val_t(64)); }
 void release_aligned(void* memory) { ::operator delete(memory, std::align_val_t(64)); }

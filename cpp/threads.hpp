@@ -19,6 +19,9 @@ bool keep_going(int64_t operations);
 // Runs task(context, 0 ... count - 1). Work of few `operations` in all stays on the calling thread.
 void run_tasks(int64_t count, double operations, void (*task)(const void*, int64_t), const void* context);
 
+// Throws std::invalid_argument.
+[[noreturn]] void refuse(const char* reason);
+
 void* allocate_aligned(size_t bytes);
 void release_aligned(void* memory);
 

@@ -57,7 +57,7 @@ def _arrays_for(request, monkeypatch, library):
         request.getfixturevalue("emulated_gpu")
         if library == "cupy":
             return CupyArrays(0)
-        monkeypatch.setattr(TorchArrays, "launch", lambda self, k, p, *rest: self._launch_on_gpu(0, 0, k, p, rest))
+        monkeypatch.setattr(TorchArrays, "launch", lambda self, *call: self._launch_on_gpu(0, 0, *call))
     else:
         chosen = backend.cpu.instruction_set()
         request.addfinalizer(lambda: backend.use_instruction_set(chosen))

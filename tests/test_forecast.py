@@ -6,7 +6,6 @@ import xarray as xr
 from conftest import wave
 from numpy.testing import assert_allclose, assert_array_equal
 from statstoch.surrogate.model import SHIPPED, build_closure
-from statstoch.training.stability import growth_per_evaluation
 
 UNEVEN = ss.Lorenz96(40, 8.3 + wave(1, 0.4) + 0.7 * wave(2, 2.0), 1 + 0.3 * wave(3, 1.0))
 
@@ -149,7 +148,7 @@ def test_the_sliding_window_forgets_what_the_carried_state_keeps(eq, history):
 
 
 @pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", [name for name in SHIPPED if "homogeneous" in name])
 def test_shipped_models_forecast_an_unseen_case(eq, name):
     model, paper = ss.load_model(name), name.startswith("paper")
     system = ss.Lorenz96(40, 8 + 1.5 * wave(2)) if "inhomogeneous" in name else ss.Lorenz96(40, 8.8)
@@ -161,7 +160,7 @@ def test_shipped_models_forecast_an_unseen_case(eq, name):
 @pytest.mark.parametrize("name", ["homogeneous", "inhomogeneous"])
 def test_shipped_models_return_to_equilibrium_and_stay(name):
     model = ss.load_model(name)
-    assert growth_per_evaluation(model._closure(torch.device("cpu"))) < 0
+    assert model._closure(torch.device("cpu")).growth() < 0
     steady = model.equilibrium
     late = model.forecast(steady.system, ss.simulate(steady.system, steady.sample(4096), 0.0), 60.0).sel(
         time=slice(20, None)

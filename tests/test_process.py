@@ -13,7 +13,7 @@ import statstoch as ss
 import torch
 from conftest import INSTRUCTION_SETS, run_python
 from numpy.testing import assert_array_equal
-from statstoch.experiments.selftest import fluctuation_inputs
+from statstoch.bench.selftest import fluctuation_inputs
 
 
 def everything():
@@ -134,8 +134,10 @@ from statstoch.kernels import fluctuation, reference, stepping
 from statstoch.kernels.arrays import NUMPY
 u, one = u[:21], np.ones(7)
 table, z = ss.Lorenz96().table(0, 0.01, 2, (21,), NUMPY, "float64"), u[:, :7] + 0j
-stepping.advance_back(NUMPY, u, table, 0.01, 2, u, True)
-stepping.advance(NUMPY, u, table, 0.01, 2, None, stepping.Sampling(1, None, u[:3], np.empty((3, 80))))
+two_steps = ss.Lorenz96().run(NUMPY, "float64", 0.01, 2)._replace(table=table)
+stepping.advance_back(NUMPY, u, u, two_steps, True, False)
+stepping.advance(NUMPY, u, two_steps._replace(every=1), pivot=u[:3], sums=np.empty((3, 120)), width=120)
+ss.tangent(ss.TwoScaleLorenz96(4, 9), u, u[:2], 1e-4, 2)
 print(ss.backend_info()["instruction_sets"], np.allclose(run(3), reference.integrate(u, 8, 1, 1e-3, 3)),
       np.allclose(*(m.fluctuation_step(z, one, one, one, 0.1)[0] for m in (fluctuation, reference))))
 """

@@ -176,7 +176,7 @@ def test_configuration_inherits_and_finds_files_beside_it(tmp_path):
     config = load_configuration(written(tmp_path, text.encode("utf-16"), "a.toml"))
     assert (config.training.learning_rate, config.training.members, config.model.mean_modes) == (1, 500, (0, 1, 2, 3))
     assert config.system.build().forcing(0.5) == 8.25
-    assert {load_preset(name).model.closure for name in PRESETS} == {"anchored", "paper"}
+    assert {load_preset(name).model.closure for name in PRESETS} == {"anchored", "paper", "local"}
 
 
 @pytest.mark.parametrize(

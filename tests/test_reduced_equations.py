@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
 from statstoch.surrogate.equations import Flux, ReducedEquations
 from statstoch.surrogate.fluctuations import Covariances, Members, Variances
+from statstoch.surrogate.reduced import project
 from statstoch.surrogate.separation import diagnose, separate
-from statstoch.surrogate.series import project
+from statstoch.surrogate.series import Cases
 from statstoch.surrogate.spectral import matrix_root, noise_amplitude, positive_part
 from torch.testing import assert_close
 
@@ -119,7 +120,7 @@ def test_members_converge_to_the_covariance_limit_as_the_root_of_their_number(eq
 def test_replaying_the_diagnosed_flux_reproduces_the_statistics(eq, coupling, kind):
     equations, _ = setup(eq, coupling=coupling, flux=kind)
     truth = ss.sweep(eq, [ss.Scenario(ss.Lorenz96(40, FORCING, DAMPING), 0.6, 1.3)], 1024, 0.5, covariance=True)
-    series = diagnose(equations, project("truth", truth, equations))
+    series = diagnose(equations, project(Cases.of("truth", truth), equations))
     mean = series.mean[0]
     state = (
         Covariances(equations, series.covariance[0]) if equations.coupled else Variances(equations, series.variance[0])

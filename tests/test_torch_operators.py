@@ -2,9 +2,10 @@ import pytest
 import statstoch as ss
 import torch
 from conftest import run_python
-from statstoch.experiments import selftest
-from statstoch.kernels import operators, reference, registration
+from statstoch.bench import selftest
+from statstoch.kernels import fluctuation_operators, reference, registration
 from statstoch.kernels.arrays import TorchArrays
+from statstoch.kernels.stepping import Run
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -75,7 +76,9 @@ def test_opcheck(rng):
     u, table, coupling = leaves(CPU, rng, (4, 6), (9, 2, 2, 6), (2, 6, 6))
     z = list(z_leaves(CPU).values())[:4]
     results = [
-        torch.library.opcheck(torch.ops.statstoch.integrate, (u, table, 0.01, 3, 0.0)),
+        torch.library.opcheck(
+            torch.ops.statstoch.integrate, (u, *Run(table, None, None, None, "lorenz96", 6, 114, 0.01, 3))
+        ),
         torch.library.opcheck(torch.ops.statstoch.fluctuate, (*z, coupling, None, None, 0.01, 1, 2)),
     ]
     assert {outcome for result in results for outcome in result.values()} == {"SUCCESS"}
@@ -118,7 +121,7 @@ def test_ordinary_calls_bypass_the_dispatcher_and_agree_with_it():
     inputs = list(z_leaves(CPU).values())[:4]
     arguments = (*inputs, None, None, None, 0.1, 2, 3)
     assert registration._is_ordinary((*arguments, torch.nn.Parameter(torch.ones(1))))
-    direct, dispatched = operators.fluctuate(*arguments), torch.ops.statstoch.fluctuate(*arguments)
+    direct, dispatched = fluctuation_operators.fluctuate(*arguments), torch.ops.statstoch.fluctuate(*arguments)
     assert direct[0].grad_fn.name() != dispatched[0].grad_fn.name()
     assert_close(direct, dispatched, rtol=0, atol=0)
     assert_close(
@@ -198,8 +201,8 @@ def test_other_derivatives_raise_rather_than_mislead(rng):
             gradient.abs().sum().backward()
         with pytest.raises(RuntimeError, match="second derivative"):
             torch.func.grad(lambda y, f=function: torch.func.grad(lambda v: f(v).sum())(y).abs().sum())(x.detach())
-        with pytest.raises(RuntimeError, match="forward mode"):
-            torch.func.jvp(function, (x.detach(),), (x.detach(),))
+    with pytest.raises(RuntimeError, match="forward mode"):
+        torch.func.jvp(function, (x.detach(),), (x.detach(),))
 
 
 def test_saved_states_grow_as_the_root_of_the_steps():

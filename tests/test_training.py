@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import statstoch as ss
 import torch
+from statstoch.evaluation.suites import SUITES
 from statstoch.experiments.config import load_preset
-from statstoch.experiments.protocols import SUITES, protocol_scenarios
+from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.surrogate.model import build_closure
 from statstoch.surrogate.series import Series
 from statstoch.training import trajectories
 from statstoch.training.datasets import as_series, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
 from statstoch.training.loss import InformationLoss
-from statstoch.training.stability import growth_per_evaluation
 from torch.distributions import Normal, kl_divergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
@@ -76,13 +76,14 @@ def test_a_general_system_in_its_eofs_trains_saves_and_forecasts(tmp_path, model
 
 
 def test_the_loss_is_the_kullback_leibler_divergence_to_second_order(eq, rng):
-    equations = build_closure(eq, replace(ANCHORED, mean_modes=(0, 1, 2), modes=(0, 1, 2))).equations
+    closure = build_closure(eq, replace(ANCHORED, mean_modes=(0, 1, 2), modes=(0, 1, 2)))
+    equations = closure.equations
     truth = Series(equations.steady_mean.expand(2, 1, -1), equations.steady_variance.expand(2, 1, -1), torch.zeros(1))
     mean, variance = (part + 1e-4 * torch.tensor(rng.normal(size=part.shape)) for part in (truth.mean, truth.variance))
     exact, model = (
         Normal(m[1], (v[1] @ equations.shares.T).sqrt()) for m, v in ((truth.mean, truth.variance), (mean, variance))
     )
-    loss = InformationLoss(equations, truth)("information", mean, variance, truth)
+    loss = InformationLoss(closure, truth)("information", Series(mean, variance, truth.fields), truth)
     assert loss.item() == pytest.approx(kl_divergence(exact, model).sum().item(), rel=5e-3)
 
 
@@ -108,9 +109,9 @@ def test_growth_at_equilibrium_of_an_untrained_closure_is_that_of_its_slowest_ga
         for parameter in closure.parameters():
             parameter.zero_()
         closure.cell_bias[1] = 4.0
-        assert growth_per_evaluation(closure).item() == pytest.approx(np.log(1 / (1 + np.exp(-4))), abs=5e-4)
+        assert closure.growth().item() == pytest.approx(np.log(1 / (1 + np.exp(-4))), abs=5e-4)
         closure.cell.weight_hh[2] = 2.0
-        assert growth_per_evaluation(closure) > 0.3
+        assert closure.growth() > 0.3
 
 
 def test_stabilizing_undoes_a_latching_unit(eq, runs, monkeypatch):

@@ -36,6 +36,24 @@ STATSTOCH_INLINE T coefficient(const Integration<T>& problem, int64_t time, int6
                               (problem.sites > 1 ? site : 0)];
 }
 
+// Which sample is taken after `step` steps, or -1. Without sampling, the result is the one at the end.
+template <class T>
+STATSTOCH_INLINE int64_t sample_after(const Integration<T>& problem, int64_t step) {
+  if (!problem.every) return step == problem.steps ? 0 : -1;
+  return step % problem.every ? -1 : step / problem.every;
+}
+
+// The bin of a value, or -1 outside the edges. The last bin includes its right edge, as NumPy's does.
+// `density` is bins over the whole span, which finds the bin at once if all are equal.
+STATSTOCH_INLINE int bin_of(double value, const double* edges, int bins, double density) {
+  if (!(value >= edges[0] && value <= edges[bins])) return -1;
+  int bin = int((value - edges[0]) * density);
+  if (bin >= bins) bin = bins - 1;
+  while (value < edges[bin]) --bin;
+  while (bin + 1 < bins && value >= edges[bin + 1]) ++bin;
+  return bin;
+}
+
 // The adjoint's sums stay in the working precision for this many steps before they move to float64.
 constexpr int64_t kStepsPerFlush = 64;
 

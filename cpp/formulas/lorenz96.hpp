@@ -1,7 +1,8 @@
-// The Lorenz-96 tendency, the RK4 stages and their adjoints.
+// The Lorenz-96 tendency and its adjoint, and an RK4 stage that is fused with it.
 #pragma once
 
-#include "formulas/number.hpp"
+#include "formulas/runge_kutta.hpp"
+#include "problems.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
@@ -26,34 +27,19 @@ STATSTOCH_INLINE V damped(UnitDamping, V state) {
   return state;
 }
 
-// Entry j of J(y)^T v. `y` holds sites j - 2, j - 1, j + 1 and j + 2, and `v` sites j + 2 down to j - 1.
+// `rest` plus entry j of the advection's J(y)^T v. `y` holds sites j - 2, j - 1, j + 1 and j + 2, and `v`
+// sites j + 2 down to j - 1, of which j is not read.
+template <class V>
+STATSTOCH_INLINE V advection_adjoint_of(const V (&y)[4], const V (&v)[4], V rest) {
+  return multiply_add(v[3], y[0], subtract_product(multiply_add(v[1], y[3] - y[1], rest), v[0], y[2]));
+}
+
+// The same for the whole tendency. Its first operation takes the damping's sign with it.
 template <class V, class Damping>
 STATSTOCH_INLINE V tendency_adjoint(const V (&y)[4], const V (&v)[4], Damping damping) {
   const V near = multiply_subtract(v[1], y[3] - y[1], damped(damping, v[2]));
   return multiply_add(v[3], y[0], subtract_product(near, v[0], y[2]));
 }
-
-// Stage s of a step reads its coefficients this many half steps after the step's start.
-STATSTOCH_INLINE constexpr int stage_time(int stage) { return (stage + 1) / 2; }
-
-template <class V>
-struct RungeKutta {
-  using T = typename Traits<V>::Scalar;
-  V whole, half, third, sixth, two;
-
-  STATSTOCH_INLINE explicit RungeKutta(double dt)
-      : whole(T(dt)), half(T(dt / 2)), third(T(dt / 3)), sixth(T(dt / 6)), two(T(2)) {}
-
-  // Takes stage 0 ... 3's slope into `sum` and returns the next stage's argument, or the new state.
-  STATSTOCH_INLINE V advance(int stage, V start, V slope, V& sum) const {
-    if (stage == 3) return multiply_add(sixth, sum + slope, start);
-    sum = stage == 0 ? slope : multiply_add(two, slope, sum);
-    return multiply_add(stage == 2 ? whole : half, slope, start);
-  }
-
-  // A stage's share of the step.
-  STATSTOCH_INLINE V weight(int stage) const { return stage % 3 ? third : sixth; }
-};
 
 // RungeKutta::advance on the Lorenz-96 tendency; `y` is the stage's argument at sites j - 2 ... j + 1.
 // The last stage's linear part, F - d (start + dt slope 2), enters the sum through stages 0 and 2. With
@@ -73,13 +59,41 @@ STATSTOCH_INLINE V lorenz96_stage(const RungeKutta<V>& scheme, int stage, V star
   return multiply_add(stage == 2 ? scheme.whole : scheme.half, slope, start);
 }
 
-// The adjoint of an RK4 step is an RK4 step of v' = J^T v through the stages' arguments in reverse, where v
-// is the cotangent of a stage's slope over its weight. This adds that stage's cotangents of the coefficients.
-template <class V>
-STATSTOCH_INLINE void gather_coefficients(V weight, V v, V y, V& of_forcing, V& of_damping) {
-  const V of_slope = weight * v;
-  of_forcing = of_forcing + of_slope;
-  of_damping = subtract_product(of_damping, of_slope, y);
-}
+// A ring's advection, y(j) being site j, and its adjoint. Each is added to `rest`.
+struct Ring {
+  int n;
+
+  STATSTOCH_INLINE int wrap(int j) const { return j < 0 ? j + n : j >= n ? j - n : j; }
+
+  template <class V, class Read>
+  STATSTOCH_INLINE V advection(int j, Read y, V rest) const {
+    return multiply_add(y(wrap(j + 1)) - y(wrap(j - 2)), y(wrap(j - 1)), rest);
+  }
+
+  template <class V, class Read, class ReadCotangent>
+  STATSTOCH_INLINE V advection_adjoint(int j, Read y, ReadCotangent v, V rest) const {
+    const V around[4] = {y(wrap(j - 2)), y(wrap(j - 1)), y(wrap(j + 1)), y(wrap(j + 2))};
+    return advection_adjoint_of(around, {v(wrap(j + 2)), v(wrap(j + 1)), rest, v(wrap(j - 1))}, rest);
+  }
+};
+
+template <class T>
+struct Lorenz96Formula {
+  static constexpr const char* name = "lorenz96";
+  Ring ring;
+
+  STATSTOCH_INLINE explicit Lorenz96Formula(const Integration<T>& problem) : ring{int(problem.n)} {}
+
+  template <class V, class Read>
+  STATSTOCH_INLINE V drift(int j, Read y, V rest) const {
+    return ring.advection(j, y, rest);
+  }
+  template <class V, class Read, class ReadCotangent>
+  STATSTOCH_INLINE V drift_adjoint(int j, Read y, ReadCotangent v, V rest) const {
+    return ring.advection_adjoint(j, y, v, rest);
+  }
+  template <class V, class Read, class Add>
+  STATSTOCH_INLINE void gather_parameters(int, Read, V, Add) const {}
+};
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -8,11 +8,19 @@
 #if defined(__CUDACC__)
 #define STATSTOCH_INLINE __host__ __device__ __forceinline__
 #define STATSTOCH_UNROLL _Pragma("unroll")
+#define STATSTOCH_NO_UNROLL _Pragma("unroll 1")
+#define STATSTOCH_INLINE_LAMBDA
 #else
 #if !defined(STATSTOCH_INLINE)
 #define STATSTOCH_INLINE inline __attribute__((always_inline))
 #endif
 #define STATSTOCH_UNROLL _Pragma("GCC unroll 16")
+#define STATSTOCH_NO_UNROLL _Pragma("GCC unroll 1")
+#if defined(__OPTIMIZE__)
+#define STATSTOCH_INLINE_LAMBDA __attribute__((always_inline))
+#else
+#define STATSTOCH_INLINE_LAMBDA
+#endif
 #endif
 
 // Each instruction set compiles into a namespace of its own, so the linker cannot merge their inline
@@ -35,6 +43,12 @@ STATSTOCH_INLINE V subtract_product(V c, V a, V b) {
 template <class V>
 STATSTOCH_INLINE V multiply_subtract(V a, V b, V c) {
   return multiply_add(a, b, -c);
+}
+
+// weight x + c, for a scalar weight.
+template <class T, class V>
+STATSTOCH_INLINE V scale_add(T weight, V x, V c) {
+  return multiply_add(V(weight), x, c);
 }
 
 STATSTOCH_INLINE float square_root(float x) { return sqrtf(x); }

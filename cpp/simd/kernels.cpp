@@ -1,51 +1,21 @@
-// Compiled once per instruction set, with STATSTOCH_TARGET as its name.
+// One instruction set's table of kernels. Each source file here is compiled once per set, as
+// STATSTOCH_TARGET.
 #include "dispatch.hpp"
-#include "simd/ensemble.hpp"
+#include "simd/entries.hpp"
 #include "simd/fluctuation_step.hpp"
-#include "simd/lorenz96_adjoint.hpp"
-#include "simd/lorenz96_ring.hpp"
-#include "simd/quadratic_step.hpp"
+#include "simd/reduced_steps.hpp"
+#include "simd/ring_step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 namespace {
 
-template <class Chosen>
-struct Choice {
-  using Type = Chosen;
-};
-
-// Calls `run` with the cheapest form that the problem's coefficients can take.
-template <class T, class Run>
-auto with_coefficients(const Integration<T>& problem, Run run) {
-  if (problem.times > 1 || problem.sites > 1) return run(Choice<VaryingCoefficients<T>>{});
-  if (problem.groups == 1 && problem.coefficients[1] == 1)
-    return run(Choice<ConstantCoefficients<T, true>>{});
-  return run(Choice<ConstantCoefficients<T, false>>{});
-}
-
+// Some processors have adders beside their multiply-add units, so the mix matters. Of a step's 18 operations,
+// 8 are sums and 10 multiply-adds.
 template <class T>
-bool integrate(const Integration<T>& problem) {
-  if (problem.terms.first_term) return integrate_ensemble<QuadraticStepper<T>>(problem);
-  if (suits_ring_kernel(problem)) return integrate_along_ring(problem);
-  return with_coefficients(problem, [&](auto choice) {
-    return integrate_ensemble<Lorenz96Stepper<T, typename decltype(choice)::Type>>(problem);
-  });
-}
-
-template <class T>
-void integrate_adjoint(const IntegrationAdjoint<T>& adjoint) {
-  with_coefficients(adjoint.forward, [&](auto choice) {
-    using Coefficients = typename decltype(choice)::Type;
-    if (adjoint.of_coefficients) return run_adjoint<T, Coefficients, true>(adjoint);
-    run_adjoint<T, Coefficients, false>(adjoint);
-  });
-}
-
-template <class T>
-int64_t multiply_adds(int64_t rounds) {
+int64_t peak_operations(int64_t rounds) {
   using V = Vector<T>;
-  // Enough chains to cover the latency of two pipelines, and few enough for sixteen registers.
-  constexpr int chains = 12;
+  // Enough chains to cover the latency of the pipelines, and few enough for sixteen registers.
+  constexpr int chains = 14, sums = 6;
   const int64_t tasks = 16 * thread_count();
   in_parallel(tasks, double(tasks) * rounds * chains, [&](int64_t) {
     volatile T opaque = T(0.5);
@@ -55,7 +25,7 @@ int64_t multiply_adds(int64_t rounds) {
     for (int i = 0; i < chains; ++i) x[i] = V(T(i + opaque));
     for (int64_t round = 0; round < rounds; ++round) {
       STATSTOCH_UNROLL
-      for (int i = 0; i < chains; ++i) x[i] = multiply_add(x[i], factor, offset);
+      for (int i = 0; i < chains; ++i) x[i] = i < sums ? x[i] + offset : multiply_add(x[i], factor, offset);
     }
     STATSTOCH_UNROLL
     for (int i = 1; i < chains; ++i) x[0] = x[0] + x[i];
@@ -66,8 +36,9 @@ int64_t multiply_adds(int64_t rounds) {
 
 template <class T>
 constexpr Kernels<T> kernels_for() {
-  return {integrate<T>, integrate_adjoint<T>, step_fluctuations<T>, step_fluctuations_back<T>,
-          multiply_adds<T>};
+  return {integrate<T>,         integrate_back<T>,         integrate_tangent<T>,
+          step_fluctuations<T>, step_fluctuations_back<T>, step_reduced<T>,
+          step_ring<T>,         peak_operations<T>};
 }
 
 }  // namespace

@@ -46,7 +46,7 @@ void add_lane_sums(const Vector<T>* items, int64_t count, double* totals) {
   for (; i + Wide::lanes <= count; i += Wide::lanes) {
     (Wide::load(totals + i) + fold_lanes<Wide::lanes>(items + i, 1)).store(totals + i);
   }
-  for (; i < count; ++i) totals[i] += sum_lanes(items[i]);
+  for (int64_t rest = count % Wide::lanes; rest > 0; --rest, ++i) totals[i] += sum_lanes(items[i]);
 }
 
 }  // namespace statstoch::STATSTOCH_TARGET

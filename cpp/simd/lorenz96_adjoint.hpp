@@ -1,7 +1,7 @@
-// The discrete adjoint of Lorenz-96 RK4. A tile's states over the whole call are recomputed and kept; the
-// caller bounds their number by splitting a long run into segments.
+// The discrete adjoint of Lorenz-96 RK4, a tile at a time.
 #pragma once
 
+#include "simd/adjoint.hpp"
 #include "simd/lorenz96_step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
@@ -70,21 +70,24 @@ class TileAdjoint {
         states_(most(problem_.steps, 1) * room_),
         arguments_(3 * n_),
         cotangent_(room_),
+        given_(problem_.every ? room_ : 0),
         sums_(WithCoefficients ? 6 * n_ : 0) {
     sums_.clear();
   }
 
-  // `partials` starts at this chunk's first slot.
-  void run(int64_t row, int64_t rows, double* partials) {
+  void run(int64_t row, int64_t rows, double* partials, double*) {
     load_tile(problem_.start + row * n_, rows, n_, state(0));
-    for (int64_t step = 0; step + 1 < problem_.steps && goes_on(step, 19); ++step) {
+    for (int64_t step = 0; step + 1 < problem_.steps && goes_on(step, 19 * n_); ++step) {
       stepper_.step(state(step), state(step + 1), 1, row, step);
     }
-    load_tile<T>(adjoint_.of_end + row * n_, rows, n_, cotangent_);
-    for (int64_t step = problem_.steps - 1; step >= 0 && goes_on(step, 35); --step) {
+    load_sample(row, rows, problem_.steps, cotangent_);
+    for (int64_t step = problem_.steps - 1; step >= 0 && goes_on(step, 35 * n_); --step) {
       const View& view = stepper_.coefficients.at(row, step);
       with_sweep<Coefficients::usual && !WithCoefficients>(
           n_, [&](auto shape) { step_back(shape, state(step), view); });
+      if (problem_.every && load_sample(row, rows, step, given_)) {
+        for (int64_t j = 0; j < n_; ++j) cotangent_[j] = cotangent_[j] + given_[j];
+      }
       if (WithCoefficients && (problem_.times > 1 || step % kStepsPerFlush == 0))
         flush(row, rows, step, partials);
     }
@@ -92,8 +95,12 @@ class TileAdjoint {
   }
 
  private:
-  // A report for each step would be felt.
-  bool goes_on(int64_t step, int64_t per_site) const { return step % 16 || keep_going(16 * per_site * n_); }
+  bool load_sample(int64_t row, int64_t rows, int64_t step, V* tile) const {
+    const int64_t sample = sample_after(problem_, step);
+    if (sample >= 0) load_tile(adjoint_.of_result + (sample * problem_.rows + row) * n_, rows, n_, tile);
+    return sample >= 0;
+  }
+
   V* state(int64_t step) { return states_ + step * room_; }
 
   template <class Shape>
@@ -130,28 +137,7 @@ class TileAdjoint {
   const Integration<T>& problem_;
   const int64_t n_, room_;
   Lorenz96Stepper<T, Coefficients> stepper_;
-  Buffer<V> states_, arguments_, cotangent_, sums_;
+  Buffer<V> states_, arguments_, cotangent_, given_, sums_;
 };
-
-template <class T, class Coefficients, bool WithCoefficients>
-void run_adjoint(const IntegrationAdjoint<T>& adjoint) {
-  const Integration<T>& problem = adjoint.forward;
-  constexpr int lanes = Vector<T>::lanes;
-  const int64_t slot = WithCoefficients ? partial_offset(problem, 1, 0) : 0;
-  // Each chunk has partial sums of its own, so chunks are fewer when there are many sums to keep.
-  const int64_t limit = slot > 1024 ? least(256, most(16, problem.rows / (32 * lanes))) : 256;
-  const Chunks chunks(problem.rows, lanes, limit);
-  Buffer<double> partials((chunks.count + problem.groups) * slot);
-  partials.clear();
-  in_parallel(chunks.count, 54.0 * problem.n * problem.steps * problem.rows / lanes, [&](int64_t chunk) {
-    TileAdjoint<T, Coefficients, WithCoefficients> tile(adjoint);
-    for (int64_t row = chunks.begin(chunk); row < chunks.end(chunk) && keep_going(1 << 22); row += lanes) {
-      tile.run(row, chunks.end(chunk) - row, partials + chunk * slot);
-    }
-  });
-  for (int64_t i = 0; i < problem.groups * slot; ++i) {
-    adjoint.of_coefficients[i] = sum_partials(problem, chunks, partials, i);
-  }
-}
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -16,7 +16,7 @@ constexpr int64_t stretch_length(int64_t n) {
 template <class T>
 bool suits_ring_kernel(const Integration<T>& problem) {
   const int64_t cost = 2 * stretch_length<T>(problem.n) + (problem.n == kUsualSites ? 0 : 3);
-  return problem.rows * cost <= problem.n && !problem.trace && !problem.moments;
+  return problem.rows * cost <= problem.n && !problem.moments.sums;
 }
 
 // Fills `length` vectors with value(site).
@@ -25,6 +25,24 @@ void fold_ring(int64_t n, int64_t length, Vector<T>* out, Value value) {
   for (int64_t lane = 0, site = 0; lane < Vector<T>::lanes; ++lane) {
     for (int64_t i = 0; i < length; ++i, site = site + 1 < n ? site + 1 : 0) out[i].raw[lane] = value(site);
   }
+}
+
+// Vector `Part` of the sites in their order, from `Length` folded ones. Each shuffle takes in one more of
+// those.
+template <int Length, int Part, int Next = 1, class T, int... Lane>
+STATSTOCH_INLINE Vector<T> unfolded(const Vector<T>* u, Vector<T> so_far, Lanes<Lane...> all) {
+  constexpr int lanes = Vector<T>::lanes, first = Part * lanes;
+  const Vector<T> merged = shuffle<((first + Lane) % Length == Next ? lanes + (first + Lane) / Length
+                                    : Next == 1                     ? (first + Lane) / Length
+                                                                    : Lane)...>(so_far, u[Next]);
+  if constexpr (Next + 1 < Length) return unfolded<Length, Part, Next + 1>(u, merged, all);
+  return merged;
+}
+
+template <int Sites, class T, int... Part>
+STATSTOCH_INLINE void unfold_ring(const Vector<T>* u, T* target, Lanes<Part...>) {
+  const Vector<T> parts[] = {unfolded<sizeof...(Part), Part>(u, u[0], kLanes<T>)...};
+  memcpy(target, parts, Sites * sizeof(T));
 }
 
 template <class T>
@@ -66,6 +84,21 @@ __attribute__((noinline)) void integrate_member(const Integration<T>& problem, i
   const int64_t edge_index[3] = {edges[0] % length, edges[1] % length, edges[2] % length};
   const int64_t edge_lane[3] = {edges[0] / length, edges[1] / length, edges[2] / length};
 
+  const auto store = [&](T* target) STATSTOCH_INLINE_LAMBDA {
+    if constexpr (Sites > 0 && Sites / V::lanes < 8) {
+      unfold_ring<Sites>(u, target, std::make_integer_sequence<int, (Sites - 1) / V::lanes + 1>{});
+    } else {
+      if (Sites) each(length, [&](int64_t i) { memory[i] = u[i]; });
+      for (int64_t lane = 0, site = 0; site < n; ++lane) {
+        for (int64_t i = 0; i < length && site < n; ++i) target[site++] = memory[i].raw[lane];
+      }
+    }
+  };
+  T* sample = problem.trace ? problem.trace + row * n : nullptr;
+  if (sample) store(sample);
+  const int64_t every = problem.every, per_sample = problem.rows * n;
+  int64_t due = sample ? every - 1 : -1;
+
   constexpr int64_t spell = 256;
   for (int64_t begin = 0; begin < problem.steps && keep_going(spell * 40 * length); begin += spell) {
     for (int64_t step = begin, last = least(begin + spell, problem.steps); step < last; ++step) {
@@ -90,13 +123,11 @@ __attribute__((noinline)) void integrate_member(const Integration<T>& problem, i
         each(length - 1, [&](int64_t i) __attribute__((always_inline)) { visit(i, from[i + 1]); });
         visit(length - 1, end);
       }
+      if (step == due) due += every, store(sample += per_sample);
     }
   }
 
-  if (Sites) each(length, [&](int64_t i) { memory[i] = u[i]; });
-  for (int64_t lane = 0, site = 0; site < n; ++lane) {
-    for (int64_t i = 0; i < length && site < n; ++i) problem.end[row * n + site++] = memory[i].raw[lane];
-  }
+  store(problem.end + row * n);
 }
 
 template <class T>
@@ -115,9 +146,7 @@ bool integrate_along_ring(const Integration<T>& problem) {
     n == kUsualSites ? integrate_member<T, kUsualSites>(problem, row, view_at)
                      : integrate_member<T, 0>(problem, row, view_at);
   });
-  bool finite = true;
-  for (int64_t i = 0; i < problem.rows * n; ++i) finite &= problem.end[i] - problem.end[i] == 0;
-  return finite;
+  return are_finite(problem.end, problem.rows * n);
 }
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -1,4 +1,4 @@
-// Sums over a block of tiles, in the layout of Integration::moments.
+// Sums over a block of tiles; see Moments in problems.hpp.
 #pragma once
 
 #include "problems.hpp"
@@ -10,67 +10,136 @@ namespace statstoch::STATSTOCH_TARGET {
 // Each lane adds up this many members in the working precision; all further sums are in float64.
 constexpr int kTilesPerBlock = 16;
 
+// Partial sums lie in the order in which they are quickest to make, and `sort` puts their total right: odd
+// powers are negated, the transform is in the plan's order, and the products come last, in patches.
 template <class T>
 class MomentGatherer {
   using V = Vector<T>;
+  // A patch of products and its factors fill the registers.
+  static constexpr int kPatchRows = 4, kPatchColumns = kVectorRegisters / 8,
+                       kPatch = kPatchRows * kPatchColumns;
 
  public:
   MomentGatherer(const Integration<T>& problem, const FourierPlan<T>& plan)
-      : n_(problem.moments ? problem.n : 0),
-        with_products_(problem.width > 2 * n_),
+      : moments_(problem.moments),
+        n_(moments_.sums ? problem.forced : 0),
         plan_(plan),
-        shifted_(n_ ? kTilesPerBlock * tile_room<T>(n_) : 0),
-        sums_(2 * n_),
+        shifted_(n_ ? kTilesPerBlock * tile_room<T>(n_) + kPatchRows : 0),
+        sums_(3 * n_),
         zeros_(n_),
         work_(2 * n_) {
-    zeros_.clear();
+    zeros_.clear(), shifted_.clear();
   }
 
-  // The sums of x are left negated and the powers in the plan's order, for `sort` to put right.
-  void add(const V* tiles, int64_t rows, const T* pivot, double* moments) {
-    const int64_t pairs = divide_up(rows, 2 * V::lanes), stride = tile_room<T>(n_);
-    const int64_t used = with_products_ ? divide_up(2 * pairs, kGroup) * kGroup : 2 * pairs;
-    if (with_products_ || rows % (2 * V::lanes)) {
-      for (int64_t tile = 0; tile < used; ++tile) {
-        const int64_t remaining = rows - tile * V::lanes;
-        const V* const source = tiles + (remaining > 0 ? tile * stride : 0);
-        for (int64_t j = 0; j < n_; ++j) shifted_[tile * stride + j] = source[j] - V(pivot[j]);
-        clear_spare_lanes<T>(shifted_ + tile * stride, remaining, n_);
-      }
+  static int64_t partial_width(const Integration<T>& problem) {
+    const Moments<T>& moments = problem.moments;
+    const int64_t rows = divide_up(problem.forced, kPatchRows);
+    return moments.products_at ? moments.products_at + rows * (rows + 1) / 2 * kPatchRows * kPatchRows
+                               : moments.width;
+  }
+
+  void add(const V* tiles, int64_t rows, const T* pivot, double* sums) {
+    const int64_t pairs = divide_up(rows, 2 * V::lanes);
+    if (moments_.counts_at) add_counts(tiles, rows, sums + moments_.counts_at);
+    if (moments_.products_at || rows % (2 * V::lanes)) {
+      shift(tiles, rows, 2 * pairs, pivot);
       tiles = shifted_, pivot = zeros_;
     }
     n_ == kUsualSites ? add_pairs<true>(tiles, pairs, pivot) : add_pairs<false>(tiles, pairs, pivot);
-    add_lane_sums<T>(sums_, 2 * n_, moments);
-    for (int64_t i = 0; with_products_ && i < n_; ++i) {
-      add_products<true>(tiles, i);
-      for (int64_t tile = kGroup; tile < used; tile += kGroup) add_products<false>(tiles + tile * stride, i);
-      add_lane_sums<T>(sums_, i + 1, moments + (2 + i) * n_);
+    add_lane_sums<T>(sums_, 3 * n_, sums);
+    if (moments_.higher_at) add_higher_powers(tiles, 2 * pairs, pivot, sums + moments_.higher_at);
+    if (moments_.products_at) {
+      double* target = sums + moments_.products_at;
+      each_patch(n_, [&](int64_t i, int64_t j) {
+        add_patch(tiles + i, tiles + j, 2 * pairs, target), target += kPatch;
+      });
     }
   }
 
-  static void sort(const FourierPlan<T>& plan, int64_t n, int64_t width, const double* sums,
-                   double* moments) {
-    memcpy(moments, sums, width * sizeof(double));
+  static void sort(const Integration<T>& problem, const FourierPlan<T>& plan, const double* partial,
+                   double* sums) {
+    const Moments<T>& moments = problem.moments;
+    const int64_t n = problem.forced;
+    memcpy(sums, partial, (moments.products_at ? moments.products_at : moments.width) * sizeof(double));
     for (int64_t position = 0; position < n; ++position)
-      moments[n + plan.wavenumber_at(position)] = sums[n + position];
-    for (int64_t j = 0; j < n; ++j) moments[j] = -sums[j];
+      sums[n + plan.wavenumber_at(position)] = partial[n + position];
+    for (int64_t j = 0; j < n; ++j) sums[j] = -partial[j];
+    if (!moments.products_at) return;
+    double* const products = sums + moments.products_at;
+    partial += moments.products_at;
+    each_patch(n, [&](int64_t first_row, int64_t first_column) {
+      for (int64_t i = first_row; i < first_row + kPatchRows; ++i) {
+        for (int64_t j = first_column; j < first_column + kPatchColumns; ++j, ++partial) {
+          if (i < n && j <= i) products[i * n + j] = products[j * n + i] = *partial;
+        }
+      }
+    });
   }
 
  private:
-  static constexpr int kGroup = 4;
+  template <class Visit>
+  static STATSTOCH_INLINE void each_patch(int64_t n, Visit visit) {
+    for (int64_t i = 0; i < n; i += kPatchRows) {
+      for (int64_t j = 0; j < i + kPatchRows; j += kPatchColumns) visit(i, j);
+    }
+  }
 
-  // x_i x_j for j <= i, summed over a group of tiles.
-  template <bool First>
-  void add_products(const V* tiles, int64_t i) {
+  void shift(const V* tiles, int64_t rows, int64_t count, const T* pivot) {
+    const int64_t n = n_, stride = tile_room<T>(n);
+    for (int64_t tile = 0; tile < count; ++tile) {
+      const int64_t remaining = rows - tile * V::lanes;
+      const V* const source = tiles + (remaining > 0 ? tile * stride : 0);
+      V* const target = shifted_ + tile * stride;
+      for (int64_t j = 0; j < n; ++j) target[j] = source[j] - V(pivot[j]);
+      clear_spare_lanes<T>(target, remaining, n);
+    }
+  }
+
+  // Patches at the edge reach past the sites, and their spare products are never read.
+  STATSTOCH_INLINE void add_patch(const V* rows, const V* columns, int64_t count, double* target) const {
     const int64_t stride = tile_room<T>(n_);
-    V own[kGroup], *const sums = sums_;
-    STATSTOCH_UNROLL
-    for (int tile = 0; tile < kGroup; ++tile) own[tile] = tiles[tile * stride + i];
-    for (int64_t j = 0; j <= i; ++j) {
-      V sum = First ? V(T(0)) : sums[j];
+    V patch[kPatch] = {};
+    for (int64_t tile = 0; tile < count; ++tile, rows += stride, columns += stride) {
+      V across[kPatchColumns];
       STATSTOCH_UNROLL
-      for (int tile = 0; tile < kGroup; ++tile) sum = multiply_add(own[tile], tiles[tile * stride + j], sum);
-      sums[j] = sum;
+      for (int j = 0; j < kPatchColumns; ++j) across[j] = in_register(columns[j]);
+      STATSTOCH_UNROLL
+      for (int i = 0; i < kPatchRows; ++i) {
+        const V down = in_register(rows[i]);
+        STATSTOCH_UNROLL
+        for (int j = 0; j < kPatchColumns; ++j)
+          patch[i * kPatchColumns + j] = multiply_add(down, across[j], patch[i * kPatchColumns + j]);
+      }
+    }
+    V finished[kPatch];
+    STATSTOCH_UNROLL
+    for (int i = 0; i < kPatch; ++i) finished[i] = patch[i];
+    add_lane_sums<T>(finished, kPatch, target);
+  }
+
+  void add_higher_powers(const V* tiles, int64_t count, const T* pivot, double* target) {
+    for (int64_t j = 0, stride = tile_room<T>(n_); j < n_; ++j) {
+      V third(T(0)), fourth(T(0));
+      for (int64_t tile = 0; tile < count; ++tile) {
+        const V x = tiles[tile * stride + j] - V(pivot[j]), square = x * x;
+        third = multiply_add(square, x, third), fourth = multiply_add(square, square, fourth);
+      }
+      sums_[j] = third, sums_[n_ + j] = fourth;
+    }
+    add_lane_sums<T>(sums_, 2 * n_, target);
+  }
+
+  void add_counts(const V* tiles, int64_t rows, double* counts) const {
+    const int bins = int(moments_.bins);
+    const double* const edges = moments_.edges;
+    const double density = bins / (edges[bins] - edges[0]);
+    for (int64_t row = 0; row < rows; ++row) {
+      const T* const cells =
+          reinterpret_cast<const T*>(tiles + row / V::lanes * tile_room<T>(n_)) + row % V::lanes;
+      for (int64_t j = 0; j < n_; ++j) {
+        const int bin = bin_of(cells[j * V::lanes], edges, bins, density);
+        if (bin >= 0) counts[j * bins + bin] += 1;
+      }
     }
   }
 
@@ -87,21 +156,23 @@ class MomentGatherer {
   __attribute__((noinline)) void add_pair(const V* first, const T* pivot) {
     const int64_t n = Usual ? kUsualSites : n_;
     const V* const second = first + tile_room<T>(n);
-    V *const sums = sums_, *const power = sums + n;
-    const auto input = [=](int64_t j) __attribute__((always_inline)) {
+    V *const sums = sums_, *const power = sums + n, *const squares = power + n;
+    const auto add_square = [](V& sum, Complex<V> x) STATSTOCH_INLINE_LAMBDA {
+      sum = multiply_add(x.re, x.re, First ? x.im * x.im : multiply_add(x.im, x.im, sum));
+    };
+    const auto input = [=](int64_t j) STATSTOCH_INLINE_LAMBDA {
       // Negated, as only a subtraction's second operand can come straight from memory.
-      const V re = V(pivot[j]) - first[j], im = V(pivot[j]) - second[j];
-      sums[j] = First ? re + im : sums[j] + (re + im);
-      return Complex<V>{re, im};
+      const Complex<V> x{V(pivot[j]) - first[j], V(pivot[j]) - second[j]};
+      sums[j] = First ? x.re + x.im : sums[j] + (x.re + x.im);
+      add_square(squares[j], x);
+      return x;
     };
-    const auto output = [=](int64_t j, Complex<V> x) __attribute__((always_inline)) {
-      power[j] = multiply_add(x.re, x.re, First ? x.im * x.im : multiply_add(x.im, x.im, power[j]));
-    };
-    plan_.template transform<Usual>(input, output, work_);
+    plan_.template transform<Usual>(
+        input, [=](int64_t j, Complex<V> x) STATSTOCH_INLINE_LAMBDA { add_square(power[j], x); }, work_);
   }
 
+  const Moments<T> moments_;
   const int64_t n_;
-  const bool with_products_;
   const FourierPlan<T>& plan_;
   Buffer<V> shifted_, sums_;
   Buffer<T> zeros_;

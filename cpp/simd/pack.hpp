@@ -65,6 +65,12 @@ STATSTOCH_INLINE Pack<Item, Count> multiply_add(const Pack<Item, Count>& a, cons
   STATSTOCH_EACH(multiply_add(a.item[i], b.item[i], c.item[i]));
 }
 
+template <class T, class Item, int Count>
+STATSTOCH_INLINE Pack<Item, Count> scale_add(T weight, const Pack<Item, Count>& x,
+                                             const Pack<Item, Count>& c) {
+  STATSTOCH_EACH(scale_add(weight, x.item[i], c.item[i]));
+}
+
 template <class Item, int Count>
 STATSTOCH_INLINE void multiply_wide(const Pack<Item, Count>& a, uint32_t b, Pack<Item, Count>& high,
                                     Pack<Item, Count>& low) {

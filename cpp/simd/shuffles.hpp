@@ -11,6 +11,19 @@ STATSTOCH_INLINE Vector<T> slide(Vector<T> a, Vector<T> b, Lanes<Lane...>) {
   return shuffle<(Offset + Lane)...>(a, b);
 }
 
+// The lanes of a followed by b, in an order that is known only at run time.
+template <class T>
+STATSTOCH_INLINE Vector<T> permute(Vector<T> a, Vector<T> b, Raw<typename Traits<T>::Bits> order) {
+#if defined(__clang__)
+  constexpr int lanes = Vector<T>::lanes;
+  Vector<T> result = a;
+  for (int i = 0; i < lanes; ++i) result.raw[i] = (order[i] < lanes ? a : b).raw[order[i] % lanes];
+  return result;
+#else
+  return __builtin_shuffle(a.raw, b.raw, order);
+#endif
+}
+
 // Swaps the real and imaginary parts.
 template <class T, int... Lane>
 STATSTOCH_INLINE Vector<T> partners(Vector<T> x, Lanes<Lane...>) {

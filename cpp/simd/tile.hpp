@@ -104,10 +104,12 @@ void clear_spare_lanes(Vector<T>* tile, int64_t rows, int64_t width) {
 
 // x - x is zero for a finite x and NaN otherwise.
 template <class T>
-bool all_finite(const Vector<T>* tile, int64_t rows, int64_t width) {
+bool are_finite(const T* values, int64_t count) {
   Vector<T> sum(T(0));
-  for (int64_t column = 0; column < width; ++column) sum = sum + (tile[column] - tile[column]);
-  clear_spare_lanes(&sum, rows, 1);
+  int64_t i = 0;
+  for (; i + Vector<T>::lanes <= count; i += Vector<T>::lanes)
+    sum = sum + (Vector<T>::load(values + i) - Vector<T>::load(values + i));
+  for (; i < count; ++i) sum.raw[0] += values[i] - values[i];
   return sum_lanes(sum) == 0;
 }
 

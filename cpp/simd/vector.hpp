@@ -32,6 +32,12 @@ constexpr int kVectorRegisters = 32;
 constexpr int kVectorRegisters = 16;
 #endif
 
+#if defined(__AVX2__) || defined(__aarch64__)
+constexpr bool kWorthSpecialising = true;
+#else
+constexpr bool kWorthSpecialising = false;
+#endif
+
 template <class T>
 struct RawVector {
   typedef T Type __attribute__((vector_size(STATSTOCH_VECTOR_BYTES)));
@@ -112,6 +118,15 @@ STATSTOCH_INLINE Vector<T> square_root(Vector<T> x) {
   for (int lane = 0; lane < Vector<T>::lanes; ++lane) x.raw[lane] = square_root(T(x.raw[lane]));
   return x;
 #endif
+}
+
+// Keeps the compiler from loading a value anew for each of its uses.
+template <class T>
+STATSTOCH_INLINE Vector<T> in_register(Vector<T> x) {
+#if defined(STATSTOCH_X86)
+  __asm__("" : "+v"(x.raw));
+#endif
+  return x;
 }
 
 template <int... Lane>

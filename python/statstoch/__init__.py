@@ -6,11 +6,14 @@ from typing import Any
 from .kernels.backend import backend_info, set_num_threads
 from .kernels.checks import BlowUpError
 from .kernels.fluctuation import fluctuation_step
-from .systems.integration import integrate
+from .systems.integration import integrate, trajectory
+from .systems.linearisation import jacobian_function, lyapunov_spectrum, tangent
 from .systems.lorenz96 import Lorenz96
 from .systems.quadratic import QuadraticSystem
 from .systems.series import TimeSeries
 from .systems.step_function import step_function
+from .systems.storage import load_system
+from .systems.two_scale import TwoScaleLorenz96
 from .version import __version__
 
 # These load xarray or torch, so they are imported on first use.
@@ -34,6 +37,8 @@ _LAZY = {
     "Scenario": "statistics.sweeps",
     "sweep": "statistics.sweeps",
     "TrainingSettings": "training.settings",
+    "learn": "experiments.learning",
+    "PoorModelWarning": "experiments.learning",
     "train": "training.loop",
 }
 
@@ -42,12 +47,18 @@ __all__ = [
     "Lorenz96",
     "QuadraticSystem",
     "TimeSeries",
+    "TwoScaleLorenz96",
     "__version__",
     "backend_info",
     "fluctuation_step",
     "integrate",
+    "jacobian_function",
+    "load_system",
+    "lyapunov_spectrum",
     "set_num_threads",
     "step_function",
+    "tangent",
+    "trajectory",
 ]
 __all__ += list(_LAZY)
 

@@ -14,7 +14,7 @@ module, emulated = builds.load(path), path.endswith("_cuda.so")
 sys.modules[f"statstoch.kernels.{'_cuda' if emulated else '_cpu'}"] = module
 
 import statstoch as ss  # noqa: E402
-from statstoch.experiments import selftest  # noqa: E402
+from statstoch.bench import selftest  # noqa: E402
 from statstoch.kernels import backend, fluctuation, reference  # noqa: E402
 from statstoch.kernels.arrays import arrays_on, to_numpy  # noqa: E402
 

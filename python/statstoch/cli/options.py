@@ -6,20 +6,22 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..experiments.config import Configuration, Reading, load_configuration
-from ..experiments.pipeline import Workplace
+from ..experiments.workplace import Workplace
 from ..files.formats import open_container
 from ..files.timing import TimeOptions
 from ..kernels.arrays import check_device
 from ..kernels.backend import set_num_threads
 from ..systems.times import Calendar
 
+NO_SHIPPED_MODEL = "No shipped model knows this system. Make one with `statstoch train --system`, and give --model."
+
 
 def apply_threads(arguments: Namespace) -> None:
     if arguments.threads is not None:
         set_num_threads(arguments.threads)
+        import torch
+
         torch.set_num_threads(arguments.threads)
 
 
@@ -30,6 +32,7 @@ def configuration(arguments: Namespace, base: Configuration | None = None) -> Co
     for name, value in vars(arguments).items():
         if "." in name and value is not None:
             section, key = name.split(".")
+            value = value[0] if key.endswith("_range") and len(value) == 1 else value
             tables.setdefault(section, {})[key] = value
     return config.updated(tables)
 

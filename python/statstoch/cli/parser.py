@@ -59,14 +59,21 @@ def _times(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--allow-gaps", action="store_true", help="interpolate over gaps in them")
 
 
+def _system(parser: argparse.ArgumentParser) -> None:
+    text = "lorenz96, two-scale, or a file that a system's save() wrote (default: lorenz96, or the model's)"
+    _setting(parser, "system.source", str, text, "system", metavar="NAME_OR_FILE")
+
+
 def _scenario(parser: argparse.ArgumentParser) -> None:
     _files(parser)
-    for kind, default in (("forcing", 8), ("damping", 1)):
+    _system(parser)
+    _setting(parser, "system.n", int, "number of sites of Lorenz-96 (default: 40, or the model's)")
+    for kind in ("forcing", "damping"):
         _setting(
             parser,
             f"system.{kind}",
             _number_or_path,
-            f"a number, or a .nc, .npy, .npz, .mat or .csv file (default: {default})",
+            "a number, or a .nc, .npy, .npz, .mat or .csv file (default: the system's)",
         )
     _setting(parser, "run.duration", float, "how long to run (default: 3.5)")
     _setting(parser, "run.alpha", float, "start with the equilibrium's mean times this (default: 1)")
@@ -105,18 +112,24 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--config", type=Path, help="TOML configuration that changes the demo's budget")
     _output(demo, "folder for the figure and the model (default: statstoch-demo)", default=Path("statstoch-demo"))
 
-    simulate = _command(commands, "simulate", "runs", "Monte-Carlo statistics of Lorenz-96", "--forcing 9 -o truth.nc")
+    simulate = _command(commands, "simulate", "runs", "Monte-Carlo statistics of a system", "--forcing 9 -o truth.nc")
     _scenario(simulate)
-    _setting(simulate, "system.n", int, "number of sites (default: 40)")
     _setting(simulate, "run.members", int, "ensemble size (default: 65536)")
-    _setting(simulate, "run.dt", float, "RK4 step (default: 0.01)")
+    _setting(simulate, "run.dt", float, "RK4 step (default: 0.01, or less for two-scale)")
     _setting(simulate, "run.sample_dt", float, "time between samples (default: every step)")
     _setting(simulate, "run.precision", str, "float32 or float64 (default)")
     _long_work(simulate)
 
     train = _command(commands, "train", "runs", "train a surrogate", "--preset homogeneous -o model.safetensors")
-    train.add_argument("--preset", help=f"one of {_PRESETS} (default: homogeneous, unless --config is given)")
+    train.add_argument(
+        "--preset", help=f"one of {_PRESETS} (default: homogeneous, unless --config or --system is given)"
+    )
     _files(train)
+    _system(train)
+    for kind, default in (("forcing", "0.2"), ("damping", "0")):
+        text = f"with --system: a share of its own {kind}, or two ends (default: {default})"
+        _setting(train, f"learning.{kind}_range", float, text, nargs="+", metavar="X")
+    _setting(train, "learning.minutes", float, "with --system: the budget, in minutes on two cores (default: 10)")
     _setting(
         train,
         "data.files",
@@ -143,11 +156,12 @@ def build_parser() -> argparse.ArgumentParser:
     forecast = _command(
         commands, "forecast", "runs", "forecast with a surrogate", "--forcing 9 --alpha 0.7 -o forecast.nc"
     )
-    forecast.add_argument("--model", help="a shipped model or a file (default: homogeneous or inhomogeneous, as fits)")
+    forecast.add_argument("--model", help="a shipped model or a file (default: the first shipped one that fits)")
     forecast.add_argument("--history", type=Path, metavar="FILE", help="start from these statistics")
     forecast.add_argument("--start", type=float, metavar="T", help="use the history up to this time (default: all)")
     _setting(forecast, "run.members", int, "size of the Z ensemble (default: the infinite limit)")
     _scenario(forecast)
+    forecast.add_argument("--truth", type=Path, metavar="FILE", help="statistics that --plot draws beside the forecast")
 
     evaluate = _command(
         commands,
@@ -156,13 +170,14 @@ def build_parser() -> argparse.ArgumentParser:
         "score a model on test suites, published files or your own",
         "--model paper-homogeneous",
     )
-    evaluate.add_argument("--model", default="homogeneous", help="a shipped model or a file (default: homogeneous)")
+    evaluate.add_argument("--model", help="a shipped model or a file (default: homogeneous, or that of --system)")
+    _system(evaluate)
     source = evaluate.add_mutually_exclusive_group()
     source.add_argument(
         "--suite",
         nargs="+",
-        choices=("homogeneous", "inhomogeneous", "new-forcing"),
-        help="(default: those that fit the model)",
+        choices=("homogeneous", "inhomogeneous", "new-forcing", "ring", "two-scale", "random"),
+        help="random draws scenarios for any system (default: those that fit the model)",
     )
     source.add_argument(
         "--reference", type=Path, metavar="MAT", help="check kernel and model against a file of Qi and Harlim's"

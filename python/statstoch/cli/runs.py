@@ -1,24 +1,29 @@
 """`simulate`, `train` and `forecast`."""
 
 from argparse import Namespace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..disk.access import require_writable
+from ..evaluation.plotting import by_variable, overview, save_figure, space_time
+from ..evaluation.scoring import format_table
 from ..experiments.config import Configuration, load_preset
-from ..experiments.evaluation import format_table
+from ..experiments.learning import learn, summary
 from ..experiments.pipeline import reference_equilibrium, train_configured
-from ..experiments.plotting import overview, save_figure
-from ..files.access import require_writable
+from ..experiments.workplace import Workplace
 from ..files.ensembles import load_ensemble
 from ..kernels.checks import apart, one_of
 from ..statistics import simulation
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
-from ..surrogate.model import load_model
+from ..surrogate.model import Surrogate, load_model
+from ..systems.lorenz96 import Lorenz96
+from ..systems.system import System
 from ..systems.times import time_tolerance
-from .options import configuration, reading_options, time_options, workplace
+from .options import NO_SHIPPED_MODEL, configuration, reading_options, time_options, workplace
 
 _DEFAULT_MEMBERS = 65_536
 
@@ -30,7 +35,7 @@ def _check_outputs(arguments: Namespace) -> None:
         one_of("ending of --plot", arguments.plot.suffix, (".png", ".pdf", ".svg"))
 
 
-def _report(statistics: xr.Dataset, arguments: Namespace) -> None:
+def _report(statistics: xr.Dataset, arguments: Namespace, truth: xr.Dataset | None = None) -> None:
     if arguments.output:
         save_statistics(statistics, arguments.output, overwrite=arguments.overwrite)
     first = as_cases("the result", statistics).isel(case=0)
@@ -40,9 +45,22 @@ def _report(statistics: xr.Dataset, arguments: Namespace) -> None:
     rows = [[f"{value:.5g}" for value in row] for row in zip(*(column.values for column in columns), strict=True)]
     print(format_table(["time", "mean", f"sum of R_k, k = {modes.min()} to {modes.max()}"], rows))
     if arguments.plot:
-        save_figure(overview(first), arguments.plot, arguments.overwrite)
+        save_figure(_picture(first, truth), arguments.plot, arguments.overwrite)
     for path in filter(None, (arguments.output, arguments.plot)):
         print(f"Wrote {path}")
+
+
+def _picture(run: xr.Dataset, truth: xr.Dataset | None) -> Any:
+    if truth is None:
+        return overview(run)
+    truth = (
+        as_cases("The truth", truth).isel(case=0).sel(time=slice(float(run.time[0]) - 1e-9, float(run.time[-1]) + 1e-9))
+    )
+    if not truth.sizes["time"] or truth.sizes["site"] != run.sizes["site"]:
+        raise ValueError("The truth has other sites than the forecast, or none of its times.")
+    if "site_variance" in run and "site_variance" in truth:
+        return space_time({"forecast": run, "Monte-Carlo truth": truth})
+    return by_variable(truth, run)
 
 
 def _initial_ensemble(config: Configuration, n: int, arguments: Namespace) -> np.ndarray:
@@ -66,38 +84,68 @@ def simulate(arguments: Namespace) -> None:
             steady = reference_equilibrium(config, place)
             u0 = steady.ensemble(run.members or _DEFAULT_MEMBERS, run.alpha, run.beta, run.seed, run.precision)
         options = {"covariance": run.covariance, "seed": run.seed, **place.monte_carlo}
-        _report(simulation.simulate(system, u0, run.duration, run.dt, run.sample_dt or None, **options), arguments)
+        _report(
+            simulation.simulate(system, u0, run.duration, run.dt or None, run.sample_dt or None, **options), arguments
+        )
 
 
 def train(arguments: Namespace) -> None:
-    preset = arguments.preset or (None if arguments.config else "homogeneous")
+    learns = getattr(arguments, "system.source") is not None
+    preset = arguments.preset or (None if arguments.config or learns else "homogeneous")
     config = configuration(arguments, load_preset(preset) if preset else None)
     output = require_writable(arguments.output, arguments.overwrite)
     with workplace(arguments, output.with_name(f"{output.name}.work")) as place:
-        model = train_configured(config, place, time_options(arguments))
+        # Any choice of one's own about the data or the model means that it is not to be found.
+        usual = Configuration()
+        if config.system.source and (config.data, config.model) == (usual.data, usual.model):
+            if config.training != replace(usual.training, seed=config.training.seed):
+                raise ValueError("With --system alone, the training is chosen for you. Set its budget with --minutes.")
+            where = {"work_dir": place.folder, "device": place.device, "executor": place.executor}
+            options = {"seed": config.training.seed, "progress": place.progress, **where, **asdict(config.learning)}
+            model = learn(config.system.build(), **options)
+        else:
+            model = train_configured(config, place, time_options(arguments))
     model.save(output, overwrite=arguments.overwrite)
-    best = model.record["log"][model.record["best_epoch"] - 1]
-    errors = [f"{key.removeprefix('validation_')} {value:.1%}" for key, value in best.items() if "validation" in key]
-    print(f"Kept epoch {model.record['best_epoch']}; its errors on the held-out runs: {', '.join(errors)}.")
+    if "held_out" not in model.record:
+        best = model.record["log"][model.record["best_epoch"] - 1]
+        errors = [
+            f"{key.removeprefix('validation_')} {value:.1%}" for key, value in best.items() if "validation" in key
+        ]
+        print(f"Kept epoch {model.record['best_epoch']}; its errors on the held-out runs: {', '.join(errors)}.")
+    elif not place.progress:
+        print(summary(model.record))
     print(f"Wrote {output}. The folder {place.folder} is needed only to resume, and may be deleted.")
+
+
+def _fitting_model(system: System) -> Surrogate:
+    """The narrowest shipped model that serves the system, as that is the most accurate."""
+    if system.kernel.name == "two_scale":
+        return load_model("two-scale")
+    if system.kernel.name != "lorenz96":
+        raise ValueError(
+            NO_SHIPPED_MODEL
+        )
+    values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
+    spectra = [np.abs(np.fft.rfft(value)) for value in values if np.shape(value)[-1:] == (system.n,)]
+    highest = max([0] + [int(np.nonzero(part > 1e-5 * part.max())[-1].max(initial=0)) for part in spectra])
+    return load_model("lorenz96" if system.n != 40 or highest > 3 else "inhomogeneous" if highest else "homogeneous")
 
 
 def forecast(arguments: Namespace) -> None:
     config = configuration(arguments)
     _check_outputs(arguments)
     model = load_model(arguments.model) if arguments.model else None
-    if model:
-        config = config.updated({"system": {"n": model.equilibrium.system.n}})
+    usual = model.equilibrium.system if model else None
+    if usual is not None and usual.kernel.name == "lorenz96":
+        # A ring's own forcing is 8, whatever the model was trained about.
+        usual = Lorenz96(config.system.n if config.system.n != 40 else usual.n)
     reading = reading_options(arguments, config)
-    run, system = config.run, config.system.build(reading)
-    if model is None:
-        values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
-        uneven = any(np.ndim(value) and np.ptp(value, axis=-1).any() for value in values)
-        model = load_model("inhomogeneous" if uneven else "homogeneous")
+    run, system = config.run, config.system.build(reading, usual)
+    model = model or _fitting_model(system)
     if arguments.history:
         if run.initial or (run.alpha, run.beta) != (1, 1):
             raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
-        history = read_statistics(arguments.history, system.n, reading.time)
+        history = read_statistics(arguments.history, system.sites, reading.time)
         if arguments.start is not None:
             times = history.time.values
             nearest = int(np.abs(times - arguments.start).argmin())
@@ -109,6 +157,12 @@ def forecast(arguments: Namespace) -> None:
         u0 = _initial_ensemble(config, system.n, arguments)
         history = simulation.simulate(system, u0, 0.0, t0=arguments.start or 0, covariance=True)
     else:
-        history = model.equilibrium.start(run.alpha, run.beta, arguments.start or 0)
+        # The local closure serves other rings than that of its own equilibrium, and starts where `simulate` does.
+        other = model.settings.closure == "local" and (
+            system.n != model.equilibrium.system.n or config.equilibrium != Configuration().equilibrium
+        )
+        steady = reference_equilibrium(config, Workplace(device=arguments.device)) if other else model.equilibrium
+        history = steady.start(run.alpha, run.beta, arguments.start or 0)
+    truth = read_statistics(arguments.truth, system.sites, reading.time) if arguments.truth else None
     options = {"covariance": run.covariance, "device": arguments.device}
-    _report(model.forecast(system, history, run.duration, run.members or None, run.seed, **options), arguments)
+    _report(model.forecast(system, history, run.duration, run.members or None, run.seed, **options), arguments, truth)

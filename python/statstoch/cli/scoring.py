@@ -7,18 +7,29 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from ..disk.access import require_writable
+from ..evaluation.paper import appendix, dynamics, forecasts
+from ..evaluation.plotting import by_variable, compare, save_figure, space_time
+from ..evaluation.published import compare_published
+from ..evaluation.ring import ring_outcomes, ring_table
+from ..evaluation.scoring import (
+    case_titles,
+    format_scores,
+    score_random,
+    score_suite,
+    shown_cases,
+    suite_truth,
+    suites_for,
+)
 from ..experiments.config import load_preset
-from ..experiments.evaluation import case_titles, format_scores, score_suite, shown_cases, suite_truth, suites_for
-from ..experiments.paper import appendix, dynamics, forecasts
-from ..experiments.pipeline import Workplace, train_configured
-from ..experiments.plotting import compare, save_figure
-from ..experiments.published import compare_published
-from ..files.access import require_writable
+from ..experiments.pipeline import train_configured
+from ..experiments.workplace import Workplace
 from ..kernels.checks import whole_number
 from ..statistics.scores import response_error
 from ..statistics.storage import read_statistics
-from ..surrogate.model import Surrogate, load_model
-from .options import configuration, time_options, workplace
+from ..surrogate.model import SHIPPED, Surrogate, load_model
+from ..systems.storage import load_system, same_equations
+from .options import NO_SHIPPED_MODEL, configuration, time_options, workplace
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -27,6 +38,15 @@ def _save(figure: Figure, path: Path) -> None:
 
 
 def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], place: Workplace) -> Figure:
+    if suite == "ring":
+        outcomes = list(ring_outcomes(model, members, place))
+        print(ring_table(outcomes), end="\n\n")
+        shapes = next(outcome for outcome in outcomes if outcome.family == "shapes")
+        return space_time({"forecast": shapes.forecast.isel(case=0), "Monte-Carlo truth": shapes.truth.isel(case=0)})
+    if suite == "random":
+        scores, truth, forecast = score_random(model, members, place)
+        print(format_scores("random scenarios, response error", scores), end="\n\n")
+        return by_variable(truth.isel(case=0), forecast.isel(case=0))
     truth = suite_truth(suite, model.equilibrium, members, place)
     scores, forecast = score_suite(model, suite, truth, ensembles, place)
     start, shown = float(forecast.time[0]), shown_cases(suite)
@@ -53,10 +73,21 @@ def demo(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    model = load_model(arguments.model)
+    source = getattr(arguments, "system.source")
+    if source and source not in SHIPPED and not arguments.model:
+        raise ValueError(
+            NO_SHIPPED_MODEL
+        )
+    model = load_model(arguments.model or source or "homogeneous")
+    if (
+        source
+        and source != model.equilibrium.system.kernel.name
+        and not same_equations(load_system(source), model.equilibrium.system)
+    ):
+        raise ValueError(f"The model was trained on another system than {source}: {model.equilibrium.system}.")
     if arguments.files:
         options = time_options(arguments)
-        forecast, truth = (read_statistics(path, model.equilibrium.system.n, options) for path in arguments.files)
+        forecast, truth = (read_statistics(path, model.equilibrium.system.sites, options) for path in arguments.files)
         print(
             format_scores(
                 "response error", {arguments.files[0].name: response_error(forecast, truth, model.equilibrium)}
@@ -70,7 +101,9 @@ def evaluate(arguments: Namespace) -> None:
             scores, figure = compare_published(arguments.reference, model, arguments.members or 131_072, place)
             mean, energy = scores["kernel_mean"], scores["kernel_energy"]
             print(f"Kernel: at most {mean:.4f} off in the mean, {energy:.3%} in the energy.")
-            print(f"Surrogate {arguments.model}: response error of the mean {scores['surrogate_mean']:.1%}.")
+            print(
+                f"Surrogate {arguments.model or 'homogeneous'}: response error of the mean {scores['surrogate_mean']:.1%}."
+            )
             _save(figure, path)
             return
         suites = arguments.suite or suites_for(model)

@@ -1,1 +1,1 @@
-"""Presets, configurations, test suites, benchmarks and figures."""
+"""Making models: configurations and presets, the runs that they are trained on, and `learn`."""

@@ -6,16 +6,18 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..files.access import FileFormatError, PathLike, read_text, reading, require_version
+from ..disk.access import FileFormatError, PathLike, read_text, reading, require_version
 from ..files.series import read_series
 from ..files.timing import TimeOptions
 from ..kernels.checks import one_of, positive_number, whole_number
 from ..surrogate.settings import ModelSettings
 from ..systems.lorenz96 import Lorenz96
+from ..systems.storage import BUILT_IN, load_system
+from ..systems.system import System
 from ..training.settings import TrainingSettings
 
 FORMAT_VERSION = 1
-PROTOCOLS = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous")
+PROTOCOLS = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous", "paper-all", "ring")
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
@@ -31,32 +33,48 @@ class Reading:
 
 @dataclass(frozen=True)
 class SystemSettings:
-    """Forcing and damping are each a number, a list of n numbers, or the path of a file."""
+    """`source` is a built-in name or a saved system; by default it is Lorenz-96 with `n` sites.
+
+    Forcing and damping are each a number, a list of n numbers, or the path of a file; by default the system's own.
+    """
 
     n: int = 40
-    forcing: Any = 8.0
-    damping: Any = 1.0
+    forcing: Any = None
+    damping: Any = None
+    source: str = ""
 
-    def build(self, reading: Reading | None = None) -> Lorenz96:
-        reading = reading or Reading()
+    def build(self, reading: Reading | None = None, usual: System | None = None) -> System:
+        """`usual` stands in for Lorenz-96 where there is no source."""
+        reading, own_ring = reading or Reading(), self.source == "lorenz96" or not (self.source or usual)
+        system = Lorenz96(self.n) if own_ring else load_system(self.source) if self.source else usual
+        assert system is not None
 
         def value(kind: str) -> Any:
             given = getattr(self, kind)
-            if isinstance(given, str):
-                return read_series(
-                    given, self.n, kind, reading.variables.get(kind), reading.time, reading.interpolation
-                )
-            return given
+            if not isinstance(given, str):
+                return given
+            return read_series(
+                given, system.sites, kind, reading.variables.get(kind), reading.time, reading.interpolation
+            )
 
-        return Lorenz96(self.n, value("forcing"), value("damping"))
+        return system.replace(forcing=value("forcing"), damping=value("damping"))
+
+
+@dataclass(frozen=True)
+class LearningSettings:
+    """The arguments of `learn`, which `train` calls for a system with a `source` and no files of data."""
+
+    forcing_range: Any = 0.2
+    damping_range: Any = 0.0
+    minutes: float = 10.0
 
 
 @dataclass(frozen=True)
 class EquilibriumSettings:
-    """The reference state: Lorenz-96 under this forcing and damping, unless a saved one is given."""
+    """The reference state: the system under this forcing and damping, or under its own, unless a saved one is given."""
 
-    forcing: Any = 8.0
-    damping: Any = 1.0
+    forcing: Any = None
+    damping: Any = None
     members: int = 8192
     snapshots: int = 160
     seed: int = 0
@@ -77,11 +95,13 @@ class DataSettings:
     seed: int = 1
     files: Sequence[str] = ()
     validation_files: Sequence[str] = ()
+    shifts: int = 0  # copies of each run, moved round the ring at random
 
     def __post_init__(self) -> None:
         one_of("protocol", self.protocol, PROTOCOLS)
         for name in ("runs", "members", "validation_runs", "validation_members"):
             whole_number(name, getattr(self, name), least=1)
+        whole_number("shifts", self.shifts)
         for name in ("duration", "validation_duration"):
             positive_number(name, getattr(self, name))
 
@@ -91,7 +111,7 @@ class RunSettings:
     """One simulation or forecast. It starts from `initial` if given, or else from the perturbed equilibrium."""
 
     duration: float = 3.5
-    dt: float = 0.01
+    dt: float = 0.0  # 0 is the system's usual step
     sample_dt: float = 0.0
     members: int = 0
     alpha: float = 1.0
@@ -109,6 +129,7 @@ class Configuration:
     data: DataSettings = field(default_factory=DataSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
     training: TrainingSettings = field(default_factory=TrainingSettings)
+    learning: LearningSettings = field(default_factory=LearningSettings)
     run: RunSettings = field(default_factory=RunSettings)
 
     def updated(self, tables: Mapping[str, Any], folder: Path = Path()) -> "Configuration":
@@ -136,13 +157,15 @@ def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _checked_value(name: str, value: Any, default: Any, folder: Path) -> Any:
-    if name.endswith(("forcing", "damping", "file", "initial")) and isinstance(value, str):
+    if name.endswith("source") and value in BUILT_IN:
+        return value
+    if name.endswith(("forcing", "damping", "file", "initial", "source")) and isinstance(value, str):
         return str(folder / value) if value else value
     if name.endswith("files"):
         return tuple(str(folder / path) for path in ([value] if isinstance(value, str) else value))
     expected: Any = {float: (int, float), tuple: (list, tuple)}.get(type(default), type(default))
-    if name.endswith(("forcing", "damping")):
-        expected = (int, float, list)
+    if name.endswith(("forcing", "damping", "_range")):
+        expected, default = (int, float, list), default or 1.0
     if not isinstance(value, expected) or isinstance(value, bool) != isinstance(default, bool):
         example = list(default) if isinstance(default, tuple) else default
         raise ValueError(f"{name} should be a value like {example!r}, not {value!r}.")

@@ -1,65 +1,31 @@
 """From a configuration to a trained model."""
 
+import math
 from copy import deepcopy
-from dataclasses import dataclass
-from itertools import repeat
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ..files.timing import TimeOptions
-from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
-from ..statistics.schema import as_cases
+from ..kernels.checks import count_steps
+from ..statistics.equilibrium import Equilibrium, load_equilibrium
+from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics
-from ..statistics.sweeps import Scenario, sweep
-from ..statistics.tasks import fingerprint
 from ..surrogate.model import Surrogate
 from ..training.loop import train
-from .config import Configuration, SystemSettings
+from .config import Configuration
 from .protocols import protocol_scenarios
-
-
-@dataclass(frozen=True)
-class Workplace:
-    """Where work runs, and the folder from which it resumes."""
-
-    folder: Path | None = None
-    device: str = "cpu"
-    executor: Any = None
-    progress: bool = False
-
-    @property
-    def monte_carlo(self) -> dict[str, Any]:
-        """Keyword arguments for `simulate` and `sweep`."""
-        cache = self.folder / "runs" if self.folder else None
-        return {"device": self.device, "executor": self.executor, "cache_dir": cache, "progress": self.progress}
-
-    def sweep(
-        self, steady: Equilibrium, scenarios: list[Scenario], members: int, duration: float, seed: int, **options: Any
-    ) -> xr.Dataset:
-        return sweep(steady, scenarios, members, duration, seed=seed, **options, **self.monte_carlo)
+from .ring_protocol import ring_groups
+from .workplace import Workplace
 
 
 def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibrium:
     settings = config.equilibrium
     if settings.file:
         return load_equilibrium(settings.file)
-    system = SystemSettings(config.system.n, settings.forcing, settings.damping).build()
-    name = fingerprint(
-        [system.varies_in_time, system.fields([0.0]), settings.seed, settings.members, settings.snapshots]
-    )
-    # Cached runs and checkpoints go by its bits, which another processor or release would not repeat.
-    path = place.folder and place.folder / f"equilibrium-{name}.nc"
-    if path and path.exists():
-        return load_equilibrium(path)
-    steady = equilibrium(
-        system, settings.seed, members=settings.members, snapshots=settings.snapshots, device=place.device
-    )
-    if path:
-        steady.save(path, overwrite=True)
-    return steady
+    system = replace(config.system, forcing=settings.forcing, damping=settings.damping).build()
+    return place.equilibrium(system, settings.seed, settings.members, settings.snapshots)
 
 
 def training_runs(
@@ -67,29 +33,53 @@ def training_runs(
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """The runs to train on and those to validate on."""
     data = config.data
-    if data.files:
 
-        def read(paths: Any) -> xr.Dataset:
-            # Each run counts its times from its own first date.
-            options = [deepcopy(time or TimeOptions()) for _ in paths]
-            return as_cases("the training files", list(map(read_statistics, paths, repeat(steady.system.n), options)))
-
-        return read(data.files), read(data.validation_files) if data.validation_files else None
+    def read(paths: list[str]) -> xr.Dataset:
+        # Each run counts its times from its own first date.
+        runs = [read_statistics(path, steady.system.sites, deepcopy(time or TimeOptions())) for path in paths]
+        return as_cases("the training files", runs)
 
     def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
-        rng = np.random.default_rng([data.seed, validation])
+        rng, spacing = np.random.default_rng([data.seed, validation]), config.model.dt
+        if data.protocol == "ring":
+            return _ring_runs(steady.system.n, count, members, duration, spacing, rng, place)
         scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
-        options = {"dt": config.model.dt, "covariance": config.model.flux == "matrix"}
-        return place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
+        dt = spacing if steady.system.usual_dt >= 0.01 else spacing / math.ceil(spacing / steady.system.usual_dt)
+        options = {"dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
+        runs = place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
+        return shifted(runs, data.shifts, rng) if data.shifts else runs
 
+    if data.files:
+        return read(list(data.files)), read(list(data.validation_files)) if data.validation_files else None
     return (
         generate(False, data.runs, data.members, data.duration),
         generate(True, data.validation_runs, data.validation_members, data.validation_duration),
     )
 
 
+def shifted(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.Dataset:
+    """Each run so many times, moved round the ring at random. On a uniform ring these are true runs too."""
+    count, n = runs.sizes["case"], runs.sizes["site"]
+    sites = (np.arange(n) + rng.integers(n, size=(copies * count, 1))) % n
+    moved = runs.drop_vars("site").isel(case=np.tile(np.arange(count), copies))
+    moved = moved.isel({axis: xr.DataArray(sites, dims=("case", axis)) for axis in moved.dims if "site" in str(axis)})
+    return moved.assign_coords(site=runs.site)
+
+
+def _ring_runs(
+    n: int, count: int, members: int, duration: float, spacing: float, rng: np.random.Generator, place: Workplace
+) -> xr.Dataset:
+    times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
+    groups = []
+    for base, scenarios in ring_groups(n, count, times, rng):
+        options = {"dt": spacing / math.ceil(spacing / base.dt), "sample_dt": spacing, "covariance": True}
+        runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
+        # Training is in single precision, and the covariances are large.
+        groups.append(runs.astype("float32"))
+    return xr.concat(groups, "case")
+
+
 def train_configured(config: Configuration, place: Workplace, time: TimeOptions | None = None) -> Surrogate:
     steady = reference_equilibrium(config, place)
     runs, validation = training_runs(config, steady, place, time)
-    options: dict[str, Any] = {"checkpoint_dir": place.folder, "device": place.device, "progress": place.progress}
-    return train(runs, steady, config.model, config.training, validation=validation, **options)
+    return train(runs, steady, config.model, config.training, validation=validation, **place.training)

@@ -1,17 +1,14 @@
-"""The scenarios that models are trained and validated on, and the test suites that they never see."""
+"""The scenarios that models are trained and validated on."""
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from ..statistics.sweeps import Scenario
-from ..systems.lorenz96 import Lorenz96
 from ..systems.series import TimeSeries
 from ..systems.system import System
 
 PAPER_SCALES = (0.5, 0.7, 0.9, 1.1, 1.3, 1.5)
-TEST_STARTS = ((0.6, 0.6), (1.4, 0.8), (0.8, 1.4), (1.2, 1.2))
 
 
 def wave(n: int, k: int, phase: float = 0.0) -> np.ndarray:
@@ -19,7 +16,7 @@ def wave(n: int, k: int, phase: float = 0.0) -> np.ndarray:
 
 
 def paper_systems(reference: System, inhomogeneous: bool) -> list[System]:
-    f, d, n = reference.forcing, reference.damping, reference.n
+    f, d, n = reference.forcing, reference.damping, reference.sites
     if not inhomogeneous:
         return [reference.replace(forcing=f + change) for change in (-1, -0.5, 0, 0.5, 1)]
     pairs = product(range(4), repeat=2)
@@ -33,12 +30,14 @@ def protocol_scenarios(
     if not protocol.startswith("paper"):
         return [_random_scenario(reference, inhomogeneous, duration, rng) for _ in range(count)]
     systems = paper_systems(reference, inhomogeneous)
+    if protocol == "paper-all":
+        systems += paper_systems(reference, True)
     if validation:
         return [Scenario(systems[i % len(systems)], *rng.uniform(0.5, 1.5, 2)) for i in range(count)]
     return [Scenario(system, *start) for start in product(PAPER_SCALES, repeat=2) for system in systems]
 
 
-def _random_signal(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def random_signal(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Within ±1: a sinusoid, a smooth ramp or step, or a sum of three sinusoids."""
     kind = rng.integers(4)
     if kind == 0:
@@ -54,14 +53,14 @@ def _random_scenario(reference: System, inhomogeneous: bool, duration: float, rn
     def coefficient(base: np.ndarray, level: float, swing: float, waves: float, wave_share: float) -> object:
         values = np.atleast_1d(base)[None] + rng.uniform(-level, level)
         if rng.random() < (0.3 if inhomogeneous else 0.6):
-            values = values + rng.uniform(0, swing) * _random_signal(times, rng)[:, None]
+            values = values + rng.uniform(0, swing) * random_signal(times, rng)[:, None]
         if inhomogeneous:
             sizes = rng.uniform(0, waves, 3) * (rng.random(3) < wave_share)
             # The damping must stay positive, and the forcing within reason.
             sizes *= min(1.0, (0.75 if waves < 1 else 5.0) / max(sizes.sum(), 1e-9))
             for k, size in enumerate(sizes, 1):
-                envelope = _random_signal(times, rng)[:, None] if rng.random() < 0.12 else 1.0
-                values = values + size * envelope * wave(reference.n, k, rng.uniform(0, 2 * np.pi))
+                envelope = random_signal(times, rng)[:, None] if rng.random() < 0.12 else 1.0
+                values = values + size * envelope * wave(reference.sites, k, rng.uniform(0, 2 * np.pi))
         return values[0] if len(values) == 1 else TimeSeries(times, values)
 
     uneven_damping = float(rng.random() < 0.3)
@@ -71,24 +70,3 @@ def _random_scenario(reference: System, inhomogeneous: bool, duration: float, rn
     alpha = 1.0 if kind < 0.35 else rng.uniform(0, 2)
     beta = 1.0 if kind < 0.45 else rng.uniform(0.4, 1.6)
     return Scenario(reference.replace(forcing=forcing, damping=damping), alpha, beta)
-
-
-@dataclass(frozen=True)
-class Suite:
-    scenarios: list[Scenario]
-    duration: float
-    seed: int
-
-
-def _suites() -> dict[str, Suite]:
-    uniform = [Lorenz96(40, forcing) for forcing in (7.0, 8.0, 9.0)]
-    waves = [Lorenz96(40, 8 + 1.5 * wave(40, k), 1 + 0.5 * wave(40, k)) for k in (1, 2, 3)]
-    unseen = [8.5 + 1.5 * wave(40, 1), 8 + sum(wave(40, k) + wave(40, k, np.pi / 2) for k in (1, 2, 3))]
-    return {
-        "homogeneous": Suite([Scenario(system, *start) for start in TEST_STARTS for system in uniform], 3.5, 1001),
-        "inhomogeneous": Suite([Scenario(system, *start) for start in TEST_STARTS for system in waves], 2.75, 1002),
-        "new-forcing": Suite([Scenario(Lorenz96(40, forcing)) for forcing in unseen], 2.75, 1003),
-    }
-
-
-SUITES = _suites()

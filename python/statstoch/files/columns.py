@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..disk.access import FileFormatError
 from ..systems.axes import role_of
-from .access import FileFormatError
 from .container import UNNAMED, Container, Variable
 from .tables import DATE, MISSING, Table, number, ragged, read_table
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..disk.access import FileFormatError, reading, require_size
 from ..kernels.checks import NETCDF_FILL, warn
 from ..systems.axes import plain_name, role_of
-from .access import FileFormatError, reading, require_size
 
 UNNAMED = "values"
 # Numbers that by custom stand for a missing value, and lie far from any other.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..disk.access import PathLike
 from ..kernels.checks import warn
 from ..systems.axes import ROW_NAMES, counts_rows, plain_name, site_order
-from .access import PathLike
 from .choice import choose
 from .columns import COLUMNS, ROWS
 from .container import Container, Variable

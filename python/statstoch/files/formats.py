@@ -10,10 +10,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from .access import FileFormatError, PathLike, reading, require_size
+from ..disk.access import FileFormatError, PathLike, reading, require_size
+from ..disk.netcdf import is_netcdf
 from .columns import read_columns
 from .container import UNNAMED, Container, Variable
-from .netcdf import is_netcdf, netcdf_container
+from .netcdf import netcdf_container
 
 _MATLAB_NUMBERS = (
     "double",

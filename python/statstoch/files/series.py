@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..disk.access import PathLike
 from ..kernels.checks import one_of, warn
 from ..systems.axes import counts_rows
 from ..systems.series import TimeSeries
 from ..systems.times import Calendar, decimal_times
-from .access import PathLike
 from .choice import choose
 from .container import UNNAMED, Container, Variable
 from .formats import open_container

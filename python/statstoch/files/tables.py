@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from .access import FileFormatError, read_text
+from ..disk.access import FileFormatError, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.

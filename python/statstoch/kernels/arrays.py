@@ -127,13 +127,15 @@ class Arrays:
     def address(self, array: Array) -> Any:
         return array
 
-    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
-        """Run a kernel. False means that its result is known to be non-finite; a GPU is not waited for."""
-        return getattr(getattr(backend.cpu, precision), kernel)(None, *arguments)
+    def join(self, parts: list[Array]) -> Array:
+        """Along the first axis."""
+        return parts[0] if len(parts) == 1 else self.library.concatenate(parts)
 
-    def _launch_on_gpu(
-        self, index: int, stream: int, kernel: str, precision: str, arguments: tuple[tuple[Any, ...], ...]
-    ) -> bool:
+    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
+        """Run a kernel. False means that its result is known to be non-finite; a GPU is not waited for."""
+        return getattr(getattr(backend.cpu, precision), kernel)(None, fields)
+
+    def _launch_on_gpu(self, index: int, stream: int, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         # Both libraries reuse freed memory in stream order, so scratch may be dropped once the work is queued.
         scratch = []
 
@@ -141,7 +143,7 @@ class Arrays:
             scratch.append(self.empty((size,), "uint8"))
             return self.address(scratch[-1])
 
-        return getattr(getattr(backend.cuda(), precision), kernel)((index, stream, allocate), *arguments)
+        return getattr(getattr(backend.cuda(), precision), kernel)((index, stream, allocate), fields)
 
 
 class CupyArrays(Arrays):
@@ -164,10 +166,10 @@ class CupyArrays(Arrays):
     def address(self, array: Array) -> Any:
         return None if array is None else array.data.ptr
 
-    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
+    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         with self.library.cuda.Device(self.index):
             stream = self.library.cuda.get_current_stream().ptr
-            return self._launch_on_gpu(self.index, stream, kernel, precision, arguments)
+            return self._launch_on_gpu(self.index, stream, kernel, precision, fields)
 
 
 class TorchArrays(Arrays):
@@ -198,12 +200,12 @@ class TorchArrays(Arrays):
     def address(self, array: Array) -> Any:
         return None if array is None else array.data_ptr()
 
-    def launch(self, kernel: str, precision: str, *arguments: tuple[Any, ...]) -> bool:
+    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         if self.device == "cpu":
-            return super().launch(kernel, precision, *arguments)
+            return super().launch(kernel, precision, fields)
         with self.library.cuda.device(self.place):
             stream = self.library.cuda.current_stream(self.place).cuda_stream
-            return self._launch_on_gpu(self.place.index, stream, kernel, precision, arguments)
+            return self._launch_on_gpu(self.place.index, stream, kernel, precision, fields)
 
 
 NUMPY = Arrays()
@@ -234,10 +236,16 @@ def on_device_of(position: int) -> Callable[[Function], Function]:
     return decorate
 
 
-def check_device(device: str) -> None:
+def device_index(device: str) -> int | None:
+    """Which GPU a name stands for, without looking for it."""
     if not re.fullmatch(r"cpu|cuda(:\d+)?", device):
         raise ValueError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'cuda:N'.")
-    if device != "cpu" and int(device.partition(":")[2] or 0) >= (count := backend.cuda().device_count()):
+    return None if device == "cpu" else int(device.partition(":")[2] or 0)
+
+
+def check_device(device: str) -> None:
+    index = device_index(device)
+    if index is not None and index >= (count := backend.cuda().device_count()):
         raise ValueError(f"There is no {device}: this machine has {count} GPUs.")
 
 

@@ -6,12 +6,11 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of, to_numpy
-from .checks import BlowUpError, positive_number, require_finite, unmasked, warn, whole_number
-from .stepping import precision_of
+from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
+from .checks import positive_number, unmasked, warn, whole_number
+from .fluctuation_calls import step_forward
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}
-_INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")
 
 
 @on_device_of(0)
@@ -57,7 +56,7 @@ def fluctuation_step(
     if not (plain and is_tensor(z) and _tensors_fit(z, rate, damping, noise)):
         inputs = _fitted(z, rate, damping, noise, coupling, conjugate_coupling, increments, real_modes)
     if is_tensor(z):
-        from .operators import fluctuate
+        from .fluctuation_operators import fluctuate
 
         end, variance = fluctuate(*inputs, dt, seed, step)
     else:
@@ -161,42 +160,3 @@ def _real_matrix(arrays: Arrays, direct: Array, conjugate: Array) -> Array:
     total, gap, stack = direct + conjugate, direct - conjugate, arrays.library.stack
     blocks = stack([stack([total.real, -gap.imag], -1), stack([total.imag, gap.real], -1)], -3)
     return blocks.reshape(len(total), 2 * total.shape[1], -1)
-
-
-def _problem(
-    arrays: Arrays, inputs: Sequence[Array], end: Array, variance: Array, dt: float, seed: int, step: int
-) -> tuple[Any, ...]:
-    z, *others = inputs
-    return (*map(arrays.address, (z, end, variance, *others)), *z.shape, dt, seed, step)
-
-
-def step_forward(arrays: Arrays, inputs: Sequence[Array], dt: float, seed: int, step: int) -> tuple[Array, Array]:
-    """The kernel on contiguous inputs with one batch axis, in the order of `_INPUT_NAMES`."""
-    z = inputs[0]
-    end, variance = arrays.empty_like(z), arrays.empty_like(inputs[2])
-    if not arrays.launch("fluctuate", precision_of(variance), _problem(arrays, inputs, end, variance, dt, seed, step)):
-        for name, value in zip(_INPUT_NAMES, inputs, strict=True):
-            if value is not None:
-                require_finite(name, to_numpy(value))
-        raise BlowUpError(
-            f"The variance overflowed {dtype_name(z)} at step {step}. The modes grow: damp them or reduce dt."
-        )
-    return end, variance
-
-
-def step_backward(
-    arrays: Arrays,
-    inputs: Sequence[Array],
-    outputs: Sequence[Array],
-    dt: float,
-    seed: int,
-    step: int,
-    with_coupling: bool,
-) -> list[Array]:
-    """Cotangents of z, rate, damping, noise and, if asked, coupling. `outputs` is z' and both cotangents."""
-    end, of_end, of_variance = outputs
-    results = [arrays.empty_like(value) for value in inputs[: 5 if with_coupling else 4]]
-    cotangents = (of_end, of_variance, *results[:4], results[4] if with_coupling else None)
-    problem = _problem(arrays, inputs, end, None, dt, seed, step)
-    arrays.launch("fluctuate_adjoint", precision_of(of_variance), problem, tuple(map(arrays.address, cotangents)))
-    return results

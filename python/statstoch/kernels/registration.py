@@ -1,12 +1,14 @@
 """Makes a kernel a torch custom operator, with its fake-tensor, autograd and vmap rules."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from operator import or_
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .arrays import TorchArrays
 
 _library = torch.library.Library("statstoch", "DEF")
 
@@ -22,7 +24,8 @@ try:
     _keys_of, _mode_keys = torch._C._dispatch_keys, torch._C._dispatch_tls_local_include_set
 except AttributeError:
     _ORDINARY_MODE = 0
-_SETTINGS = {type(None), bool, int, float}
+Rule = Callable[..., Any]
+_SETTINGS = {type(None), bool, int, float, str}
 
 
 def _is_ordinary(arguments: tuple[Any, ...]) -> bool:
@@ -37,8 +40,31 @@ def _is_ordinary(arguments: tuple[Any, ...]) -> bool:
     return True
 
 
-def _refuse_tangents(ctx: Any, *tangents: Any) -> None:
-    raise RuntimeError("The statstoch kernels have reverse-mode derivatives only; forward mode is not supported.")
+def is_plain_call(*tensors: Tensor) -> bool:
+    """Whether these are CPU tensors that at most reverse-mode autograd follows, so a kernel may take their memory."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch.autograd.forward_ad._current_level >= 0:
+        return False
+    return all(type(x) is Tensor and x.is_cpu and torch._C._has_storage(x) and not x._is_zerotensor() for x in tensors)
+
+
+def _refuse_second_derivative(ctx: Any, *changes: Any) -> None:
+    raise RuntimeError("The statstoch kernels have first derivatives only; a second derivative is not supported.")
+
+
+# The rules of an operator that is itself a derivative.
+NO_SECOND_DERIVATIVE = (_refuse_second_derivative, lambda ctx, inputs, output: None, _refuse_second_derivative)
+_arrays_on = cache(TorchArrays)
+
+
+def arrays_of(tensor: Tensor) -> TorchArrays:
+    return _arrays_on(tensor.device)
+
+
+def empty_like(tensor: Tensor) -> Tensor:
+    """Contiguous, as a kernel's results are."""
+    return tensor.new_empty(tensor.shape)
 
 
 def _function(name: str, **members: Callable[..., Any]) -> Any:
@@ -51,22 +77,26 @@ def _as_outputs(result: Any) -> Any:
 
 
 class Operator:
-    """`kernel` is given contiguous tensors, and `fake` gives empty results of the right shapes."""
+    """`kernel` is given contiguous tensors, and `fake` gives empty results of the right shapes.
 
-    def __init__(self, name: str, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
-        self.name, self.kernel = name, kernel
+    `fold(size, axes, *arguments)` serves `torch.vmap` with one call, or returns None to have the slices go one by one.
+    """
+
+    def __init__(self, name: str, schema: str, kernel: Rule, fake: Rule, fold: Rule = lambda *arguments: None) -> None:
+        self.name, self.kernel, self.fold = name, kernel, fold
         _library.define(name + schema)
         for key in ("CPU", "CUDA"):
             _library.impl(name, self._run, key)
         self.operator = getattr(torch.ops.statstoch, name).default
         torch.library.register_fake(self.operator, fake, lib=_library)
-        torch.library.register_vmap(self.operator, self._looped, lib=_library)
+        torch.library.register_vmap(self.operator, self._mapped, lib=_library)
 
     def _run(self, *arguments: Any) -> Any:
         return self.kernel(*[a if type(a) in _SETTINGS else a.contiguous() for a in arguments])
 
-    def _looped(self, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
-        # Slices go one by one: folding them into the batch would give each a different noise stream.
+    def _mapped(self, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
+        if folded := self.fold(info.batch_size, axes, *arguments):
+            return folded
         results = [
             self.operator(*(a if axis is None else a.select(axis, i) for a, axis in zip(arguments, axes, strict=True)))
             for i in range(info.batch_size)
@@ -76,7 +106,7 @@ class Operator:
         container = type(results[0])
         return container(map(torch.stack, zip(*results, strict=True))), container(0 for _ in results[0])
 
-    def differentiable(self, backward: Callable[..., Any], save: Callable[..., None]) -> Callable[..., Any]:
+    def differentiable(self, backward: Rule, save: Rule, jvp: Rule) -> Callable[..., Any]:
         """Register the gradient, and return a call that takes the way which suits its circumstances.
 
         torch.func and forward mode see no registered rule: the first fails, and the second drops the tangent
@@ -96,7 +126,7 @@ class Operator:
             forward=lambda *arguments: _as_outputs(operator(*arguments)),
             setup_context=save,
             backward=backward,
-            jvp=_refuse_tangents,
+            jvp=jvp,
         )
 
         def call(*arguments: Any) -> Any:

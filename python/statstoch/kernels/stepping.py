@@ -1,8 +1,4 @@
-"""Calls of the RK4 kernels on checked, contiguous arrays.
-
-A state is (rows, n). A table is (times, groups, 2, sites): forcing and damping at one time or at three in
-each step, for equal groups of consecutive rows, at one site or at all.
-"""
+"""Calls of the RK4 kernels on checked, contiguous arrays. A state is (rows, n)."""
 
 from typing import Any, NamedTuple
 
@@ -12,99 +8,122 @@ from .arrays import NUMPY, Array, Arrays, to_numpy
 from .checks import BlowUpError, require_finite
 
 
-class Terms(NamedTuple):
-    """A quadratic system's right-hand side and its place in the noise stream; see cpp/problems.hpp."""
+class Run(NamedTuple):
+    """All that a kernel needs beside the state; see `Integration` in cpp/problems.hpp."""
 
-    first_term: np.ndarray
-    factors: np.ndarray
-    weights: np.ndarray
-    noise: np.ndarray
-    sources: int
-    seed: int
-    entry: int
-    first_row: int
-    first_step: int
+    # (times, groups, 2, sites): forcing and damping at one time or at three in each step, for equal groups of
+    # consecutive rows, at one site or at all.
+    table: Array
+    parameters: Array
+    layout: Array
+    noise: Array
+    kernel: str
+    forced: int
+    operations: int
+    dt: float
+    steps: int
+    t0: float = 0.0
+    every: int = 0  # steps between samples, or 0 for the end alone
+    seed: int = 0
+    entry: int = 0
+    first_row: int = 0
+    first_step: int = 0
 
-
-class Sampling(NamedTuple):
-    every: int
-    trace: Array = None
-    pivot: Array = None
-    moments: Array = None
-
-
-def _problem(arrays: Arrays, start: Array, end: Array, table: Array, dt: float, steps: int) -> tuple[Any, ...]:
-    times, groups, _, sites = table.shape
-    address = arrays.address
-    return (address(start), address(end), *start.shape, steps, dt, address(table), times, groups, sites)
+    def result_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (self.steps // self.every + 1, *shape) if self.every else tuple(shape)
 
 
 def precision_of(array: Array) -> str:
     return "float32" if array.itemsize == 4 else "float64"
 
 
-def advance(
-    arrays: Arrays,
-    start: Array,
-    table: Array,
-    dt: float,
-    steps: int,
-    terms: Terms | None = None,
-    sampling: Sampling | None = None,
-) -> tuple[Array, bool]:
-    """The state after `steps`, and False if it is known to be non-finite."""
-    precision = precision_of(start)
+def _fields(arrays: Arrays, start: Array, run: Run) -> dict[str, Any]:
+    address, (rows, n), (times, groups, _, sites) = arrays.address, start.shape, run.table.shape
+    if times not in (1, 3 * run.steps) or rows % groups or sites not in (1, run.forced):
+        raise ValueError(f"A table of shape {tuple(run.table.shape)} does not fit {run.steps} steps of {rows} rows.")
+    fields = {"start": address(start), "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
+    fields |= {"coefficients": address(run.table), "times": times, "groups": groups, "sites": sites}
+    fields |= {"kernel": run.kernel, "forced": run.forced, "operations": run.operations}
+    if run.parameters is not None:
+        fields |= {"parameters": address(run.parameters), "parameter_count": len(run.parameters)}
+        fields["layout"] = address(run.layout)
+    if run.noise is not None:
+        fields |= {"noise": address(run.noise), "sources": run.noise.shape[1], "seed": run.seed, "entry": run.entry}
+        fields |= {"first_row": run.first_row, "first_step": run.first_step % 2**32}
+    return fields
+
+
+def advance(arrays: Arrays, start: Array, run: Run, **moments: Any) -> tuple[Array, bool]:
+    """The last state, and False if it is known to be non-finite. `moments` are fields of the kernel's `Moments`."""
     end = arrays.empty_like(start)
-    samples: tuple[Any, ...] = ()
-    if sampling is not None:
-        width = 0 if sampling.moments is None else sampling.moments.shape[1]
-        samples = (sampling.every, *map(arrays.address, sampling[1:]), width)
-    problem = _problem(arrays, start, end, table, dt, steps)
-    return end, arrays.launch("integrate", precision, problem, samples, terms or ())
+    fields = _fields(arrays, start, run)
+    fields["end"] = arrays.address(end)
+    return end, arrays.launch("integrate", precision_of(start), fields | moments if moments else fields)
+
+
+def result_of(arrays: Arrays, start: Array, run: Run) -> Array:
+    """The last state or, if `run.every` is not 0, all the samples."""
+    if not run.every:
+        end, finite = advance(arrays, start, run)
+        result = end
+    else:
+        result = arrays.empty(run.result_shape(start.shape), precision_of(start))
+        end, finite = advance(arrays, start, run, trace=arrays.address(result))
+    if not finite:
+        raise explain_failure(start, end, run)
+    return result
 
 
 def advance_back(
-    arrays: Arrays, start: Array, table: Array, dt: float, steps: int, of_end: Array, with_table: bool
-) -> tuple[Array, Array]:
-    """Cotangents of the start and of the table; the second is empty unless asked for."""
-    precision = precision_of(start)
+    arrays: Arrays, start: Array, of_result: Array, run: Run, with_table: bool, with_parameters: bool
+) -> tuple[Array, Array, Array]:
+    """Cotangents of the start, the table and the parameters; the last two are empty unless asked for."""
+    precision, address = precision_of(start), arrays.address
     of_start = arrays.empty_like(start)
-    of_table = arrays.empty(table.shape if with_table else (0,), precision)
-    cotangents = tuple(map(arrays.address, (of_end, of_start, of_table if with_table else None)))
-    arrays.launch("integrate_adjoint", precision, _problem(arrays, start, None, table, dt, steps), cotangents)
-    return of_start, of_table
+    of_table = arrays.empty(run.table.shape if with_table else (0,), precision)
+    of_parameters = arrays.empty((len(run.parameters) if with_parameters else 0,), precision)
+    fields = _fields(arrays, start, run) | {"of_result": address(of_result), "of_start": address(of_start)}
+    fields["of_coefficients"] = address(of_table) if with_table else None
+    fields["of_parameters"] = address(of_parameters) if with_parameters else None
+    arrays.launch("integrate_adjoint", precision, fields)
+    return of_start, of_table, of_parameters
 
 
-def explain_failure(
-    start: Array,
-    end: Array,
-    table: Array,
-    dt: float,
-    steps: int,
-    t0: float,
-    terms: Terms | None = None,
-    first_row: int = 0,
-) -> Exception:
-    """Find the member and the time at which a call of `advance` became non-finite."""
-    start, end, table = to_numpy(start), to_numpy(end), to_numpy(table)
+def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: Array, run: Run) -> tuple[Array, Array]:
+    """The last state, and how `result_of` changes along each of (rows, directions, n) changes of the start."""
+    precision, address = precision_of(start), arrays.address
+    end, result_change = arrays.empty_like(start), arrays.empty(run.result_shape(change.shape), precision)
+    fields = _fields(arrays, start, run) | {"end": address(end), "directions": change.shape[1]}
+    fields |= {"start_change": address(change), "result_change": address(result_change)}
+    if not arrays.launch("integrate_tangent", precision, fields | {"coefficients_change": address(table_change)}):
+        raise explain_failure(start, end, run)
+    return end, result_change
+
+
+def explain_failure(start: Array, end: Array, run: Run) -> Exception:
+    """Find the member and the time at which a call became non-finite."""
+    start, end = to_numpy(start), to_numpy(end)
     row = int(np.argmin(np.isfinite(end).all(axis=1)))
+    member = run.first_row + row
     if not np.isfinite(start[row]).all():
         site = int(np.argmin(np.isfinite(start[row])))
-        return ValueError(f"u0 has the non-finite value {start[row, site]} at member {first_row + row}, site {site}.")
-    group = row // (len(start) // table.shape[1])
-    table = table[:, group : group + 1].copy()
+        return ValueError(f"u0 has the non-finite value {start[row, site]} at member {member}, site {site}.")
+    table, *others = (None if part is None else np.ascontiguousarray(to_numpy(part)) for part in run[:4])
+    assert table is not None
+    table = table[:, row // (len(start) // table.shape[1]), None].copy()
     require_finite("forcing", table[:, 0, 0])
     require_finite("damping", table[:, 0, 1])
-    if terms is not None:
-        terms = terms._replace(first_row=terms.first_row + row)
-    good, bad = 0, steps
+    alone = Run(table, *others, *run[4:])._replace(every=0, first_row=member)  # type: ignore[call-arg, arg-type]
+    if alone.parameters is not None:
+        require_finite("A coefficient of the system", alone.parameters)
+    good, bad = 0, run.steps
     while bad - good > 1:
         middle = (good + bad) // 2
-        _, finite = advance(NUMPY, start[row : row + 1].copy(), table[: 3 * middle], dt, middle, terms)
+        _, finite = advance(NUMPY, start[row : row + 1].copy(), alone._replace(table=table[: 3 * middle], steps=middle))
         good, bad = (middle, bad) if finite else (good, middle)
-    advice = f"The step is probably too large; try dt <= {dt / 4:g}."
+    advice = f"The step is probably too large; try dt <= {run.dt / 4:g}."
     if table[:, 0, 1].min() < 0:
         advice = "The damping is negative, so the solution itself may grow without bound."
     return BlowUpError(
-        f"Member {first_row + row} became non-finite at t = {t0 + bad * dt:g} with dt = {dt:g}. {advice}"
+        f"Member {member} became non-finite at t = {run.t0 + bad * run.dt:g} with dt = {run.dt:g}. {advice}"
     )

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import arrays_on, to_numpy
-from ..kernels.checks import finite_number, one_of, require_memory, whole_number
+from ..kernels import stepping
+from ..kernels.arrays import NUMPY, Array, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
+from ..kernels.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
 from ..systems.integration import integrate
-from ..systems.storage import system_to_arrays
 from ..systems.system import System
 
 # Fixed, so that a result does not depend on where its shards ran.
@@ -21,9 +21,43 @@ def check_start(alpha: float, beta: float) -> None:
         raise ValueError(f"beta scales the variance and must not be negative, but is {beta}.")
 
 
-def perturbed(u: np.ndarray, mean: np.ndarray, alpha: float, beta: float) -> np.ndarray:
-    """α ū + √β (u − ū), in the precision of u."""
-    return u * u.dtype.type(beta**0.5) + ((alpha - beta**0.5) * mean).astype(u.dtype)
+def _padded(values: np.ndarray, n: int, rest: float = 0.0) -> np.ndarray:
+    """Values for the sites, and `rest` for the variables after them."""
+    return np.concatenate([values, np.full((n - len(values), *values.shape[1:]), rest)])
+
+
+def _draw_on_gpu(arrays: Arrays, shape: tuple[int, int], dtype: str, source: Array, seed: int, **parts: Any) -> Array:
+    """scale × source + shift + spread × ξ + noise ξ; see `Draw` in cpp/problems.hpp."""
+    states, kept = arrays.empty(shape, dtype), {k: arrays.convert(k, v, "float64") for k, v in parts.items()}
+    fields = {name: arrays.address(array) for name, array in {**kept, "states": states, "source": source}.items()}
+    sources = parts["noise"].shape[1] if "noise" in parts else 0
+    arrays.launch("draw", dtype, fields | {"rows": shape[0], "n": shape[1], "sources": sources, "seed": seed})
+    return states
+
+
+@on_device_of(0)
+def perturbed(
+    u: Array,
+    mean: np.ndarray,
+    alpha: float,
+    beta: float,
+    dtype: str | None = None,
+    kick: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """α ū + √β (u − ū) + kick + noise ξ at the sites, where `u` is. On a GPU, `u` must be in float32."""
+    arrays, dtype, n = arrays_like(u), dtype or dtype_name(u), u.shape[1]
+    scale = _padded(np.full(len(mean), beta**0.5), n, 1.0)
+    shift = _padded((alpha - beta**0.5) * mean + (0 if kick is None else kick), n)
+    if arrays is not NUMPY:
+        extra = {} if noise is None else {"noise": _padded(noise, n)}
+        seed = 0 if rng is None or noise is None else int(rng.integers(2**62))
+        return _draw_on_gpu(arrays, tuple(u.shape), dtype, u, seed, scale=scale, shift=shift, **extra)
+    result = u.astype(dtype, copy=False) * scale.astype(dtype) + shift.astype(dtype)
+    if noise is not None and rng is not None:
+        result[:, : len(mean)] += rng.standard_normal((len(u), noise.shape[1]), result.dtype) @ noise.T.astype(dtype)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +82,45 @@ class Ensemble:
         check_start(self.alpha, self.beta)
         one_of("dtype", self.dtype, ("float32", "float64"))
 
-    def shard(self, first: int, device: str | None = None) -> np.ndarray:
-        rng = np.random.default_rng([self.seed, self.stream, first])
-        noise = rng.standard_normal((min(SHARD_MEMBERS, self.members - first), self.system.n), np.float32)
-        # Chaos forgets the start and its rounding alike, so the spin-up may use the faster precision.
-        start = self.mean.astype(np.float32) + self.spread.astype(np.float32) * noise
-        start = arrays_on(device or "cpu").convert("start", start, "float32")
-        u = integrate(self.system, start, self.dt, round(self.spin_up / self.dt), seed=int(rng.integers(2**62)))
-        return perturbed(to_numpy(u).astype(self.dtype), self.mean, self.alpha, self.beta)
+    def settled(self, first: int, device: str | None = None) -> Array:
+        """A shard's members on `device`, unperturbed. Chaos forgets their rounding too, so they are in float32."""
+        rng, arrays = np.random.default_rng([self.seed, self.stream, first]), arrays_on(device or "cpu")
+        shape = (min(SHARD_MEMBERS, self.members - first), self.system.n)
+        mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
+        if arrays is NUMPY:
+            start = mean.astype(np.float32) + spread.astype(np.float32) * rng.standard_normal(shape, np.float32)
+        else:
+            start = _draw_on_gpu(arrays, shape, "float32", None, int(rng.integers(2**62)), shift=mean, spread=spread)
+        try:
+            u = integrate(self.system, start, self.dt, round(self.spin_up / self.dt), seed=int(rng.integers(2**62)))
+            if arrays is not NUMPY and not _is_finite_on_gpu(self.system, u):
+                raise BlowUpError(f"A member became non-finite with dt = {self.dt:g}.")
+        except BlowUpError as error:
+            raise BlowUpError(
+                f"The spin-up of the ensemble failed. {error} Give the equilibrium a smaller dt."
+            ) from None
+        return u
 
-    def draw(self) -> np.ndarray:
+    def shard(self, first: int, device: str | None = None) -> Array:
+        return perturbed(self.settled(first, device), self.mean, self.alpha, self.beta, self.dtype)
+
+    def draw(self, device: str | None = None) -> np.ndarray:
         require_memory(f"{self.members:,} members", self.members * self.system.n * np.dtype(self.dtype).itemsize)
         u = np.empty((self.members, self.system.n), self.dtype)
         for first in range(0, self.members, SHARD_MEMBERS):
-            u[first : first + SHARD_MEMBERS] = self.shard(first)
+            u[first : first + SHARD_MEMBERS] = to_numpy(self.shard(first, device))
         return u
 
     def identity(self) -> list[Any]:
-        return [*system_to_arrays(self.system).values(), *(v for k, v in vars(self).items() if k != "system")]
+        recipe = [value for name, value in vars(self).items() if name != "system"]
+        return [*self.system.fields([0.0])[0], *self.system.structure().values(), *recipe]
+
+
+@on_device_of(1)
+def _is_finite_on_gpu(system: System, u: Array) -> bool:
+    """By the ensemble's sums, so that its members need not be downloaded."""
+    arrays, sites = arrays_like(u), system.sites
+    sums, table = arrays.empty((1, 3 * sites), "float64"), system.table(0.0, 1.0, 0, (len(u),), arrays, "float32")
+    run = system.run(arrays, "float32", 1.0, 0, 0.0, 1)._replace(table=table)
+    stepping.advance(arrays, u, run, sums=arrays.address(sums), pivot=arrays.address(u), width=3 * sites)
+    return bool(np.isfinite(to_numpy(sums)).all())

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from ..files.access import FileFormatError, PathLike, reading, require_version
-from ..files.netcdf import own_dataset, write_dataset
+from ..disk.access import PathLike, reading
+from ..disk.netcdf import read_arrays, write_arrays
 from ..kernels.checks import frozen, positive_number, real_array, time_value, warn, whole_number
 from ..systems.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
-from ..systems.storage import system_from_arrays, system_to_arrays
+from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system
 from .averaging import time_average
 from .ensembles import Ensemble, check_start
@@ -28,11 +28,6 @@ _SPIN_UP_OPERATIONS, _SPIN_UP_STEPS = 2e8, (4 * FIRST_STEPS, 512 * FIRST_STEPS)
 
 class UnsettledWarning(UserWarning):
     """The statistics were still drifting when an equilibrium was taken from them."""
-
-
-def is_homogeneous(system: System) -> bool:
-    """Whether this is Lorenz-96 with the same forcing and damping at every site."""
-    return not system.structure() and not np.ptp(system.fields([0.0]), axis=-1).any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,21 +111,21 @@ class Equilibrium:
         """The exact statistics of `sample`, as a history of one time for a forecast."""
         check_start(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
-        return statistics_dataset(
-            np.array([time_value("time", time)]), np.arange(self.system.basis.size), variables, {}
-        )
+        variables["site_variance"] = beta * self.covariance.diagonal()[None]
+        basis, times = self.system.basis, np.array([time_value("time", time)])
+        return statistics_dataset(times, np.arange(basis.size), variables, {"basis": basis.label})
 
     def eofs(self) -> np.ndarray:
-        """Empirical orthogonal functions as columns, by falling variance."""
-        return np.linalg.eigh(self.covariance)[1][:, ::-1].copy()
+        """Empirical orthogonal functions as columns, by falling variance; orthonormal under the energy's weights."""
+        roots = np.sqrt(self.system.basis.site_weights)[:, None]
+        return np.linalg.eigh(roots * self.covariance * roots.T)[1][:, ::-1] / roots
 
     def in_basis(self, vectors: np.ndarray) -> "Equilibrium":
         """The same equilibrium of a `QuadraticSystem`, with `system` and the variances in another basis."""
         if not isinstance(self.system, QuadraticSystem):
             raise TypeError("Only a QuadraticSystem can change its basis; see Lorenz96.as_quadratic().")
         system, covariance = self.system.in_basis(vectors), self.covariance
-        vectors = np.asarray(vectors)
-        variance = ((covariance @ vectors) * vectors).sum(axis=0)
+        variance = system.basis.variances(covariance)
         error = self.variance_error
         if error is not None:
             # The errors of the new modes were not measured, so each gets the largest relative one of the old.
@@ -144,8 +139,8 @@ class Equilibrium:
         def leading(energy: np.ndarray, share: float) -> list[int]:
             if not 0 < share <= 1:
                 raise ValueError(f"A share must be above 0 and at most 1, not {share}.")
-            order = np.argsort(-energy * basis.multiplicity(), kind="stable")
-            held = np.cumsum((energy * basis.multiplicity())[order])
+            order = np.argsort(-energy * basis.mode_weights, kind="stable")
+            held = np.cumsum((energy * basis.mode_weights)[order])
             return sorted(order[: np.searchsorted(held, share * held[-1]) + 1].tolist())
 
         mean_energy = np.abs(basis.amplitudes(self.mean_field)) ** 2
@@ -153,7 +148,7 @@ class Equilibrium:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         own = {name: np.asarray(value) for name, value in vars(self).items() if name != "system" and value is not None}
-        return {**own, **{f"system_{name}": value for name, value in system_to_arrays(self.system).items()}}
+        return {**own, **{f"system_{name}": value for name, value in self.system.to_arrays().items()}}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Equilibrium":
@@ -165,11 +160,8 @@ class Equilibrium:
         return cls(system, **fields, settled=bool(arrays.get("settled", True)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        variables = {
-            name: ([f"{name}_{axis}" for axis in range(values.ndim)], values)
-            for name, values in self.to_arrays().items()
-        }
-        write_dataset(xr.Dataset(variables, attrs={"statstoch_format": FORMAT_VERSION}), path, overwrite)
+        """Write a NetCDF file for `load_equilibrium`."""
+        write_arrays(self.to_arrays(), FORMAT_VERSION, path, overwrite)
 
 
 def load_equilibrium(path: PathLike) -> Equilibrium:
@@ -180,12 +172,9 @@ def load_equilibrium(path: PathLike) -> Equilibrium:
         >>> round(ss.load_equilibrium("steady.nc").mean, 2)
         2.34
     """
-    with reading(path, "a saved equilibrium") as path:
-        dataset = own_dataset(path)
-        if dataset is None or "system_forcing" not in dataset:
-            raise FileFormatError(f"{path}: this is not what Equilibrium.save writes. Try load_statistics.")
-        require_version(path, dataset.attrs["statstoch_format"], FORMAT_VERSION)
-        return Equilibrium.from_arrays({str(name): array.values for name, array in dataset.items()})
+    arrays = read_arrays(path, "Equilibrium.save", "system_forcing", FORMAT_VERSION)
+    with reading(path, "a saved equilibrium"):
+        return Equilibrium.from_arrays(arrays)
 
 
 def _require_steady(system: System) -> None:
@@ -236,7 +225,7 @@ def equilibrium(
     longest = spin_up or max_spin_up or most_steps * pilot.dt
     time = spin_up or min(pilot.spin_up, longest)
     recipe = Ensemble(system, pilot.mean, pilot.spread, pilot.dt, time, members, seed=seed, dtype="float32")
-    homogeneous = is_homogeneous(system)
+    homogeneous = system.is_homogeneous
     while True:
         average = time_average(recipe, snapshots, homogeneous, pilot.amplitude, device, executor)
         if average.drift is None or 2 * recipe.spin_up > longest * (1 + 1e-9):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..kernels.checks import apart, count_steps, time_value
 from ..systems.axes import require_no_marked_values, role_of, site_order
+from ..systems.basis import Basis
 from ..systems.times import Calendar, is_calendar, time_tolerance
 from ..version import __version__
 
@@ -17,7 +18,11 @@ FORMAT_VERSION = 1
 _DIMENSIONS = {
     "mean_field": ("time", "site"),
     "mode_variance": ("time", "wavenumber"),
+    "site_variance": ("time", "site"),
     "energy": ("time",),
+    "skewness": ("time", "site"),
+    "kurtosis": ("time", "site"),
+    "histogram": ("time", "site", "bin"),
     "covariance": ("time", "site", "other_site"),
     "states": ("state_time", "member", "site"),
     "forcing": ("time", "site"),
@@ -70,6 +75,8 @@ def _empty_dataset(
         for name, shape in shapes
     }
     times, sites = np.frombuffer(packed_times), np.arange(dict(shapes)["mean_field"][-1])
+    if "states" in contents and contents["states"][1].shape[-1] != len(sites):
+        contents["states"] = ((*contents["states"][0][:-1], "variable"), contents["states"][1])
     coordinates = {"time": times, "site": sites, "wavenumber": np.array(wavenumbers, int)}
     if state_indices:
         coordinates["state_time"] = times[list(state_indices)]
@@ -107,18 +114,30 @@ def in_model_time(name: str, dataset: xr.Dataset, calendar: Calendar) -> xr.Data
     return dataset
 
 
-def as_cases(name: str, statistics: Statistics) -> xr.Dataset:
+def as_cases(
+    name: str, statistics: Statistics, needed: Sequence[str] = ("mean_field", "mode_variance", "time")
+) -> xr.Dataset:
     """One dataset with the dimensions case and time, from one that may lack them or from a list."""
     if isinstance(statistics, list | tuple) and statistics:
-        parts = [as_cases(name, part) for part in statistics]
+        parts = [as_cases(name, part, needed) for part in statistics]
+        # Files from other sources or releases may lack what is only an extra.
+        extras = [key for key in ("site_variance", "energy") if any(key not in part for part in parts)]
+        parts = [part.drop_vars(extras, errors="ignore") for part in parts] if extras else parts
+        if len({part.attrs["basis"] for part in parts if "basis" in part.attrs}) > 1:
+            raise ValueError(f"The datasets of {name} have their variances in different bases.")
         times = parts[0].time.values
         parts = [part.assign_coords(time=times) if _same_times(part.time.values, times) else part for part in parts]
         if any(not part.time.equals(parts[0].time) or set(part) != set(parts[0]) for part in parts):
             raise ValueError(f"The datasets of {name} differ in their times or variables; cut them to common ones.")
-        return xr.concat(parts, "case", data_vars="all", join="exact", combine_attrs="override")
+        joined = xr.concat(parts, "case", data_vars="all", join="exact", combine_attrs="override")
+        sizes = [part.attrs.get("members") for part in parts]
+        # The smallest ensemble has the most noise.
+        joined.attrs["members"] = min(sizes) if all(isinstance(size, int | np.integer) for size in sizes) else "unknown"
+        return joined
     if not isinstance(statistics, xr.Dataset):
         raise TypeError(f"{name} must be an xarray.Dataset or a list of them, not {type(statistics).__name__}.")
-    missing = [key for key in ("mean_field", "mode_variance", "time", "wavenumber") if key not in statistics.variables]
+    labels = ["wavenumber"] * ("mode_variance" in statistics.variables)
+    missing = [key for key in (*needed, *labels) if key not in statistics.variables]
     if missing:
         raise ValueError(f"{name} lacks {' and '.join(missing)}.")
     dataset = statistics.drop_dims("state_time") if "state_time" in statistics.dims else statistics
@@ -159,6 +178,20 @@ def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
     for key in _DIMENSIONS.keys() & dataset.variables.keys():
         require_no_marked_values(f"{name}: {key}", dataset.variables[key])
     return dataset
+
+
+def in_basis_of(name: str, dataset: xr.Dataset, basis: Basis) -> xr.Dataset:
+    """The result of `as_cases`, with the variances of this basis's modes."""
+    if dataset.attrs.get("basis", basis.label) == basis.label:
+        return dataset
+    if "covariance" not in dataset or "closure" in dataset.attrs:
+        raise ValueError(
+            f"{name} has its variances in another basis than the equilibrium's. Simulate with covariance=True, or "
+            "simulate equilibrium.system.replace(forcing=...), which has the right one."
+        )
+    variances = (("case", "time", "wavenumber"), basis.variances(dataset.covariance.values))
+    dataset = dataset.drop_dims("wavenumber").assign(mode_variance=variances)
+    return dataset.assign_coords(wavenumber=np.arange(basis.size)).assign_attrs(basis=basis.label)
 
 
 def variances_of(name: str, dataset: xr.Dataset, modes: Sequence[int]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The response error, and the baseline that any forecast must beat."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from ..kernels.checks import require_finite, time_value, warn
 from ..systems.basis import Basis
 from ..systems.times import decimal_times, time_tolerance
 from .equilibrium import Equilibrium
-from .schema import Statistics, as_cases, variances_of
+from .schema import Statistics, as_cases, in_basis_of, variances_of
 
 
 def mean_groups(basis: Basis, mean_modes: Sequence[int]) -> dict[str, list[int]]:
@@ -35,11 +36,25 @@ def response_error(
     after: float | None = None,
     modes: Sequence[int] | None = None,
     mean_modes: Sequence[int] | None = None,
+    by_site: bool = False,
 ) -> dict[str, float]:
     """The error relative to the true response, pooled over all cases and shared times; 1 is "no response".
 
-    Returns "mean", "variance" and, where other mean modes than 0 are resolved, "inhomogeneous_mean".
-    `after` scores later times only. The modes default to those that the forecast resolves.
+    Args:
+        forecast, truth: datasets or lists of them. A warning tells if times of the forecast go unscored.
+        equilibrium: what the response is measured from.
+        after: score later times only.
+        modes, mean_modes: the modes to score; by default those that the forecast resolves.
+        by_site: score `mean_field` and `site_variance` site by site instead, all with one weight.
+
+    Returns:
+        "mean", "variance" and, where other mean modes than 0 are resolved, "inhomogeneous_mean". By site,
+        "mean_field" and "site_variance".
+
+    Example:
+        >>> eq = ss.load_model("homogeneous").equilibrium
+        >>> ss.response_error(eq.start(1.9, 1.5), eq.start(2.0, 2.0), eq, by_site=True)["site_variance"]
+        0.5
     """
     predicted, true = as_cases("forecast", forecast), as_cases("truth", truth)
     basis = equilibrium.system.basis
@@ -51,8 +66,11 @@ def response_error(
         raise ValueError(f"The truth has {true.sizes['site']} sites, but the equilibrium has {basis.n}.")
     ours, theirs = _shared_times(predicted.time.values, true.time.values, after)
     pair = {"forecast": predicted.isel(time=ours), "truth": true.isel(time=theirs)}
+    if by_site:
+        return _errors_by_site(pair, equilibrium)
+    pair = {name: in_basis_of(f"The {name}", dataset, basis) for name, dataset in pair.items()}
     if modes is None:
-        modes = predicted.wavenumber.values.tolist()
+        modes = pair["forecast"].wavenumber.values.tolist()
     if mean_modes is None:
         mean_modes = np.atleast_1d(predicted.attrs.get("mean_modes", _excited_modes(true, basis))).tolist()
     basis.coordinates([*modes, *mean_modes])
@@ -71,6 +89,36 @@ def response_error(
     guess, actual = (variances_of(f"The {name}", dataset, modes) for name, dataset in pair.items())
     errors["variance"] = relative_error(guess, actual, steady[list(modes)], steady[list(modes)] ** -2.0)
     return {name: errors[name] for name in ("mean", "variance", "inhomogeneous_mean") if name in errors}
+
+
+def _errors_by_site(pair: dict[str, xr.Dataset], equilibrium: Equilibrium) -> dict[str, float]:
+    anchors, errors = {"mean_field": equilibrium.mean_field, "site_variance": equilibrium.covariance.diagonal()}, {}
+    for variable, anchor in anchors.items():
+        for name, dataset in pair.items():
+            if variable not in dataset:
+                raise ValueError(f"The {name} has no {variable}. `simulate` and the 'lorenz96' model give one.")
+            require_finite(f"The {name}'s {variable}", dataset[variable].values)
+        errors[variable] = relative_error(
+            pair["forecast"][variable].values, pair["truth"][variable].values, anchor, 1.0
+        )
+    return errors
+
+
+def sampling_floor(
+    truth: xr.Dataset, equilibrium: Equilibrium, modes: Sequence[int], mean_modes: Sequence[int], **options: Any
+) -> dict[str, float]:
+    """The error that an exact forecast would show, from the truth's own sampling noise (a Gaussian estimate)."""
+    basis, members = equilibrium.system.basis, truth.attrs["members"]
+    # A forecast that is off by one standard error everywhere scores just that.
+    of_modes = np.sqrt(truth.mode_variance.values / members)
+    shift = np.fft.irfft(of_modes, basis.n) * basis.n if basis.vectors is None else of_modes @ basis.vectors.T
+    offset = truth.assign(
+        mean_field=truth.mean_field + shift,
+        mode_variance=truth.mode_variance * (1 + np.sqrt(2 / basis.multiplicity() / members)),
+    )
+    if "site_variance" in truth:
+        offset["site_variance"] = truth.site_variance * (1 + np.sqrt(2 / members))
+    return response_error(offset, truth, equilibrium, modes=modes, mean_modes=mean_modes, **options)
 
 
 def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +152,7 @@ def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
 
 def hold_last_value(truth: xr.Dataset, time: float) -> xr.Dataset:
     """The forecast that nothing changes after `time`."""
-    statistics = truth[["mean_field", "mode_variance"]]
+    statistics = truth[[name for name in ("mean_field", "mode_variance", "site_variance") if name in truth]]
     times = decimal_times(statistics.time.values)
     later = statistics.isel(time=times >= time - time_tolerance(times))
     return later.isel(time=np.zeros(later.sizes["time"], int)).assign_coords(time=later.time)

@@ -8,8 +8,9 @@ import numpy as np
 from ..kernels.checks import BlowUpError
 from ..systems.integration import integrate
 from ..systems.system import System
+from ..systems.times import round_down
 
-USUAL_DT, FIRST_STEPS = 0.01, 800
+FIRST_STEPS = 800
 _PILOT_MEMBERS, _SNAPSHOTS = 512, 16
 # The pilot starts this much narrower than the system's amplitude. All its variance then has to grow, which shows
 # even in a variable so slow that it would otherwise seem to stand still.
@@ -22,7 +23,7 @@ _ATTEMPTS = 7
 
 
 class Pilot(NamedTuple):
-    """A rough equilibrium of the whole state."""
+    """A rough equilibrium of the sites."""
 
     mean: np.ndarray
     spread: np.ndarray
@@ -30,12 +31,6 @@ class Pilot(NamedTuple):
     spin_up: float
     amplitude: float
     settled: bool
-
-
-def round_down(value: float) -> float:
-    """To 1, 2, 2.5 or 5 times a power of ten, so that round durations are whole multiples of it."""
-    power = math.floor(math.log10(value) + 1e-9)
-    return max(float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5) if digits * 10.0**power <= value * (1 + 1e-8))
 
 
 def fastest_rate(system: System, states: np.ndarray) -> float:
@@ -73,7 +68,7 @@ def suitable_dt(system: System, states: np.ndarray) -> float:
         identity = np.eye(system.n)
         decay = np.abs(((system.tendency(identity) - system.tendency(-identity)) / 2).diagonal()).max()
         limit = min(limit, 2 * _STEP_TIMES_DECAY / decay if decay else limit)
-    return USUAL_DT if USUAL_DT <= limit < 5 * USUAL_DT else round_down(min(limit, 1e6))
+    return system.usual_dt if system.usual_dt <= limit < 5 * system.usual_dt else round_down(min(limit, 1e6))
 
 
 def run_pilot(system: System, seed: int, dt: float | None, longest: float | None, most_steps: int) -> Pilot:
@@ -97,6 +92,11 @@ def run_pilot(system: System, seed: int, dt: float | None, longest: float | None
             break
         step = ceiling
     return pilot
+
+
+def first_step(system: System, seed: int) -> float:
+    """The step that suits the system early in its spin-up."""
+    return run_pilot(system, seed, None, None, 4 * FIRST_STEPS).dt
 
 
 def _double(
@@ -123,7 +123,14 @@ def _double(
         size = float(np.sqrt(later[1].mean()))
         settled = not _drifts(earlier, later, mean, spread, max(size, amplitude * _FIRST_SPREAD))
         if settled or 2 * steps * dt > longest * (1 + 1e-9):
-            return Pilot(mean, spread, dt, steps * dt, max(size, amplitude * _FIRST_SPREAD), settled), u
+            return Pilot(
+                mean[: system.sites],
+                spread[: system.sites],
+                dt,
+                steps * dt,
+                max(size, amplitude * _FIRST_SPREAD),
+                settled,
+            ), u
         earlier, steps = later, 2 * steps
 
 

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..files.access import PathLike
-from ..kernels.arrays import Array, check_device, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..kernels.checks import count_steps, positive_number, require_memory, time_value, whole_number
+from ..disk.access import PathLike
+from ..kernels.arrays import Array, device_index, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
+from ..kernels.checks import count_steps, positive_number, real_array, require_memory, time_value, whole_number
 from ..kernels.reference import stage_times
 from ..systems.axes import Axis, as_state, is_labelled, members_last
 from ..systems.integration import checked_state, longest_segment
@@ -44,16 +44,25 @@ def make_plan(
         # A step that was rounded up would carry the run past its end.
         dt = time_value("duration", duration) / (every * intervals)
     if device is not None:
-        check_device(device)
+        # Only its name: the device may be a worker's, and looking for it here would start CUDA before a fork.
+        device_index(device)
     wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
     return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
 
 
+def _checked_edges(bins: Any) -> tuple[float, ...]:
+    edges = real_array("bins", bins)
+    if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise ValueError(f"bins must be two or more increasing edges, as np.linspace(-15, 20, 71) is, not {bins!r}.")
+    return tuple(edges.tolist())
+
+
 def require_room(plan: Plan, system: System, cases: int, members: int) -> None:
-    per_sample = system.n * (4 + plan.covariance * system.n)
-    entries = cases * ((plan.intervals + 1) * per_sample + len(plan.state_indices) * members * system.n)
+    width = plan.sum_layout(system.basis)["width"]
+    kept_per_sample = 2 * system.sites + (width if plan.covariance or plan.edges else 5 * system.sites)
+    entries = cases * ((plan.intervals + 1) * kept_per_sample + len(plan.state_indices) * members * system.n)
     # Merging and stacking hold up to three copies.
-    require_memory("The statistics", 8 * (3 * entries + 4 * plan.sums_per_sample(system.basis)))
+    require_memory("The statistics", 8 * (3 * entries + 4 * width))
 
 
 def system_identity(system: System, plan: Plan) -> Iterator[Any]:
@@ -85,7 +94,7 @@ class _Shard:
 
     def identity(self) -> list[Any]:
         source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
-        return [*system_identity(self.system, self.plan), *source, self.plan, self.entry, self.first]
+        return [*system_identity(self.system, self.plan), *source, astuple(self.plan), self.entry, self.first]
 
 
 def merge_shards(shards: Iterator[Moments], system: System) -> dict[str, np.ndarray]:
@@ -103,7 +112,7 @@ def describe_run(
     systems: Sequence[System], variables: dict[str, np.ndarray], plan: Plan, members: int, dtype: str
 ) -> xr.Dataset:
     """The dataset of one run, or of cases that are stacked along the first axis of each variable."""
-    times = sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
+    basis, times = systems[0].basis, sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
     # The labels are rounded, and so may lie just outside the run.
     steps = plan.intervals * plan.every
     end = stage_times(plan.t0 + (steps - 1) * plan.dt, plan.dt)[-1] if steps else plan.t0
@@ -111,8 +120,12 @@ def describe_run(
     fields = fields.reshape(*variables["energy"].shape, 2, -1)
     variables = {**variables, "forcing": fields[..., 0, :], "damping": fields[..., 1, :]}
     settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
-    attributes = {"system": type(systems[0]).__name__, "n": systems[0].n, "precision": dtype, **settings}
-    return statistics_dataset(times, np.arange(systems[0].basis.size), variables, attributes, plan.state_indices)
+    attributes = {"system": type(systems[0]).__name__, "n": basis.n, "basis": basis.label, "precision": dtype}
+    dataset = statistics_dataset(times, np.arange(basis.size), variables, attributes | settings, plan.state_indices)
+    if not plan.edges:
+        return dataset
+    left, right = np.array(plan.edges[:-1]), np.array(plan.edges[1:])
+    return dataset.assign_coords(bin=(left + right) / 2, bin_left=("bin", left), bin_right=("bin", right))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +159,13 @@ def simulate(
     system: System,
     u0: Any,
     duration: float,
-    dt: float = 0.01,
+    dt: float | None = None,
     sample_dt: float | None = None,
     *,
     t0: float = 0.0,
     covariance: bool = False,
+    higher_moments: bool = False,
+    bins: Any = None,
     state_times: Any = None,
     seed: int = 0,
     device: str | None = None,
@@ -163,27 +178,45 @@ def simulate(
     Args:
         u0: (members, n) states, or `Equilibrium.ensemble(...)`, which never holds all members at once.
             Further leading axes are separate ensembles, flattened into a `case` dimension.
+        duration, t0: how long to run, and from when.
+        dt: the RK4 step; by default 0.01, or less for `TwoScaleLorenz96`.
+        sample_dt: a whole multiple of `dt`; by default `dt` itself.
         covariance: also return `covariance(time, site, other_site)`.
+        higher_moments: also return `skewness` and `kurtosis` (time, site); a Gaussian has 0 and 3.
+        bins: increasing edges. Also return `histogram(time, site, bin)`, the number of members in each.
         state_times: sample times at which to return `states(state_time, member, site)`.
         seed: keys the noise of a `QuadraticSystem`.
         device: "cuda" or "cuda:N" moves NumPy states to a GPU. By default they are integrated where they are.
         executor: a Dask client or other executor to spread the shards over. The result is the same.
         cache_dir: finished shards are kept here, and a repeated call resumes from them.
+
+    Returns:
+        `mean_field` and `site_variance` (time, site), `mode_variance` (time, wavenumber), `energy`, and the
+        `forcing` and `damping`.
+
+    Example:
+        >>> u0 = np.random.default_rng(0).normal(size=(1000, 40))
+        >>> ss.simulate(ss.Lorenz96(), u0, duration=1.0, sample_dt=0.1).site_variance.shape
+        (11, 40)
     """
     require_system(system)
     if is_tensor(u0) and tracks_gradients(u0.detach()):
         raise TypeError("simulate is not differentiable, so it cannot run under torch.func. Use integrate.")
-    plan = make_plan(duration, dt, sample_dt, t0, covariance, state_times, seed, device)
+    plan = make_plan(
+        duration, system.usual_dt if dt is None else dt, sample_dt, t0, covariance, state_times, seed, device
+    )
+    if higher_moments or bins is not None:
+        plan = replace(plan, higher_moments=bool(higher_moments), edges=() if bins is None else _checked_edges(bins))
     axes = None
     if is_labelled(u0):
         u0, axes = members_last("u0", *as_state("u0", u0))
     if isinstance(u0, Ensemble):
         shape, dtype = (u0.members, u0.system.n), u0.dtype
         if u0.system.n != system.n:
-            raise ValueError(f"The ensemble has {u0.system.n} sites, but the system has n = {system.n}.")
+            raise ValueError(f"The ensemble has {u0.system.n} variables, but the system has n = {system.n}.")
     else:
         u0 = u0.detach() if is_tensor(u0) else u0
-        u0 = checked_state(system, u0.numpy() if is_tensor(u0) and device_of(u0) == "cpu" else u0)[1]
+        u0 = checked_state(system, u0.numpy() if is_tensor(u0) and device_of(u0) == "cpu" else u0)[2]
         shape, dtype = tuple(u0.shape), dtype_name(u0)
     if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
         raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")

@@ -4,9 +4,9 @@ from typing import Any
 
 import xarray as xr
 
-from ..files.access import FileFormatError, PathLike, require_version
+from ..disk.access import FileFormatError, PathLike, require_version
+from ..disk.netcdf import is_netcdf, own_dataset, write_dataset
 from ..files.formats import open_container
-from ..files.netcdf import is_netcdf, own_dataset, write_dataset
 from ..files.statistics import assemble
 from ..files.timing import TimeOptions
 from ..systems.times import Calendar

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..files.access import PathLike
-from ..kernels.checks import whole_number
-from ..systems.storage import same_structure
+from ..disk.access import PathLike
+from ..kernels.checks import real_array, whole_number
+from ..systems.quadratic import noise_matrix
+from ..systems.storage import same_equations
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble, check_start, perturbed
 from .equilibrium import Equilibrium
@@ -24,15 +25,37 @@ _SCENARIOS_PER_SAMPLE = 8
 
 @dataclass(frozen=True)
 class Scenario:
-    """A system, started from equilibrium with the mean scaled by α and the variance by β."""
+    """A system, and its start α ū + √β (u − ū) + kick + noise ξ, where u is drawn from equilibrium.
+
+    Args:
+        alpha, beta: scale the equilibrium's mean and variance.
+        kick: a number or (n,) values, added to every member.
+        noise: a number or (n,) amplitudes of independent standard normals ξ, or an (n, sources) matrix.
+
+    Example:
+        >>> white = ss.Scenario(ss.Lorenz96(), alpha=0, beta=0, kick=2.0, noise=3.0)
+    """
 
     system: System
     alpha: float = 1.0
     beta: float = 1.0
+    kick: Any = None
+    noise: Any = None
 
     def __post_init__(self) -> None:
         require_system(self.system)
         check_start(self.alpha, self.beta)
+        n = self.system.sites
+        if self.kick is not None:
+            object.__setattr__(self, "kick", real_array("kick", self.kick))
+            if self.kick.shape not in ((), (n,)):
+                raise ValueError(f"kick must be a number or have shape ({n},), not {self.kick.shape}.")
+        if self.noise is not None:
+            object.__setattr__(self, "noise", noise_matrix(self.noise, n))
+
+    def identity(self, plan: Plan) -> list[Any]:
+        added = [] if self.kick is None and self.noise is None else [self.kick, self.noise]
+        return [*system_identity(self.system, plan), self.alpha, self.beta, *added]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +66,19 @@ class _Group:
     first: int
 
     def run(self) -> Moments:
-        u = self.sample.shard(self.first, self.plan.device)
-        runs = [
-            gather(case.system, perturbed(u, self.sample.mean, case.alpha, case.beta), self.plan, entry, self.first)
-            for entry, case in enumerate(self.scenarios, self.sample.stream * _SCENARIOS_PER_SAMPLE)
-        ]
+        sample = self.sample
+        u, rng = (
+            sample.settled(self.first, self.plan.device),
+            np.random.default_rng([sample.seed, sample.stream, self.first, 1]),
+        )
+        runs = []
+        for entry, case in enumerate(self.scenarios, sample.stream * _SCENARIOS_PER_SAMPLE):
+            start = perturbed(u, sample.mean, case.alpha, case.beta, sample.dtype, case.kick, case.noise, rng)
+            runs.append(gather(case.system, start, self.plan, entry, self.first))
         return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
 
     def identity(self) -> list[Any]:
-        cases = [part for c in self.scenarios for part in (*system_identity(c.system, self.plan), c.alpha, c.beta)]
+        cases = [part for case in self.scenarios for part in case.identity(self.plan)]
         return [*cases, *self.sample.identity(), self.plan, self.first]
 
 
@@ -60,7 +87,7 @@ def sweep(
     scenarios: Sequence[Scenario],
     members: int,
     duration: float,
-    dt: float = 0.01,
+    dt: float | None = None,
     sample_dt: float | None = None,
     *,
     covariance: bool = False,
@@ -71,13 +98,30 @@ def sweep(
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """`simulate` for each scenario, along a `case` dimension. Eight cases in a row perturb the same sample."""
+    """`simulate` for each scenario, along a `case` dimension. Eight cases in a row perturb the same sample.
+
+    Args:
+        equilibrium: what the starts are drawn from. The statistics are in its basis.
+        scenarios: a list of `Scenario`, whose systems differ from the equilibrium's in forcing and damping alone.
+        members, dtype: of each ensemble. The other arguments are as for `simulate`.
+
+    Example:
+        >>> eq = ss.load_model("homogeneous").equilibrium
+        >>> cases = [ss.Scenario(ss.Lorenz96(forcing=f), alpha=0.7) for f in (7.0, 9.0)]
+        >>> ss.sweep(eq, cases, members=100, duration=0.5).mean_field.shape
+        (2, 51, 40)
+    """
     scenarios = list(scenarios)
     if not scenarios or not all(isinstance(scenario, Scenario) for scenario in scenarios):
         raise ValueError("scenarios must be a list of one or more Scenario.")
-    if not all(same_structure(scenario.system, equilibrium.system) for scenario in scenarios):
+    if not all(same_equations(scenario.system, equilibrium.system) for scenario in scenarios):
         raise ValueError("Each scenario's system must be the equilibrium's, apart from its forcing and damping.")
-    plan = make_plan(duration, dt, sample_dt, 0.0, covariance, None, seed, device)
+    hosts = [case.system.on_host() for case in scenarios]
+    systems = [equilibrium.system.replace(forcing=host.forcing, damping=host.damping) for host in hosts]
+    scenarios = [replace(case, system=system) for case, system in zip(scenarios, systems, strict=True)]
+    plan = make_plan(
+        duration, equilibrium.system.usual_dt if dt is None else dt, sample_dt, 0.0, covariance, None, seed, device
+    )
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
     require_room(plan, equilibrium.system, len(scenarios), members)
     starts, firsts = range(0, len(scenarios), _SCENARIOS_PER_SAMPLE), range(0, members, SHARD_MEMBERS)
@@ -88,6 +132,10 @@ def sweep(
     ]
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
     groups = [merge_shards(islice(results, len(firsts)), equilibrium.system) for _ in starts]
-    variables = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
-    dataset = describe_run([scenario.system for scenario in scenarios], variables, plan, members, dtype)
+    variables = {
+        name: np.concatenate([group[name] for group in groups])
+        for name in groups[0]
+        if all(name in group for group in groups)
+    }
+    dataset = describe_run(systems, variables, plan, members, dtype)
     return dataset.assign_coords({name: ("case", [getattr(s, name) for s in scenarios]) for name in ("alpha", "beta")})

@@ -7,36 +7,41 @@ there. Its outputs pass through bounded functions, which gives the energy bound 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import linear, silu
 
-from ..statistics.equilibrium import is_homogeneous
-from .closure import Closure, lstm_step, root_mean_square
-from .equations import Flux, ReducedEquations
+from ..statistics.equilibrium import Equilibrium
+from .closure import Memory, Request, lstm_step, roll_out, root_mean_square
+from .reduced import ReducedClosure
 from .ring import KINDS, RingMemory, RingRun, saturate
-from .series import Series, tensor_like
+from .series import Series, compact, map_fields, tensor_like
+from .settings import ModelSettings
+from .stability import growth_of
 
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).
 _THETA_LIMIT = 6.0
 _LOG_LIMIT = 2.5
 _OUTPUT_GAIN = 0.1
+# Growth at equilibrium is measured by departures of this size, in the scales of the inputs. It is pushed this far
+# below zero, with this weight beside the loss.
+_NUDGE, _STABILITY_MARGIN, _STABILITY_WEIGHT = 3e-3, 0.005, 0.1
 
 
-class AnchoredClosure(Closure):
+class AnchoredClosure(ReducedClosure):
     steady_theta: Tensor
     steady_rates: Tensor
-    damping_analysis: Tensor
+    control_matrix: Tensor
     offsets: Tensor
     bias_mask: Tensor
     state_scale: Tensor
     control_scale: Tensor
     theta_scale: Tensor
 
-    def __init__(self, equations: ReducedEquations) -> None:
-        super().__init__(equations)
-        settings, system = equations.settings, equations.equilibrium.system
+    def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
+        super().__init__(equilibrium, settings)
+        equations, system, self.stride = self.equations, equilibrium.system.resolved, settings.stride
         means, modes, hidden = len(equations.steady_mean), len(equations.steady_variance), settings.hidden
         waves = list(settings.mean_modes[1:])
-        symmetric = is_homogeneous(system) and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
+        symmetric = system.is_homogeneous and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         self.ring = RingMemory(waves, settings.channels, hidden) if symmetric else None
         self.shift_symmetric = self.ring is not None
         self.memory_size = 2 * hidden + (2 * self.ring.waves * self.ring.channels if self.ring else 0)
@@ -64,7 +69,7 @@ class AnchoredClosure(Closure):
         constants = {
             "steady_theta": theta,
             "steady_rates": rates,
-            "damping_analysis": tensor_like(damping_analysis.T, theta),
+            "control_matrix": torch.block_diag(equations.mean_analysis, tensor_like(damping_analysis.T, theta)),
             "offsets": ((torch.arange(settings.stride).double() + 0.5) / settings.stride - 0.5)[:, None, None],
             "bias_mask": torch.tensor([1.0, 1.0, 0.0, 1.0]).repeat_interleave(hidden),
         }
@@ -86,16 +91,21 @@ class AnchoredClosure(Closure):
         damping = growth + (1 - kept.sqrt()) / dt
         return -equations.mean_tendency(drive, mean, variance, None)[0], torch.cat([damping, noise * variance[0]])
 
-    def _state(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return torch.cat([mean - self.equations.steady_mean, variance - self.equations.steady_variance], -1)
+    def _steady_state(self) -> Tensor:
+        return torch.cat([self.equations.steady_mean, self.equations.steady_variance])
 
     def _controls(self, fields: Tensor) -> Tensor:
-        forcing, damping = (fields - self.equations.steady_fields).unbind(-2)
-        return torch.cat([forcing @ self.equations.mean_analysis, damping @ self.damping_analysis], -1)
+        """Departures of the forcing and the damping in the resolved modes, (steps, batch, controls)."""
+        controls = (compact(fields) - self.equations.steady_fields).flatten(2) @ self.control_matrix
+        return controls.expand(*fields.shape[:2], -1)
 
     def calibrate(self, runs: Series) -> None:
-        self.state_scale.copy_(root_mean_square(self._state(runs.mean, runs.variance)))
-        self.control_scale.copy_(root_mean_square(self._controls(runs.fields)))
+        # What counts as no variation depends on the system's units.
+        steady, fields = self._steady_state(), self.equations.steady_fields.abs().max()
+        self.state_scale.copy_(
+            root_mean_square(torch.cat([runs.mean, runs.variance], -1) - steady, 1e-9 * steady.abs())
+        )
+        self.control_scale.copy_(root_mean_square(self._controls(runs.fields), 1e-7 * fields))
         # Θ must be able to pull the mean back, and to supply what the resolved terms miss. The second is the
         # larger for a mode whose forcing is mostly cancelled by unresolved feedback.
         equations, means = self.equations, len(self.steady_theta)
@@ -119,73 +129,107 @@ class AnchoredClosure(Closure):
     def energy_radius(self, fields: Tensor) -> Tensor:
         equations = self.equations
         weights, size = equations.mean_weights, len(self.steady_theta)
-        linear = weights.sqrt()[:, None] * equations.mean_linear.view(size, size) / weights.sqrt()
-        growth = torch.cat([torch.linalg.eigvalsh((linear + linear.T) / 2), equations.rate_linear.chunk(2)[0]]).max()
+        operator = weights.sqrt()[:, None] * equations.mean_linear.view(size, size) / weights.sqrt()
+        growth = torch.cat(
+            [torch.linalg.eigvalsh((operator + operator.T) / 2), equations.rate_linear.chunk(2)[0]]
+        ).max()
+        fields = compact(fields)
         dissipation = fields[:, :, 1].amin((0, 2)) - growth
-        forcing = ((fields[:, :, 0] @ equations.mean_analysis).square() @ weights).amax(0).sqrt()
+        resolved = map_fields(fields, equations.fields_to_drive[..., :size], torch.zeros_like(weights))
+        forcing = (resolved.square() @ weights).amax(0).sqrt()
         push = forcing + ((self.steady_theta.abs() + self._theta_limit()).square() @ weights).sqrt()
         noise = np.exp(_LOG_LIMIT) * self.steady_rates.chunk(2)[1] @ equations.variance_weights
         radius = (push + (push**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
         return radius.where(dissipation > 0, torch.inf)
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "AnchoredRun":
-        stride = self.equations.settings.stride
-        run = AnchoredRun(self, self._controls(fields[::stride]) / self.control_scale)
-        for time in range(len(history.fields) % stride, len(history.fields), stride):
-            controls = self._controls(history.fields[time]) / self.control_scale
-            run.evaluate(history.mean[time], history.variance[time], controls)
-        return run
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "AnchoredMemory":
+        memory = AnchoredMemory(self, self._controls(fields[:: self.stride]) / self.control_scale)
+        times = range(len(history.fields) % self.stride, len(history.fields), self.stride)
+        controls = self._controls(history.fields[times.start :: self.stride]) / self.control_scale if times else []
+        for time, own in zip(times, controls, strict=True):
+            memory.evaluate(torch.cat([history.mean[time], history.variance[time]], 1), own)
+        return memory
+
+    def growth(self) -> Tensor:
+        """At equilibrium, from one evaluation of the network to the next; negative if that is stable."""
+        steady, means = self._steady_state(), len(self.steady_theta)
+        scale = torch.cat([self.state_scale, self.state_scale.new_ones(self.memory_size)]) * _NUDGE
+        nudges, remembered = torch.diag(scale).tensor_split([len(steady)], 1)
+        fields = self.equations.steady_fields.expand(self.stride, len(scale), -1, -1)
+        start = Series(*(steady + nudges)[None].tensor_split([means], 2), fields[:0])
+        memory = self.begin(start, fields)
+        memory.restore(remembered)
+        path = roll_out(self, memory, start, fields, Request())
+        moved = torch.cat([path.mean[-1], path.variance[-1]], 1) - steady
+        return growth_of(torch.cat([moved, memory.contents()], 1) / scale)
+
+    def penalty(self) -> Tensor | None:
+        growth = self.growth()
+        return _STABILITY_WEIGHT * growth if growth > -_STABILITY_MARGIN else None
+
+    def diagnostics(self) -> tuple[dict[str, float], bool]:
+        growth = float(self.growth())
+        return {"growth": growth}, growth < 0
 
 
-class AnchoredRun:
-    """One forecast's memory. Each evaluation gives a value and a slope, and so the fluxes of `stride` steps."""
+class AnchoredMemory(Memory):
+    """Each evaluation gives a value and a slope, and so the fluxes of `stride` steps.
+
+    Whatever does not change during a forecast is prepared here, as an operation costs more than its arithmetic.
+    """
 
     def __init__(self, closure: AnchoredClosure, controls: Tensor) -> None:
-        self.closure, self.controls = closure, controls.unbind()
-        batch = controls.shape[1]
+        self.controls, self.stride, batch = controls.unbind(), closure.stride, controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
         self.ring = RingRun(closure.ring, batch) if closure.ring else None
-        self.bias = closure.cell_bias * closure.bias_mask
-        self.layer_at_rest = silu(closure.layer.bias)
-        self.theta_limit = closure._theta_limit()
-        self.fluxes: list[Flux] = []
+        self.steady, self.state_scale, self.means = (
+            closure._steady_state(),
+            closure.state_scale,
+            len(closure.steady_theta),
+        )
+        bias = closure.cell_bias * closure.bias_mask
+        self.cell_weights = (closure.cell.weight_ih, closure.cell.weight_hh, bias, torch.zeros_like(bias))
+        self.layer, self.layer_at_rest = (closure.layer.weight, closure.layer.bias), silu(closure.layer.bias)
+        self.readout, self.offsets = closure.readout.weight * _OUTPUT_GAIN, closure.offsets
+        # Θ is linear in the bounded outputs and the rates exponential, so each has zeros in the other's factors.
+        theta, rates, pad = closure.steady_theta, closure.steady_rates, torch.nn.functional.pad
+        self.anchor, self.limit = pad(theta, (0, len(rates))), pad(closure._theta_limit(), (0, len(rates)))
+        self.rates, self.log_limit = (
+            pad(rates, (len(theta), 0)),
+            pad(torch.full_like(rates, _LOG_LIMIT), (len(theta), 0)),
+        )
 
-    def memory(self) -> Tensor:
+    def contents(self) -> Tensor:
         """All that is carried from one evaluation to the next, (batch, memory_size)."""
         return torch.cat([self.hidden, self.cell, *([self.ring.memory.flatten(0, 2).T] if self.ring else [])], 1)
 
-    def set_memory(self, memory: Tensor) -> None:
+    def restore(self, contents: Tensor) -> None:
         width = self.hidden.shape[1]
-        self.hidden, self.cell = memory[:, : 2 * width].chunk(2, 1)
+        self.hidden, self.cell = contents[:, : 2 * width].chunk(2, 1)
         if self.ring:
-            self.ring.memory = memory[:, 2 * width :].T.reshape(self.ring.memory.shape)
+            self.ring.memory = contents[:, 2 * width :].T.reshape(self.ring.memory.shape)
 
-    def __call__(self, step: int, mean: Tensor, variance: Tensor) -> Flux:
-        block, phase = divmod(step, len(self.closure.offsets))
-        if phase == 0:
-            self.fluxes = self.evaluate(mean, variance, self.controls[block])
-        return self.fluxes[phase]
+    def __call__(self, step: int, seen: Tensor) -> Tensor:
+        return self.evaluate(seen, self.controls[step // self.stride])
 
-    def evaluate(self, mean: Tensor, variance: Tensor, controls: Tensor) -> list[Flux]:
-        closure, ring, batch = self.closure, self.ring, len(mean)
-        state = closure._state(mean, variance) / closure.state_scale
+    def evaluate(self, seen: Tensor, controls: Tensor) -> Tensor:
+        ring, state = self.ring, (seen - self.steady) / self.state_scale
         if ring:
-            departure, variances = state.split([mean.shape[1], variance.shape[1]], 1)
-            kinds = torch.cat([departure, controls], 1).view(batch, KINDS, -1)
+            departure, variances = state.tensor_split([self.means], 1)
+            kinds = torch.cat([departure, controls], 1).view(state.shape[0], KINDS, -1)
             inputs = torch.cat([kinds[..., 0], variances, ring.multiply(kinds[..., 1:])], 1)
         else:
             inputs = torch.cat([state, controls], 1)
-        weights = (closure.cell.weight_ih, closure.cell.weight_hh, self.bias, torch.zeros_like(self.bias))
-        self.hidden, self.cell = lstm_step(inputs, (self.hidden, self.cell), *weights)
-        seen = torch.cat([inputs, self.hidden], 1)
-        features = silu(closure.layer(seen)) - self.layer_at_rest
-        value, slope = closure.readout(torch.cat([seen, features], 1)).chunk(2, 1)
-        bounded = (torch.addcmul(value, closure.offsets, slope) * _OUTPUT_GAIN).tanh()
-        theta, rates = bounded.split([closure.plain, 2 * variance.shape[1]], -1)
+        self.hidden, self.cell = lstm_step(inputs, (self.hidden, self.cell), *self.cell_weights)
+        known = torch.cat([inputs, self.hidden], 1)
+        features = silu(linear(known, *self.layer)) - self.layer_at_rest
+        value, slope = linear(torch.cat([known, features], 1), self.readout).chunk(2, 1)
+        bounded = torch.addcmul(value, self.offsets, slope).tanh()
         if ring:
             value, slope = ring.update(features)
-            waves = saturate(torch.addcmul(value, closure.offsets[:, 0], slope) * _OUTPUT_GAIN, 1.0)
-            theta = torch.cat([theta, waves.flatten(0, 1).permute(1, 2, 0)], -1)
-        theta = torch.addcmul(closure.steady_theta, theta, self.theta_limit)
-        damping, source = (closure.steady_rates * (_LOG_LIMIT * rates).exp()).chunk(2, -1)
-        return [Flux(*parts) for parts in zip(theta.unbind(), damping.unbind(), source.unbind(), strict=True)]
+            waves = saturate(torch.addcmul(value, self.offsets[:, 0], slope) * _OUTPUT_GAIN, 1.0)
+            theta, rates = bounded.tensor_split([1], -1)
+            bounded = torch.cat([theta, waves.flatten(0, 1).permute(1, 2, 0), rates], -1)
+        return torch.addcmul(
+            torch.addcmul(self.anchor, bounded, self.limit), (bounded * self.log_limit).exp(), self.rates
+        )

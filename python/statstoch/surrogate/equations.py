@@ -4,14 +4,16 @@ One projection serves every model. The paper's homogeneous and inhomogeneous equ
 differ only in which projected terms they keep. All tensors are real: a complex mode has two coordinates.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor, nn
 
 from ..statistics.equilibrium import Equilibrium
 from ..systems.basis import Coordinates
+from ..systems.system import System
 from .settings import ModelSettings
 
 
@@ -43,6 +45,14 @@ def _rate_matrices(fluctuations: Coordinates) -> np.ndarray:
     return matrices.reshape(2 * count, -1)
 
 
+def require_energy(system: System) -> None:
+    if not system.has_energy:
+        raise ValueError(
+            "This system conserves no energy, on which a surrogate's equations and its bound rest. "
+            "It can be integrated and simulated only."
+        )
+
+
 class ReducedEquations(nn.Module):
     quadratic: Tensor
     mean_linear: Tensor
@@ -67,10 +77,21 @@ class ReducedEquations(nn.Module):
     steady_variance: Tensor
     steady_covariance: Tensor
     steady_fields: Tensor
+    fields_to_drive: Tensor
+    drive_offset: Tensor
+    state_to_seen: Tensor
+    term_weights: Tensor
+    state_weights: Tensor
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__()
-        system = equilibrium.system
+        system = equilibrium.system.resolved
+        require_energy(equilibrium.system)
+        if not system.basis.splits_energy:
+            raise ValueError(
+                "The modes of this basis are not orthogonal under the system's weighted energy, which a surrogate "
+                "needs. Take the variables themselves, basis=np.eye(n), or eq.in_basis(eq.eofs())."
+            )
         self.equilibrium, self.settings, self.dt = equilibrium, settings, settings.dt
         self.means = means = system.basis.coordinates(settings.mean_modes)
         self.fluctuations = waves = system.basis.coordinates(settings.modes)
@@ -121,8 +142,60 @@ class ReducedEquations(nn.Module):
             "steady_covariance": waves.analysis @ equilibrium.covariance @ waves.analysis.T,
             "steady_fields": system.fields([0.0])[0],
         }
+        buffers |= self._kernel_form(buffers)
         for name, values in buffers.items():
             self.register_buffer(name, torch.from_numpy(np.array(values, float, order="C")), persistent=False)
+
+    def _kernel_form(self, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The same terms as the kernel takes them; see `ReducedSteps` in cpp/problems.hpp."""
+        means, (size, modes) = len(own["steady_mean"]), own["membership"].shape
+        # From the fluctuations' part of the state to the variances.
+        to_variance = np.eye(size * size)[:, :: size + 1] @ own["membership"] if self.coupled else np.eye(modes)
+
+        def of_modes(kind: str) -> np.ndarray:
+            if not self.coupled:
+                return own[f"rate_{kind}"]
+            kept = kind != "mean" or self.settings.coupling == "full"
+            return own[f"rate_{kind}"] @ own["rate_matrices"] + kept * own[f"coupling_{kind}"]
+
+        block_diag = scipy.linalg.block_diag
+        to_drive = block_diag(own["mean_analysis"], np.hstack([own["mean_damping"], of_modes("damping")]))
+        feedback = own["covariance_feedback"] if self.settings.coupling == "full" else to_variance @ own["feedback"]
+        terms = np.roll(block_diag(feedback, np.hstack([own["quadratic"], of_modes("mean")])), means, axis=0)
+        # Terms that vanish come out of the projection as its rounding.
+        inputs, outputs = np.nonzero(np.abs(terms) > 1e-15 * np.abs(terms).max())
+        self._layout = np.column_stack([outputs, inputs]).astype(np.int32)
+        self._mode_of = (self.fluctuations.slots // 2).astype(np.int32)
+        return {
+            "fields_to_drive": to_drive.reshape(2, -1, to_drive.shape[1]),
+            "drive_offset": np.concatenate([np.zeros(means), own["mean_linear"], of_modes("linear")]),
+            "state_to_seen": block_diag(np.eye(means), to_variance),
+            "term_weights": terms[inputs, outputs],
+            "state_weights": np.concatenate([own["mean_weights"], to_variance @ own["variance_weights"]]),
+        }
+
+    def kernel_fields(self) -> dict[str, Any]:
+        size, modes = self.membership.shape
+        sizes = {"means": len(self.steady_mean), "size": size * self.coupled, "terms": len(self._layout)}
+        weights = {"weights": self.term_weights.data_ptr(), "energy_weights": self.state_weights.data_ptr()}
+        by_mode = {"modes": modes * (self.settings.flux == "diagonal"), "mode_of": self._mode_of}
+        return {"dt": self.dt, "layout": self._layout, **sizes, **weights, **by_mode}
+
+    def unpacked_drive(self, packed: Tensor) -> Drive:
+        means, (size, modes) = len(self.steady_mean), self.membership.shape
+        forcing, operator, rest = packed.tensor_split([means, means + means**2], 1)
+        operator = operator.reshape(-1, means, means)
+        if self.coupled:
+            return Drive(forcing, operator, rest.new_zeros(len(rest), 2 * modes), rest.reshape(-1, size, size))
+        return Drive(forcing, operator, rest, None)
+
+    def unpacked_flux(self, packed: Tensor) -> Flux:
+        means, size = len(self.steady_mean), len(self.membership)
+        width = (packed.shape[1] - means) // 2
+        theta, damping, source = packed.split([means, width, width], 1)
+        if self.settings.flux == "matrix":
+            damping, source = damping.unflatten(1, (size, size)), source.unflatten(1, (size, size))
+        return Flux(theta, damping, source)
 
     @property
     def coupled(self) -> bool:

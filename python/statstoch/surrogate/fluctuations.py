@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..kernels.operators import fluctuate
+from ..kernels.fluctuation_operators import fluctuate
 from .equations import Drive, Flux, ReducedEquations
 from .spectral import matrix_root, noise_amplitude
 
@@ -134,11 +134,14 @@ def _as_modes(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
 
 
 def _normals(equations: ReducedEquations, batch: int, members: int, seed: int, step: int) -> Tensor:
-    """Standard normals on the coordinates, from the kernel: a step of 2 from rest gives each part variance 1."""
-    width = len(equations.membership)
-    zero = equations.steady_variance.new_zeros(batch, (width + 1) // 2)
+    return standard_normals(equations.steady_variance, (batch, members, len(equations.membership)), seed, step)
+
+
+def standard_normals(like: Tensor, shape: tuple[int, int, int], seed: int, step: int) -> Tensor:
+    """(batch, members, width), from the kernel: a step of 2 from rest gives each part variance 1."""
+    batch, members, width = shape
+    zero = torch.zeros(batch, (width + 1) // 2, dtype=like.dtype, device=like.device)
     rate = torch.complex(zero, zero)
     z = rate.new_zeros(batch, members, rate.shape[1])
-    return torch.view_as_real(fluctuate(z, rate, zero, zero + 1, None, None, None, 2.0, seed, step)[0]).flatten(2)[
-        ..., :width
-    ]
+    drawn = fluctuate(z, rate, zero, zero + 1, None, None, None, 2.0, seed, step)[0]
+    return torch.view_as_real(drawn).flatten(2)[..., :width]

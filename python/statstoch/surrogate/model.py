@@ -1,6 +1,7 @@
 """A trained surrogate: its forecasts and its file."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,26 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files.access import PathLike, reading
-from ..kernels.arrays import survive_fork, to_numpy, torch_device, tracks_gradients
+from ..disk.access import PathLike, reading
+from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
 from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, whole_number
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import Statistics, as_cases, sample_indices, sample_times, statistics_dataset
-from ..systems.system import System
+from ..statistics.schema import sample_indices, sample_times, statistics_dataset
+from ..systems.system import System, require_system
 from .anchored import AnchoredClosure
-from .closure import Closure
-from .coverage import Ranges, measure_ranges, warn_outside
-from .equations import ReducedEquations
-from .fluctuations import Members
+from .closure import Closure, Request, roll_out
+from .coverage import Ranges, ranges_of, warn_outside
+from .local import LocalClosure
 from .paper import PaperClosure
-from .rollout import roll_out
-from .scenarios import history_series, require_known_systems, scenario_fields
-from .series import Series, tensor_like
+from .scenarios import history_cases, history_series, scenario_fields
+from .series import Series, compact, on_host
 from .settings import ModelSettings
 from .tensor_files import read_tensors, write_tensors
-from .unresolved import check_fields, warn_of_unresolved_start
 
-SHIPPED = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous")
+SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
+_CLOSURES: dict[str, type[Closure]] = {"anchored": AnchoredClosure, "paper": PaperClosure, "local": LocalClosure}
 
 
 def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int = 0) -> Closure:
@@ -36,8 +35,7 @@ def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int =
     survive_fork()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        kind = PaperClosure if settings.closure == "paper" else AnchoredClosure
-        return kind(ReducedEquations(equilibrium, settings)).double()
+        return _CLOSURES[settings.closure](equilibrium, settings).double()
 
 
 @dataclass(frozen=True)
@@ -50,10 +48,22 @@ class TensorForecast:
     mode_variance: Tensor
     covariance: Tensor | None = None
     states: Tensor | None = None
+    site_variance: Tensor | None = None
+    energy: Tensor | None = None
 
 
 class Surrogate:
-    """Reduced equations with a learned closure. Get one from `train` or `load_model`."""
+    """Equations for the statistics, with a learned closure. Get one from `load_model`, `learn` or `train`.
+
+    Attributes:
+        equilibrium, settings: what it was made with.
+        training_range: the least and greatest values that it saw, by name.
+        record: the settings and the log of its training.
+
+    Example:
+        >>> ss.load_model("homogeneous").settings.modes
+        (6, 7, 8, 9, 10, 11, 12)
+    """
 
     def __init__(
         self,
@@ -92,7 +102,7 @@ class Surrogate:
     def forecast(
         self,
         system: System | Sequence[System],
-        history: Statistics,
+        history: Any,
         duration: float,
         members: int | None = None,
         seed: int = 0,
@@ -106,104 +116,79 @@ class Surrogate:
         Args:
             system: the scenario. A list of systems, a forcing or damping with batch axes, or a history with a
                 `case` dimension make a batch; a single system or history then serves every case.
-            members: the size of the Z ensemble, or None for its exact infinite limit.
+            history: statistics at one time or more, as a dataset or a list of them. For gradients with respect to
+                the start, a dict of tensors: `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
+            duration: a whole multiple of `settings.dt`.
+            members, seed: the size of the Z ensemble, or None for its exact infinite limit; the key of its noise.
             covariance: also return the resolved modes' part of `covariance(time, site, other_site)`.
-            state_times: times at which to return the members as `states(state_time, member, site)`.
+            state_times: times at which to return the members as `states(state_time, member, site)`. The local
+                closure returns them at the last time by default.
 
         Returns:
-            An `xarray.Dataset`; or, if the forcing or damping requires gradients, a `TensorForecast`.
+            An `xarray.Dataset`; or, if any argument requires gradients, a `TensorForecast`.
+
+        Example:
+            >>> model = ss.load_model("homogeneous")
+            >>> model.forecast(ss.Lorenz96(forcing=9.0), model.equilibrium.start(alpha=0.7), 2.0).mean_field.shape
+            (201, 40)
         """
-        place = torch_device(device)
-        closure, dt = self._closure(place), self.settings.dt
-        equations = closure.equations
-        systems = list(system) if isinstance(system, Sequence) else [system]
-        require_known_systems(equations, systems)
-        cases = as_cases("The history", history)
-        if cases.sizes["site"] != systems[0].n:
-            raise ValueError(f"The history has {cases.sizes['site']} sites, but the model is for n = {systems[0].n}.")
-        steps, t0 = count_steps("duration", duration, "the model's dt", dt), float(cases.time[-1])
+        place, dt = torch_device(device), self.settings.dt
+        closure, systems = self._closure(place), list(system) if isinstance(system, Sequence) else [system]
+        n = _common_sites(closure, systems)
+        basis = closure.basis_for(systems[0])
+        cases, batched = history_cases(history, basis)
+        if cases.shape[2] != n:
+            raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
+        steps, t0 = count_steps("duration", duration, "the model's dt", dt), float(cases.times[-1])
         seed, members = whole_number("seed", seed), None if members is None else whole_number("members", members, 2)
-        kept = sample_indices(state_times, t0, dt, steps)
+        kept = sample_indices(state_times, t0, dt, steps) or ([steps] if members and closure.gives_members else [])
         if kept and members is None:
             raise ValueError("state_times needs an ensemble: give a number of members.")
+        request = Request(members, seed, kept, bool(covariance))
 
-        probe, batched = scenario_fields(systems, np.array([t0]), place)
-        batch = max(probe.shape[1], cases.sizes["case"])
-        if {probe.shape[1], cases.sizes["case"]} - {1, batch}:
-            raise ValueError(f"There are {probe.shape[1]} scenarios but {cases.sizes['case']} histories.")
-        n = systems[0].n
-        per_case = (steps + 1) * (n * (8 + 2 * covariance * n) + 512 / batch) + (members or 0) * n * (4 + 2 * len(kept))
-        require_memory("The forecast", 8 * batch * per_case)
-        batched |= isinstance(system, Sequence) or isinstance(history, Sequence) or "case" in history.dims
-
+        _require_room(closure, max(len(systems), cases.shape[0]), steps, n, request)
         # Each step sees the forcing and damping of its middle.
-        fields = scenario_fields(systems, t0 + dt * (np.arange(steps) + 0.5), place)[0] if steps else probe
-        advice = _advice(self.equilibrium, self.settings)
-        check_fields(self.equilibrium, self.settings, _on_host(fields), advice)
-        past = history_series(equations, cases, systems)
-        past = Series(**{k: v.expand(-1, batch, *v.shape[2:]) for k, v in vars(past).items() if v is not None})
-        past = closure.prepare(past)
-        warn_of_unresolved_start(self.equilibrium, self.settings, cases, advice)
-        differentiable = tracks_gradients(fields)
-        fields = fields.expand(-1, batch, -1, -1)
-        with torch.inference_mode(not differentiable):
-            variables = self._run(closure, past, fields, steps, members, seed, covariance, kept, t0)
-        if not batched:
+        fields, own_axes = scenario_fields(systems, t0 + dt * (np.arange(steps) + 0.5 if steps else np.zeros(1)), place)
+        batch = max(fields.shape[1], cases.shape[0])
+        if {fields.shape[1], cases.shape[0]} - {1, batch}:
+            raise ValueError(f"There are {fields.shape[1]} scenarios but {cases.shape[0]} histories.")
+        _require_room(closure, batch, steps, n, request)
+        closure.check_fields(on_host(compact(fields)))
+        differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values())))
+        with nullcontext() if differentiable else torch.inference_mode():
+            past = history_series(closure, cases, systems, batch)
+            closure.check_start(cases)
+            variables = self._run(closure, past, fields.expand(-1, batch, -1, -1), steps, request, t0)
+
+        if not (batched or own_axes or isinstance(system, Sequence)):
             variables = {name: values[0] for name, values in variables.items()}
-        times = sample_times(t0, dt, steps + 1)
+        times, wavenumbers = sample_times(t0, dt, steps + 1), closure.wavenumbers(n)
         if differentiable:
-            return TensorForecast(times, self.settings.modes, **variables)
-        attributes = {"closure": self.settings.closure, "mean_modes": list(self.settings.mean_modes), "dt": dt}
+            return TensorForecast(times, wavenumbers, **variables)
+        mean_modes = list(closure.mean_modes(n))
+        attributes = {"closure": self.settings.closure, "mean_modes": mean_modes, "dt": dt, "basis": basis.label}
         attributes |= {"system": type(systems[0]).__name__, "n": n, "members": members or "infinite", "seed": seed}
         arrays = {name: values.numpy(force=True) for name, values in variables.items()}
-        return statistics_dataset(times, self.settings.modes, arrays, attributes, kept)
+        return statistics_dataset(times, wavenumbers, arrays, attributes, kept)
 
     def _run(
-        self,
-        closure: Closure,
-        past: Series,
-        fields: Tensor,
-        steps: int,
-        members: int | None,
-        seed: int,
-        with_covariance: bool,
-        kept: Sequence[int],
-        t0: float,
+        self, closure: Closure, past: Series, fields: Tensor, steps: int, request: Request, t0: float
     ) -> dict[str, Tensor]:
-        equations = closure.equations
-        radius = closure.energy_radius(fields.detach())
-        means, variances, covariances, ensembles = [], [], [], []
-        states = roll_out(closure, closure.begin(past, fields), past, fields[:steps], members, seed, radius)
-        for step, (mean, state) in enumerate(states):
-            means.append(mean)
-            variances.append(state.variance)
-            if with_covariance:
-                covariances.append(state.covariance())
-            if step in kept and isinstance(state, Members):
-                ensembles.append(state.coordinates())
-        mean, variance = torch.stack(means, 1), torch.stack(variances, 1)
-        seen = [_on_host(part) for part in (mean.transpose(0, 1), variance.transpose(0, 1), fields)]
-        finite = np.isfinite(seen[0]).all(-1) & np.isfinite(seen[1]).all(-1)
-        if not finite.all():
-            step, case = np.argwhere(~finite)[0]
-            raise BlowUpError(
-                f"Case {case} of the forecast became non-finite at t = {t0 + step * equations.dt:g}. "
-                "Only the anchored closure is bounded, and only under positive damping."
-            )
+        request = replace(request, radius=closure.energy_radius(fields.detach()))
+        path = roll_out(closure, closure.begin(past, fields), past, fields[:steps], request)
+        mean, variance = on_host(path.mean), on_host(path.variance)
         # A finite ensemble's sampling noise is no sign of unfamiliar ground.
-        span = slice(None if members is None else 1)
-        used = measure_ranges(closure, seen[0][span], seen[1][span], seen[2])
-        warn_outside(self.training_range, used)
-
-        to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
-        # Unresolved modes of the mean stay at equilibrium.
-        mean_field = (mean - equations.steady_mean) @ to_mean + tensor_like(self.equilibrium.mean_field, mean)
-        variables = {"mean_field": mean_field, "mode_variance": variance}
-        if with_covariance:
-            variables["covariance"] = to_sites.T @ torch.stack(covariances, 1) @ to_sites
-        if ensembles:
-            variables["states"] = mean_field[:, list(kept), None] + torch.stack(ensembles, 1) @ to_sites
-        return variables
+        span = slice(1 if request.members and not closure.gives_members else None)
+        if not np.isfinite(mean.sum() + variance[-1].sum()):
+            step, case = np.argwhere(~(np.isfinite(mean).all(-1) & np.isfinite(variance).all(-1)))[0]
+            raise BlowUpError(
+                f"Case {case} of the forecast became non-finite at t = {t0 + step * self.settings.dt:g}. "
+                "The paper's closure has no bound, and the others have theirs only under positive damping."
+            )
+        used = ranges_of(closure.quantities(mean[span], variance[span], on_host(compact(fields))))
+        warn_outside(self.training_range, used, closure.range_advice())
+        closure.check_forecast(mean, variance)
+        return closure.variables(path, request)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors file, atomically."""
@@ -212,20 +197,35 @@ class Surrogate:
         write_tensors(path, "model", {"weights": self.weights, "equilibrium": steady}, contents, overwrite)
 
 
-def _on_host(tensor: Tensor) -> np.ndarray:
-    """A (time, batch, ...) tensor's values. Whatever `torch.vmap` maps over joins the batch."""
-    values = to_numpy(tensor)
-    values = np.moveaxis(values, values.ndim - tensor.ndim, 0)
-    return values.reshape(len(values), -1, *tensor.shape[2:])
+def _common_sites(closure: Closure, systems: Sequence[System]) -> int:
+    if not systems:
+        raise ValueError("The list of systems is empty.")
+    for system in systems:
+        require_system(system)
+        closure.require_system(system)
+        if system.n != systems[0].n:
+            raise ValueError(f"One batch has one size, but these systems have n = {systems[0].n} and {system.n}.")
+    return systems[0].sites
 
 
-def _advice(steady: Equilibrium, settings: ModelSettings) -> str:
-    other = "Use the 'inhomogeneous' model for waves 1 to 3, or run" if settings.mean_modes == (0,) else "Run"
-    return f"{other} ss.simulate, or train a model whose modes and mean_modes include it."
+def _require_room(closure: Closure, batch: int, steps: int, n: int, request: Request) -> None:
+    # A time's fields and statistics, the copies that stacking them makes, and a tensor's own overhead.
+    per_time, overhead = n * (8 + 3 * request.covariance * n), 512
+    carried = n * (4 * closure.keeps_covariance * n + (request.members or 0) * (4 + 2 * len(request.member_steps)))
+    require_memory("The forecast", 8 * ((steps + 1) * (batch * per_time + overhead) + batch * carried))
 
 
 def load_model(source: PathLike) -> Surrogate:
-    """A shipped model by name, or a saved one by path."""
+    """A saved model by its path, or a shipped one by name.
+
+    Args:
+        source: a path, or "lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous" or
+            "paper-inhomogeneous".
+
+    Example:
+        >>> ss.load_model("lorenz96").settings.closure
+        'local'
+    """
     if isinstance(source, str) and source in SHIPPED:
         source = Path(__file__).parent / "models" / f"{source}.safetensors"
     elif isinstance(source, str) and source == Path(source).stem and not Path(source).exists():

@@ -6,13 +6,15 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor, nn
 
+from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import mean_groups
-from .closure import Closure, FluxSource, lstm_step, root_mean_square
-from .equations import Flux, ReducedEquations
+from .closure import Memory, lstm_step, root_mean_square
+from .reduced import ReducedClosure
 from .separation import diagnose, flux_width, separate
 from .series import Series
+from .settings import ModelSettings
 
-Memory = tuple[Tensor, Tensor]
+LstmState = tuple[Tensor, Tensor]
 
 
 class IncrementNetwork(nn.Module):
@@ -25,7 +27,7 @@ class IncrementNetwork(nn.Module):
         nn.init.zeros_(self.readout.weight)
         nn.init.zeros_(self.readout.bias)
 
-    def read(self, sequence: Tensor, gradient_steps: int = 0) -> Memory:
+    def read(self, sequence: Tensor, gradient_steps: int = 0) -> LstmState:
         if torch._C._are_functorch_transforms_active():
             rest = sequence.new_zeros(sequence.shape[1], self.lstm.hidden_size)
             return reduce(lambda memory, inputs: self.advance(inputs, memory), sequence, (rest, rest))
@@ -37,20 +39,20 @@ class IncrementNetwork(nn.Module):
         hidden, cell = self.lstm(sequence, state)[1]
         return hidden[0], cell[0]
 
-    def advance(self, inputs: Tensor, memory: Memory) -> Memory:
+    def advance(self, inputs: Tensor, memory: LstmState) -> LstmState:
         return lstm_step(inputs, memory, *self.lstm.parameters())
 
 
-class PaperClosure(Closure):
+class PaperClosure(ReducedClosure):
     """One network for the homogeneous mean's flux, one for the other mean modes' and one for the variances'."""
 
     centre: Tensor
     scale: Tensor
     increment_scale: Tensor
 
-    def __init__(self, equations: ReducedEquations) -> None:
-        super().__init__(equations)
-        settings, basis = equations.settings, equations.equilibrium.system.basis
+    def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
+        super().__init__(equilibrium, settings)
+        equations, basis = self.equations, equilibrium.system.basis
         groups = mean_groups(basis, settings.mean_modes).values()
         widths = [*(len(basis.coordinates(modes).slots) for modes in groups), flux_width(equations)]
         self.state_width = len(equations.steady_mean) + len(equations.steady_variance)
@@ -79,11 +81,11 @@ class PaperClosure(Closure):
         scaled = (inputs - self.centre) / self.scale
         return [torch.cat([scaled[..., : self.state_width], scaled[..., a:b]], -1) for a, b in self.spans]
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> FluxSource:
-        return PaperRun(self, self._inputs(history)[-self.equations.settings.history :], gradient_steps)
+    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> Memory:
+        return PaperMemory(self, self._inputs(history)[-self.equations.settings.history :], gradient_steps)
 
 
-class PaperRun:
+class PaperMemory(Memory):
     """One forecast's LSTM states. `fluxes` holds Θ and Q of the last known step and of each step since."""
 
     def __init__(self, closure: PaperClosure, inputs: Tensor, gradient_steps: int) -> None:
@@ -93,16 +95,16 @@ class PaperRun:
         self.memories = self._read_windows()
         self.fluxes = [inputs[-1, :, closure.state_width :]]
 
-    def _read_windows(self) -> list[Memory]:
+    def _read_windows(self) -> list[LstmState]:
         return [
             network.read(window, self.gradient_steps)
             for network, window in zip(self.networks, self.windows, strict=True)
         ]
 
-    def __call__(self, step: int, mean: Tensor, variance: Tensor) -> Flux:
+    def __call__(self, step: int, seen: Tensor) -> Tensor:
         closure = self.closure
         if step > 0:
-            latest = closure._per_network(torch.cat([mean, variance, self.fluxes[-1]], -1))
+            latest = closure._per_network(torch.cat([seen, self.fluxes[-1]], -1))
             if closure.equations.settings.window == "sliding":
                 self.windows = [torch.cat([old[1:], new[None]]) for old, new in zip(self.windows, latest, strict=True)]
                 self.memories = self._read_windows()
@@ -111,4 +113,9 @@ class PaperRun:
                 self.memories = [network.advance(inputs, memory) for network, inputs, memory in parts]
         outputs = [network.readout(memory[0]) for network, memory in zip(self.networks, self.memories, strict=True)]
         self.fluxes.append(torch.addcmul(self.fluxes[-1], torch.cat(outputs, -1), closure.increment_scale))
-        return separate(closure.equations, self.fluxes[-1])
+        return torch.cat([part.flatten(1) for part in separate(closure.equations, self.fluxes[-1])], 1)[None]
+
+    def misses(self, truth: Series) -> dict[str, Tensor]:
+        assert truth.flux is not None
+        theta, q = (torch.stack(self.fluxes[1:]) - truth.flux).tensor_split([truth.mean.shape[-1]], -1)
+        return {"theta": theta, "q": q}

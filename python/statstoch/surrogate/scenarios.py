@@ -1,82 +1,128 @@
 """A forecast's arguments as tensors: the systems' forcing and damping, and the history."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from ..kernels.arrays import TorchArrays, to_numpy
+from ..kernels.arrays import TorchArrays, is_tensor, to_numpy, tracks_gradients
 from ..kernels.checks import apart, require_finite
-from ..statistics.schema import sample_times
-from ..systems.storage import same_structure
-from ..systems.system import System, require_system
+from ..statistics.schema import as_cases, in_basis_of, sample_times
+from ..systems.basis import Basis
+from ..systems.system import System
 from ..systems.times import require_increasing, time_tolerance
-from .equations import ReducedEquations
-from .series import Series, project
+from .closure import Closure
+from .series import Cases, Series, on_host, tensor_like
 
-
-def require_known_systems(equations: ReducedEquations, systems: Sequence[System]) -> None:
-    known = equations.equilibrium.system
-    if not systems:
-        raise ValueError("The list of systems is empty.")
-    for system in systems:
-        require_system(system)
-        if system.n != known.n:
-            raise ValueError(f"The model was trained for n = {known.n} and cannot serve n = {system.n}.")
-        if not same_structure(system, known):
-            raise ValueError(f"The model was trained on another system, {known}; only forcing and damping may differ.")
+_NAME = "The history"
+_START_AXES = {
+    "mean_field": ("site",),
+    "mode_variance": ("wavenumber",),
+    "site_variance": ("site",),
+    "covariance": ("site", "other_site"),
+}
 
 
 def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.device) -> tuple[Tensor, bool]:
-    """Forcing and damping as (times, scenarios, 2, n), and whether any system has batch axes of its own."""
-    parts, batched = [], False
-    for system in systems:
-        values = system.coefficients(times.tolist(), TorchArrays(device), "float64")
-        batched |= values.ndim > 3
-        parts.append(values.reshape(len(values), -1, 2, values.shape[-1]))
-    length = max(len(part) for part in parts)
-    fields = torch.cat([part.expand(length, -1, -1, systems[0].n) for part in parts], 1)
+    """Forcing and damping as (times, scenarios, 2, n), expanded and not copied where all are alike.
+
+    Also tells whether any system has batch axes of its own.
+    """
+    arrays, moments = TorchArrays(device), times.tolist()
+    if all(type(system.forcing) is type(system.damping) is float for system in systems):
+        fields = arrays.convert("forcing", np.array([[[s.forcing], [s.damping]] for s in systems])[None], "float64")
+        return fields.expand(len(times), -1, -1, systems[0].sites), False
+    parts = [system.coefficients(moments, arrays, "float64") for system in systems]
+    length, sites = max(len(part) for part in parts), max(part.shape[-1] for part in parts)
+    fields = torch.cat(
+        [part.reshape(len(part), -1, *part.shape[-2:]).expand(length, -1, -1, sites) for part in parts], 1
+    )
     for index, name in enumerate(("forcing", "damping")):
-        require_finite(name, to_numpy(fields)[..., index, :])
-    return fields.expand(len(times), -1, -1, -1), batched
+        require_finite(name, on_host(fields)[:, :, index])
+    return fields.expand(len(times), -1, -1, systems[0].sites), any(part.ndim > 3 for part in parts)
 
 
-def history_series(equations: ReducedEquations, cases: xr.Dataset, systems: Sequence[System]) -> Series:
+def history_cases(history: Any, basis: Basis | None) -> tuple[Cases, bool]:
+    """The history, and whether it is a batch. A mapping or a `TensorForecast` may hold tensors with gradients."""
+    tensors: dict[str, Tensor] = {}
+    if not isinstance(history, xr.Dataset) and (isinstance(history, Mapping) or hasattr(history, "mean_field")):
+        history, tensors = _from_arrays(history if isinstance(history, Mapping) else vars(history))
+    dataset = as_cases(_NAME, history, ("mean_field", "time"))
+    if basis is not None:
+        dataset = in_basis_of(_NAME, dataset, basis)
+    cases = Cases.of(_NAME, dataset)
+    cases = replace(cases, arrays={**cases.arrays, **{k: v.reshape(cases.arrays[k].shape) for k, v in tensors.items()}})
+    require_finite(f"{_NAME}'s time", cases.times)
+    require_increasing(_NAME, cases.times)
+    return cases, isinstance(history, Sequence) or "case" in history.dims
+
+
+def _from_arrays(given: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Tensor]]:
+    """Each is (n,) or (n, n) for one start, with a leading axis of times if `time` has one, and of cases before it."""
+    given = {key: value for key, value in given.items() if value is not None}
+    times = np.asarray(given.get("time", 0.0))
+    variables = {}
+    for key in _START_AXES.keys() & given.keys():
+        values, axes = to_numpy(given[key]), ("time",) * times.ndim + _START_AXES[key]
+        if is_tensor(given[key]):
+            # Under torch.vmap, the first slice stands for all in the checks.
+            values = values[(0,) * (values.ndim - given[key].ndim)]
+        if values.ndim - len(axes) not in (0, 1):
+            raise ValueError(f"{_NAME}: {key} has shape {values.shape}, but should have the axes {axes}.")
+        variables[key] = (("case",) * (values.ndim - len(axes)) + axes, values)
+    dataset = xr.Dataset(variables, {"time": times})
+    if "mode_variance" in given:
+        dataset["wavenumber"] = np.asarray(given.get("wavenumber", range(dataset.sizes["wavenumber"])))
+    tracked = {key: given[key] for key in variables if tracks_gradients(given[key])}
+    shared = {key: ("case" in dataset.dims) > ("case" in dataset[key].dims) for key in tracked}
+    return dataset, {k: v.expand(dataset.sizes["case"], *v.shape) if shared[k] else v for k, v in tracked.items()}
+
+
+def history_series(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Series:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
-    settings, times = equations.settings, cases.time.values.astype(float)
-    require_finite("The history's time", times)
-    require_increasing("The history", times)
+    cases = _on_the_grid(closure, closure.needed_history(history))
+    series = closure.project(cases).for_batch(batch)
+    has = [name in cases.arrays for name in ("forcing", "damping")]
+    if not all(has) and len(cases.times) > 1:
+        own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, series.mean.device)[0]
+        series = replace(series, fields=series.fields.where(own.new_tensor(has, dtype=torch.bool)[:, None], own))
+    return closure.prepare(series)
+
+
+def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
+    settings, times = closure.settings, cases.times
     tolerance = time_tolerance(np.array([times[-1] - settings.dt, times[-1]]))
     steps = int((times[-1] - times[0] + tolerance) / settings.dt)
     if steps < settings.history_steps:
         needed, given = apart(settings.history * settings.dt, times[-1] - times[0])
         raise ValueError(
             f"The history is too short: this model needs {settings.history + 1} samples {settings.dt:g} apart, which "
-            f"span {needed}, but got {len(times)} that span {given}. "
-            "The models 'homogeneous' and 'inhomogeneous' need no history."
+            f"span {needed}, but got {len(times)} that span {given}. The models 'lorenz96', 'homogeneous' and "
+            "'inhomogeneous' need no history."
         )
     grid = sample_times(times[-1] - steps * settings.dt, settings.dt, steps + 1).clip(times[0], times[-1])
     nearest = np.searchsorted(times, grid - tolerance).clip(max=len(times) - 1)
-    cases = cases[
-        [name for name in ("mean_field", "mode_variance", "covariance", "forcing", "damping") if name in cases]
-    ]
     if np.abs(times[nearest] - grid).max() <= tolerance:
-        cases = cases.isel(time=nearest)
-    elif settings.history_steps:
+        return cases if len(nearest) == len(times) else cases.at(nearest)
+    if settings.history_steps:
         missed = grid[np.abs(times[nearest] - grid).argmax()]
         wanted, found = apart(missed, times[np.abs(times - missed).argmin()])
         raise ValueError(
-            f"This model needs its history sampled every {settings.dt:g}, "
-            f"but the nearest to t = {wanted} is at {found}."
+            f"This model needs its history sampled every {settings.dt:g}, but the nearest to t = {wanted} "
+            f"is at {found}."
         )
-    else:
-        cases = cases.interp(time=grid)
-    series = project("The history", cases, equations)
-    has = [name in cases for name in ("forcing", "damping")]
-    if all(has) or not steps:
-        return series
-    own = scenario_fields(systems, (grid[1:] + grid[:-1]) / 2, series.mean.device)[0]
-    return replace(series, fields=series.fields.where(series.fields.new_tensor(has, dtype=torch.bool)[:, None], own))
+    right = nearest.clip(min=1)
+    before, after = cases.at(right - 1), cases.at(right)
+    share = (grid - before.times) / (after.times - before.times)
+
+    def between(first: Any, second: Any) -> Any:
+        weights = share.reshape(-1, *[1] * (first.ndim - 2))
+        return first + (tensor_like(weights, first) if is_tensor(first) else weights) * (second - first)
+
+    return replace(
+        cases, times=grid, arrays={key: between(before.arrays[key], after.arrays[key]) for key in cases.arrays}
+    )

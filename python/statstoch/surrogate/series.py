@@ -1,15 +1,67 @@
-"""Statistics in the reduced coordinates: the history of a forecast, and the runs of a training set."""
+"""Statistics as the surrogate holds them: as they were given, and in a model's own coordinates."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from ..kernels.checks import real_array, require_finite
-from ..statistics.schema import variances_of
-from .equations import ReducedEquations
+from ..kernels.arrays import Array, is_tensor, to_numpy
+from ..kernels.checks import real_array
+
+_VARIABLES = ("mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping")
+
+
+@dataclass(frozen=True)
+class Cases:
+    """A dataset's variables as (case, time, ...) arrays, or as tensors where they carry gradients."""
+
+    name: str
+    times: np.ndarray
+    wavenumbers: np.ndarray
+    arrays: Mapping[str, Array]
+    attributes: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, name: str, dataset: xr.Dataset) -> "Cases":
+        """From the result of `as_cases`."""
+        variables = dataset.variables
+        wavenumbers = variables["wavenumber"].values if "mode_variance" in variables else np.zeros(0, int)
+        arrays = {key: variables[key].values for key in _VARIABLES if key in variables}
+        return cls(name, variables["time"].values, wavenumbers, arrays, dataset.attrs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Cases, times and sites."""
+        return tuple(self.arrays["mean_field"].shape)
+
+    def at(self, indices: Any) -> "Cases":
+        arrays = {key: values[:, indices] for key, values in self.arrays.items()}
+        return replace(self, times=self.times[indices], arrays=arrays)
+
+    def tensor(self, key: str, like: Tensor, columns: Sequence[int] | None = None) -> Tensor:
+        """A checked variable as (time, case, ...). A forcing or damping that is absent is zero."""
+        if key not in self.arrays:
+            return like.new_zeros(()).expand(self.shape[1], self.shape[0], self.shape[2])
+        values = self.arrays[key] if columns is None else self.arrays[key][..., columns]
+        checked = real_array(f"{self.name}: {key}", to_numpy(values))
+        if key.endswith("variance") and key != "covariance" and (checked < 0).any():
+            raise ValueError(f"{self.name} has the negative variance {checked.min():g}.")
+        return (values if is_tensor(values) else torch.from_numpy(checked)).to(like).transpose(0, 1)
+
+    def mode_variances(self, modes: Sequence[int], like: Tensor) -> Tensor:
+        known = self.wavenumbers.tolist()
+        if missing := sorted(set(modes) - set(known)):
+            raise ValueError(f"{self.name} lacks the variance of wavenumbers {missing}.")
+        return self.tensor("mode_variance", like, [known.index(mode) for mode in modes])
+
+    def fields(self, like: Tensor) -> Tensor:
+        """The forcing and damping of the steps between the times, (steps, case, 2, n)."""
+        fields = torch.stack([self.tensor(key, like) for key in ("forcing", "damping")], 2)
+        return (fields[1:] + fields[:-1]) / 2
 
 
 @dataclass(frozen=True)
@@ -21,6 +73,7 @@ class Series:
     fields: Tensor
     covariance: Tensor | None = None
     flux: Tensor | None = None
+    members: Tensor | None = None  # a forecast's fluctuations, at the times that were asked for
 
     def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Series":
         """For each of `runs`, the `steps` steps from its entry of `starts`."""
@@ -29,38 +82,40 @@ class Series:
             self.mean[times, runs],
             self.variance[times, runs],
             self.fields[times[:-1], runs],
-            # Only a window's last covariance is ever read.
-            None if self.covariance is None else self.covariance[times[-1:], runs],
+            None if self.covariance is None else self.covariance[times, runs],
             None if self.flux is None else self.flux[times[:-1], runs],
         )
 
     def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Series":
         return Series(**{name: part.to(device, dtype) for name, part in vars(self).items() if part is not None})
 
+    def for_batch(self, batch: int) -> "Series":
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        return Series(**{name: part.expand(-1, batch, *part.shape[2:]) for name, part in parts.items()})
+
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(np.array(values, order="C")).to(like)
 
 
-def project(name: str, cases: xr.Dataset, equations: ReducedEquations) -> Series:
-    """A dataset that is sampled at the model's step, as a series. A forcing or damping that it lacks is zero."""
-    n = equations.equilibrium.system.n
-    if cases.sizes["site"] != n:
-        raise ValueError(f"{name} has {cases.sizes['site']} sites, but the model was made for n = {n}.")
-    variance = variances_of(name, cases, equations.settings.modes)
-    mean = real_array(f"{name}: mean_field", cases.mean_field.values)
-    variance = real_array(f"{name}: mode_variance", variance)
-    forcing, damping = (
-        real_array(f"{name}: {label}", cases[label].values) if label in cases else np.zeros_like(mean)
-        for label in ("forcing", "damping")
-    )
-    if (variance < 0).any():
-        raise ValueError(f"{name} has the negative variance {variance.min():g}.")
-    fields = np.stack([forcing, damping], axis=2)
-    parts = [mean @ equations.means.analysis.T, variance, (fields[:, 1:] + fields[:, :-1]) / 2]
-    if equations.settings.flux == "matrix":
-        if "covariance" not in cases:
-            raise ValueError(f"The matrix flux needs the covariance of {name}; simulate with covariance=True.")
-        require_finite(f"{name}: covariance", cases.covariance.values)
-        parts.append(equations.fluctuations.analysis @ cases.covariance.values @ equations.fluctuations.analysis.T)
-    return Series(*(tensor_like(part.swapaxes(0, 1), equations.steady_mean) for part in parts))
+def compact(fields: Tensor) -> Tensor:
+    """Forcing and damping, (steps, batch, 2, n), with length 1 along the axes where they were only expanded."""
+    for axis in (0, 1, 3):
+        if fields.shape[axis] > 1 and fields.stride(axis) == 0:
+            fields = fields.narrow(axis, 0, 1)
+    return fields
+
+
+def map_fields(fields: Tensor, matrix: Tensor, offset: Tensor) -> Tensor:
+    """An affine function of `compact` fields, whose `matrix` is (2, n, outputs)."""
+    weights = matrix.sum(1) if fields.shape[-1] == 1 else matrix.flatten(0, 1)
+    return torch.nn.functional.linear(fields.flatten(2), weights.T, offset)
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """A (time, batch, ...) tensor's values. Whatever `torch.vmap` maps over joins the batch."""
+    values = to_numpy(tensor)
+    if values.ndim == tensor.ndim:
+        return values
+    values = np.moveaxis(values, values.ndim - tensor.ndim, 0)
+    return values.reshape(len(values), -1, *tensor.shape[2:])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..kernels.checks import one_of, positive_number, whole_number
 
 CHOICES = {
-    "closure": ("anchored", "paper"),
+    "closure": ("anchored", "paper", "local"),
     "coupling": ("none", "damping", "full"),
     "flux": ("diagonal", "matrix"),
     "mean_triads": ("all", "homogeneous"),
@@ -19,7 +19,8 @@ class ModelSettings:
     """The reduced equations and the shape of the closure.
 
     Attributes:
-        closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's.
+        closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's; "local" resolves all of
+            a Lorenz-96 ring of any length, and reads only `dt`, `hidden` and `channels` of these.
         mean_modes, modes: the resolved modes of the mean and of the fluctuations.
         dt: the model's step, and the spacing of its data.
         hidden: units in each LSTM.
@@ -30,7 +31,10 @@ class ModelSettings:
         window: carry the LSTM state on, or rerun it over the last `history` steps at every step (paper only).
         stride: steps between evaluations of the network (anchored only).
         relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only).
-        channels: width of the shift-equivariant memory (anchored only).
+        channels: width of the shift-equivariant memory (anchored), or of what a site hears of each neighbour (local).
+
+    Example:
+        >>> settings = ss.ModelSettings(mean_modes=range(4), modes=range(5, 14), hidden=96)
     """
 
     closure: str = "anchored"

@@ -8,7 +8,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..files.access import (
+from ..disk.access import (
     FileFormatError,
     PathLike,
     reading,

@@ -4,13 +4,18 @@ The models are trained on starts that are the equilibrium with its mean and its 
 part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 import scipy.special
-import xarray as xr
 
+from ..kernels.arrays import to_numpy
 from ..kernels.checks import warn
 from ..statistics.equilibrium import Equilibrium
+from ..systems.basis import Basis
 from .coverage import RangeWarning
+from .series import Cases
 from .settings import ModelSettings
 
 # A start that does not tell its size gets the allowance of an ordinary one.
@@ -25,8 +30,14 @@ class UnresolvedWarning(RangeWarning):
     """A forecast left out a part of its start or forcing that is large enough to matter."""
 
 
+def _others(size: int, modes: Sequence[int]) -> np.ndarray:
+    return np.array(sorted(set(range(size)) - set(modes)), int)
+
+
 def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Squared departures less their noise. They are all zero unless one of them, or their sum, is beyond chance."""
+    if not (squares > noise).any():
+        return 0 * squares
     scores = freedom * squares / np.maximum(noise, 1e-300)
     one = (scores > scipy.special.chdtri(freedom, _CHANCE / scores.shape[-1])).any(-1)
     # Half as many degrees of freedom allow for departures that are correlated.
@@ -34,18 +45,21 @@ def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -
     return (squares - noise) * (one | together)[..., None]
 
 
-def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, start: xr.Dataset, noise: np.ndarray) -> str | None:
+def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray) -> str | None:
     basis, kept = steady.system.basis, list(settings.mean_modes)
-    rest, counts = np.setdiff1d(np.arange(basis.size), kept), basis.multiplicity()
+    rest, counts = _others(basis.size, kept), basis.mode_weights
     if not len(rest):
         return None
-    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(start.mean_field.values)
+    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(mean)
     weights = counts[kept] * anchor[kept].conj()
     held = (weights @ anchor[kept]).real
     alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
     # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
     departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
-    excess = [_beyond_noise(np.abs(part) ** 2, noise[:, rest], counts[rest]) * counts[rest] for part in departures]
+    excess = [
+        _beyond_noise(np.abs(part) ** 2, noise[:, rest], basis.multiplicity()[rest]) * counts[rest]
+        for part in departures
+    ]
     sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (steady.mode_variance @ counts))
     if sizes.max() <= _MEAN_LIMIT:
         return None
@@ -57,14 +71,15 @@ def _unresolved_variance(
     steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
 ) -> tuple[np.ndarray, str | None]:
     """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
-    counts, kept, anchor = steady.system.basis.multiplicity(), list(settings.modes), steady.mode_variance
+    parts, counts = steady.system.basis.multiplicity(), steady.system.basis.mode_weights
+    kept, anchor = list(settings.modes), steady.mode_variance
     beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
-    rest = np.setdiff1d(np.flatnonzero(np.isfinite(variance).all(0)), kept)
+    rest = _others(len(anchor), [*kept, *np.flatnonzero(np.isnan(variance[0]))])
     if not len(rest):
         return beta, None
     expected = beta[:, None] * anchor[rest]
     # β has noise of its own.
-    noise = expected**2 * 2 / members * (1 / counts[rest] + 1 / counts[kept].sum())
+    noise = expected**2 * 2 / members * (1 / parts[rest] + 1 / parts[kept].sum())
     if steady.variance_error is not None:
         noise += (beta[:, None] * steady.variance_error[rest]) ** 2
     excess = _beyond_noise((variance[:, rest] - expected) ** 2, noise, np.ones(len(rest))).clip(0)
@@ -96,29 +111,46 @@ def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.n
     return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
 
 
-def _findings(steady: Equilibrium, settings: ModelSettings, start: xr.Dataset, members: float) -> list[str | None]:
-    variance = np.full((start.sizes["case"], steady.system.basis.size), np.nan)
-    known = start.wavenumber.values < variance.shape[1]
-    variance[:, start.wavenumber.values[known].astype(int)] = start.mode_variance.values[:, known]
+def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> str | None:
+    """Variances that differ from site to site are correlations between modes, and tell of them without a covariance."""
+    anchor = steady.covariance.diagonal()
+    if steady.system.basis.vectors is not None or anchor.min() <= 0:
+        return None
+    ratios = sites / anchor
+    squares = (ratios / np.maximum(ratios.mean(1, keepdims=True), 1e-300) - 1) ** 2
+    size = np.sqrt(
+        _beyond_noise(squares, np.full(len(anchor), 2 / members), np.ones(len(anchor))).mean(1).clip(0)
+    ).max()
+    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
+
+
+def _findings(steady: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
+    members = history.attributes.get("members")
+    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
+    start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
+    # Under torch.vmap, the first slice stands for all.
+    start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}
+    variance = np.full((history.shape[0], steady.system.basis.size), np.nan)
+    known = history.wavenumbers < variance.shape[1]
+    variance[:, history.wavenumbers[known].astype(int)] = start["mode_variance"][:, known]
     beta, of_variance = _unresolved_variance(steady, settings, variance, members)
     noise = np.where(np.isfinite(variance), variance, beta[:, None] * steady.mode_variance) / members
     if steady.mean_error is not None:
         noise += steady.mode_variance * (steady.mean_error**2).sum() / steady.covariance.trace()
-    findings = [_unresolved_mean(steady, settings, start, noise), of_variance, None]
+    findings = [_unresolved_mean(steady, settings, start["mean_field"], noise), of_variance, None]
     # A forecast's own covariance holds the resolved modes alone.
     if "covariance" in start and np.isfinite(variance).all():
-        findings[2] = _correlations(steady, settings, start.covariance.values, members)
+        findings[2] = _correlations(steady, settings, start["covariance"], members)
+    elif "site_variance" in start:
+        findings[2] = _uneven_variance(steady, start["site_variance"], members)
     return findings
 
 
-def warn_of_unresolved_start(steady: Equilibrium, settings: ModelSettings, history: xr.Dataset, advice: str) -> None:
-    """`history` has the axes case and time."""
-    members = history.attrs.get("members")
-    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
-    findings = _findings(steady, settings, history.isel(time=-1), members)
-    if any(findings) and history.sizes["time"] > 1 and _is_forced_within(steady, settings, history):
+def warn_of_unresolved_start(steady: Equilibrium, settings: ModelSettings, history: Cases, advice: str) -> None:
+    findings = _findings(steady, settings, history, -1)
+    if any(findings) and len(history.times) > 1 and _is_forced_within(steady, settings, history):
         # What grew from a familiar start, under a forcing that the model can serve, is what its memory stands for.
-        at_first = _findings(steady, settings, history.isel(time=0), members)
+        at_first = _findings(steady, settings, history, 0)
         findings = findings if any(at_first) else []
     if any(findings):
         warn(
@@ -131,16 +163,22 @@ def warn_of_unresolved_start(steady: Equilibrium, settings: ModelSettings, histo
 def unresolved_change(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> np.ndarray:
     """The part of a change of forcing (kind 0) or damping (kind 1) that lies outside the resolved modes."""
     basis = steady.system.basis
-    seen = basis.coordinates(settings.mean_modes).synthesis
-    if kind:
-        seen = np.column_stack([np.ones(basis.n), seen])
-    change = values - steady.system.fields([0.0])[0, kind]
-    return change - change @ (seen @ np.linalg.pinv(seen))
+    return (values - steady.system.fields([0.0])[0, kind]) @ _unseen(basis, tuple(settings.mean_modes), kind)
 
 
-def _is_forced_within(steady: Equilibrium, settings: ModelSettings, history: xr.Dataset) -> bool:
-    names = [(kind, name) for kind, name in enumerate(("forcing", "damping")) if name in history]
-    return all(unresolved_share(steady, settings, kind, history[name].values) <= _FORCING_LIMIT for kind, name in names)
+@lru_cache(maxsize=16)
+def _unseen(basis: Basis, modes: tuple[int, ...], kind: int) -> np.ndarray:
+    seen = basis.coordinates(modes)
+    if not kind:
+        return np.eye(basis.n) - (seen.synthesis @ seen.analysis).T
+    # The closure is told the mean damping too.
+    span = np.column_stack([np.ones(basis.n), seen.synthesis])
+    return np.eye(basis.n) - span @ np.linalg.pinv(span)
+
+
+def _is_forced_within(steady: Equilibrium, settings: ModelSettings, history: Cases) -> bool:
+    names = [(kind, name) for kind, name in enumerate(("forcing", "damping")) if name in history.arrays]
+    return all(unresolved_share(steady, settings, kind, history.arrays[name]) <= _FORCING_LIMIT for kind, name in names)
 
 
 def unresolved_share(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> float:
@@ -154,11 +192,14 @@ def unresolved_share(steady: Equilibrium, settings: ModelSettings, kind: int, va
 def check_fields(steady: Equilibrium, settings: ModelSettings, fields: np.ndarray, advice: str) -> None:
     """Refuse Fourier modes that the model has no equation for. In another basis some are bound to be left: warn.
 
-    `fields` is (times, cases, 2, n).
+    `fields` is (times, cases, 2, n), and may be `compact`.
     """
     basis = steady.system.basis
     for kind, name in enumerate(("forcing", "damping")) if fields.size else ():
         values = fields[:, :, kind].swapaxes(0, 1)
+        if values.shape[-1] == 1:
+            # What is left out is linear in a uniform value, and so greatest at one of its extremes.
+            values = np.stack([values.min(1), values.max(1)], 1)
         rest = unresolved_change(steady, settings, kind, values)
         if np.abs(rest).max() <= 1e-5 * np.abs(values).max():
             continue

@@ -1,7 +1,10 @@
 """Bases in which fields are split into modes."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,32 +19,67 @@ class Coordinates:
     analysis: np.ndarray  # (coordinates, n)
     slots: np.ndarray  # each coordinate's place among the interleaved real and imaginary parts of the modes
     membership: np.ndarray  # (coordinates, modes): 1 where a coordinate belongs to a mode
-
-    @property
-    def energy_weights(self) -> np.ndarray:
-        return (self.synthesis**2).sum(axis=0)
+    energy_weights: np.ndarray  # twice the energy of each coordinate's field
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Fourier modes 0 … n/2 with û = fft(u)/n, or the orthonormal columns of `vectors`."""
+    """Fourier modes 0 … n/2 with û = fft(u)/n, or the columns of `vectors`. The energy is ½ Σ weights u²."""
 
     n: int
     vectors: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        if self.vectors is not None:
-            object.__setattr__(self, "vectors", frozen(self.vectors))
+        for name in ("vectors", "weights"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, frozen(getattr(self, name)))
 
-    def __reduce__(self) -> tuple[type, tuple[int, np.ndarray | None]]:
-        return Basis, (self.n, self.vectors)
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Basis, (self.n, self.vectors, self.weights)
+
+    @property
+    def site_weights(self) -> np.ndarray:
+        return np.ones(self.n) if self.weights is None else self.weights
+
+    @cached_property
+    def splits_energy(self) -> bool:
+        """Whether the energy is a sum over the modes, which a surrogate needs."""
+        if self.vectors is None:
+            return self.weights is None or not np.ptp(self.weights)
+        products = self.vectors.T @ (self.site_weights[:, None] * self.vectors)
+        sizes = np.sqrt(products.diagonal())
+        return bool(sizes.all() and np.abs(products / np.outer(sizes, sizes) - np.eye(self.n)).max() <= 1e-8)
+
+    @cached_property
+    def duals(self) -> np.ndarray:
+        """The columns that take a field to its amplitudes."""
+        assert self.vectors is not None
+        return frozen(self.vectors if self.weights is None else np.linalg.inv(self.vectors).T)
+
+    @cached_property
+    def label(self) -> str:
+        """Tells one basis from another in a dataset's attributes."""
+        if self.vectors is None:
+            return "fourier"
+        return hashlib.sha256((self.vectors.round(6) + 0.0).tobytes()).hexdigest()[:12]
+
+    @cached_property
+    def mode_weights(self) -> np.ndarray:
+        """In proportion to what each mode's squared amplitude adds to the energy."""
+        return frozen(self.multiplicity() if self.vectors is None else self.site_weights @ self.vectors**2)
+
+    def variances(self, covariance: np.ndarray) -> np.ndarray:
+        """Of each mode, from covariances of the sites."""
+        every = self.coordinates(range(self.size))
+        return ((covariance @ every.analysis.T) * every.analysis.T).sum(axis=-2) @ every.membership
 
     @property
     def size(self) -> int:
         return self.n // 2 + 1 if self.vectors is None else self.n
 
     def amplitudes(self, field: np.ndarray) -> np.ndarray:
-        return np.fft.rfft(field) / self.n if self.vectors is None else field @ self.vectors
+        return np.fft.rfft(field) / self.n if self.vectors is None else field @ self.duals
 
     def multiplicity(self) -> np.ndarray:
         """How often each mode counts in a sum over all of them."""
@@ -64,5 +102,10 @@ class Basis:
             columns += parts
             slots += range(2 * position, 2 * position + len(parts))
         synthesis, places = np.stack(columns, axis=1), np.array(slots)
-        analysis = (synthesis / (synthesis**2).sum(axis=0)).T
-        return Coordinates(synthesis, analysis, places, np.eye(len(modes))[places // 2])
+        analysis = (
+            synthesis / (synthesis**2).sum(axis=0)
+            if self.weights is None or self.vectors is None
+            else self.duals[:, list(modes)]
+        )
+        membership = np.eye(len(modes))[places // 2]
+        return Coordinates(synthesis, analysis.T, places, membership, self.site_weights @ synthesis**2)

@@ -1,6 +1,7 @@
-"""`integrate`: checks its arguments, splits the run into segments and picks the kernel."""
+"""`integrate` and `trajectory`: they check their arguments, and split the run into segments for the kernel."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from ..kernels.arrays import (
     is_cupy,
     is_tensor,
     on_device_of,
+    to_numpy,
     tracks_gradients,
 )
 from ..kernels.checks import positive_number, require_memory, time_value, unmasked, whole_number
+from ..kernels.stepping import Run
 from .axes import as_state, is_labelled
 from .coefficients import sample
 from .noise import STREAM_START, NoisePlace, step_index
@@ -25,104 +28,170 @@ from .series import TimeSeries
 from .system import System, require_system
 
 _FLOATS = {np.dtype(np.float32): "float32", np.dtype(np.float64): "float64"}
-_TABLE_ENTRIES = 1 << 22
+_TABLE_ENTRIES, _TABLE_STEPS = 1 << 22, 4096
 # A tile's states over this many sites times steps fit in a core's cache, so a shorter segment would save nothing.
 _CACHED_SITE_STEPS = 1 << 13
 
 
-def checked_state(system: System, u0: Any) -> tuple[Arrays, Array, str]:
-    """The state's library, the state made contiguous, and its dtype."""
+def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None) -> Array:
+    """Advance states by RK4 steps.
+
+    On the CPU a non-finite result raises `BlowUpError`; on a GPU that check would stall the stream.
+
+    Args:
+        u0: (..., n) in float32 or float64: NumPy, CuPy or torch. It is left unchanged.
+        dt, steps, t0: the step, how many, and the time at the start.
+        seed: keys the noise of a noisy system, with the member and the time. None is 0, but warns of any reuse.
+
+    Returns:
+        The last states, of the same kind, shape and dtype. Under torch they are differentiable, in reverse and in
+        forward mode, with respect to the start, the forcing and the damping.
+
+    Example:
+        >>> ss.integrate(ss.Lorenz96(), np.ones((100, 40)), dt=0.01, steps=200).shape
+        (100, 40)
+    """
+    return advance(system, u0, *timing(dt, steps, t0, seed), deliberate=seed is not None)
+
+
+def trajectory(
+    system: System, u0: Any, dt: float, steps: int, every: int = 1, *, t0: float = 0.0, seed: int | None = None
+) -> Array:
+    """`integrate`, keeping the start and the states after every so many steps.
+
+    Args:
+        every: steps between the states that are kept. The others are as for `integrate`.
+
+    Returns:
+        (steps // every + 1, ..., n). Under torch, a loss may depend on all of them.
+
+    Example:
+        >>> ss.trajectory(ss.Lorenz96(), np.ones((3, 40)), dt=0.01, steps=100, every=10).shape
+        (11, 3, 40)
+    """
+    dt, steps, t0, place = timing(dt, steps, t0, seed)
+    every = whole_number("every", every, least=1)
+    return advance(system, u0, dt, steps - steps % every, t0, place, seed is not None, every)
+
+
+def timing(dt: Any, steps: Any, t0: Any, seed: Any) -> tuple[float, int, float, NoisePlace]:
+    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
+    place = NoisePlace(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
+    return dt, whole_number("steps", steps), t0, place
+
+
+def checked_state(system: System, u0: Any, name: str = "u0") -> tuple[System, Arrays, Array, str]:
+    """The system lined up with the state's named axes, the state's library, the state made contiguous, its dtype."""
     require_system(system)
     if type(u0) is np.ndarray and u0.dtype in _FLOATS and u0.flags.carray:
         arrays, dtype = NUMPY, _FLOATS[u0.dtype]
     else:
         if not (is_tensor(u0) or is_cupy(u0)):
-            u0 = unmasked("u0", u0)
+            if is_labelled(u0):
+                u0, axes = as_state(name, u0)
+                system = system.against(axes)
+            u0 = unmasked(name, u0)
         arrays, dtype = arrays_like(u0), dtype_name(u0)
         if dtype not in ("float32", "float64"):
-            raise TypeError(f"u0 must be float32 or float64, not {dtype}. Convert it first.")
+            raise TypeError(f"{name} must be float32 or float64, not {dtype}. Convert it first.")
         if arrays is NUMPY:
-            require_memory("A contiguous copy of u0", 0 if u0.flags.c_contiguous else u0.nbytes)
-        u0 = arrays.convert("u0", u0, dtype)
+            require_memory(f"A contiguous copy of {name}", 0 if u0.flags.c_contiguous else u0.nbytes)
+        u0 = arrays.convert(name, u0, dtype)
     if u0.ndim == 0 or u0.shape[-1] != system.n:
-        raise ValueError(f"u0 has shape {tuple(u0.shape)}, but its last axis must be n = {system.n}.")
-    return arrays, u0, dtype
+        raise ValueError(f"{name} has shape {tuple(u0.shape)}, but its last axis must be n = {system.n}.")
+    return system, arrays, u0, dtype
 
 
 def longest_segment(system: System, t0: float, dt: float, steps: int) -> int:
     """How many steps one table of time-dependent coefficients may cover."""
     if not system.varies_in_time:
         return 2**62
-    entries = system.n
+    groups = 1
     for name in ("forcing", "damping"):
         value = getattr(system, name)
         if isinstance(value, TimeSeries):
             # A series that ends too soon is reported before any work is done.
             value.require_cover(t0, t0 + steps * dt)
-        if callable(value):
-            value = (
-                sample(name, value, t0 + min(steps, 0.5) * dt, system.n)
-                if not isinstance(value, TimeSeries)
-                else value.values[0]
-            )
-        entries = max(entries, math.prod(getattr(value, "shape", ())[:-1]) * system.n)
-    return max(1, min(4096, _TABLE_ENTRIES // (6 * entries)))
+            value = value.values[0]
+        elif callable(value):
+            value = sample(name, value, t0 + (dt / 2 if steps else 0.0), system.sites)
+        groups = max(groups, math.prod(getattr(value, "shape", ())[:-1]))
+    entries_per_step = 3 * groups * 2 * system.sites
+    return max(1, min(_TABLE_STEPS, _TABLE_ENTRIES // entries_per_step))
 
 
-def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None) -> Array:
-    """Advance states of shape (..., n) by `steps` RK4 steps from time `t0`.
+def segment_starts(steps: int, every: int, longest: int) -> list[int]:
+    """Each segment covers whole intervals of `every` steps, or else a part of one."""
+    if longest >= every:
+        return list(range(0, max(steps, 1), longest - longest % max(every, 1)))
+    return [start + part for start in range(0, steps, every) for part in range(0, every, longest)] or [0]
 
-    NumPy, CuPy or torch in, the same kind and dtype out; `u0` is left unchanged. For Lorenz-96 under torch, the
-    result is differentiable with respect to the state, the forcing and the damping. `seed` keys the noise of a
-    `QuadraticSystem`. On the CPU a non-finite result raises; on a GPU that check would stall the stream.
-    """
-    require_system(system)
-    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
-    place = NoisePlace(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
-    return advance(system, u0, dt, steps, t0, place, deliberate=seed is not None)
+
+def segments(
+    system: System, arrays: Arrays, shape: tuple[int, ...], dtype: str, whole: Run, longest: int
+) -> Iterator[Run]:
+    """The parts of `whole`, each with its table. A part of an interval is not sampled."""
+    starts, table = segment_starts(whole.steps, whole.every, longest), None
+    for begin, end in zip(starts, [*starts[1:], whole.steps], strict=True):
+        t0, steps = whole.t0 + begin * whole.dt, end - begin
+        if table is None or system.varies_in_time:
+            table = system.table(t0, whole.dt, steps, tuple(shape[:-1]), arrays, dtype)
+        every = whole.every if longest >= whole.every else 0
+        yield Run(table, *whole[1:8], steps, t0, every, *whole[11:14], whole.first_step + begin)
 
 
 @on_device_of(1)
 def advance(
-    system: System, u0: Any, dt: float, steps: int, t0: float, place: NoisePlace = STREAM_START, deliberate: bool = True
+    system: System,
+    u0: Any,
+    dt: float,
+    steps: int,
+    t0: float,
+    place: NoisePlace = STREAM_START,
+    deliberate: bool = True,
+    every: int = 0,
 ) -> Array:
-    """`integrate` from a given place in the noise stream."""
-    if type(u0) is not np.ndarray and is_labelled(u0):
-        u0, axes = as_state("u0", u0)
-        system = system.against(axes)
-    arrays, u0, dtype = checked_state(system, u0)
-    dt, steps = positive_number("dt", dt), whole_number("steps", steps)
-    if 0 in u0.shape:
-        return u0 + 0
-    terms = system.terms(dtype, *place)
-    differentiable = arrays is not NUMPY and is_tensor(u0)
-    segment = longest_segment(system, t0, dt, steps)
-    if arrays is NUMPY:
-        require_memory("The result", u0.nbytes)
-    elif terms is not None:
-        if arrays.device != "cpu" or any(map(tracks_gradients, (u0, system.forcing, system.damping))):
-            raise ValueError("A QuadraticSystem integrates on the CPU only, and without gradients.")
-        return arrays.library.from_numpy(advance(system, u0.numpy(), dt, steps, t0, place, deliberate))
-    elif differentiable and arrays.library.is_grad_enabled():
-        # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
-        segment = min(segment, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
+    """The last states or, if `every` is not 0, all samples, from a given place in the noise stream."""
+    system, arrays, u0, dtype = checked_state(system, u0)
+    whole = system.run(arrays, dtype, dt, steps, t0, every, *place)
+    shape = whole.result_shape(u0.shape)
+    if 0 in shape:
+        return arrays.empty(shape, dtype) if every else u0 + 0
+    longest, differentiable = longest_segment(system, t0, dt, steps), arrays is not NUMPY and is_tensor(u0)
+    if arrays is NUMPY or (every and arrays.device == "cpu"):
+        require_memory("The result", math.prod(shape) * u0.itemsize * (1 if longest >= steps else 2))
+    if differentiable:
+        from ..kernels import stepping_operators
 
-    u, table = u0 if u0.ndim == 2 else u0.reshape(-1, system.n), None
-    for done in range(0, max(steps, 1), segment):
-        count, t = min(segment, steps - done), t0 + done * dt
-        if table is None or system.varies_in_time:
-            table = system.table(t, dt, count, tuple(u0.shape[:-1]), arrays, dtype)
-        if differentiable:
-            from ..kernels import operators
+        if arrays.library.is_grad_enabled() and _needs_adjoint(system, u0, whole):
+            # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
+            longest = min(longest, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
 
-            u = operators.integrate(u, table, dt, count, t)
-            continue
-        if terms is not None:
-            terms = terms._replace(first_step=(place.first_step + done) % 2**32)
-        end, finite = stepping.advance(arrays, u, table, dt, count, terms)
-        if not finite:
-            raise stepping.explain_failure(u, end, table, dt, count, t, terms)
-        u = end
-    if terms is not None and system.is_noisy and steps:
-        system.noise_watch.record(place, steps, u0.reshape(u.shape), u, deliberate)
-    return u if u0.ndim == 2 else u.reshape(u0.shape)
+    u = start = u0 if u0.ndim == 2 else u0.reshape(-1, system.n)
+    samples, done = [] if longest >= every else [u[None] + 0], 0
+    for run in segments(system, arrays, u0.shape, dtype, whole, longest):
+        u = stepping_operators.integrate(u, *run) if differentiable else stepping.result_of(arrays, u, run)
+        done += run.steps
+        if run.every:
+            samples.append(u[1:] if samples else u)
+            u = u[-1]
+        elif every and done and done % every == 0:
+            samples.append(u[None])
+    if whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(u):
+        system.noise_watch.record(place, steps, to_numpy(start), to_numpy(u), deliberate)
+    result = arrays.join(samples) if every else u
+    return result if u0.ndim == 2 else result.reshape(shape)
+
+
+def _needs_adjoint(system: System, u0: Array, run: Run) -> bool:
+    # Under a transform, a tensor does not tell whether an outer one will ask for its gradient.
+    inputs = (u0, system.forcing, system.damping, run.parameters)
+    return system.varies_in_time or _is_traced(u0) or any(map(tracks_gradients, inputs))
+
+
+def _is_traced(u: Array) -> bool:
+    if not is_tensor(u):
+        return False
+    import torch
+
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or type(u) is not torch.Tensor

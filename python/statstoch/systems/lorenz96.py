@@ -1,26 +1,42 @@
 """The Lorenz-96 system."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
 from ..kernels.checks import whole_number
 from .basis import Basis
 from .quadratic import QuadraticSystem
-from .system import System
+from .system import Kernel, System
 
 
 class Lorenz96(System):
     """du_j/dt = (u_{j+1} − u_{j−2}) u_{j−1} − d_j u_j + f_j on a ring of n sites.
 
-    Forcing and damping are each a number, an array that broadcasts against the state, or a function of time
-    that returns either.
+    Args:
+        n: the number of sites, at least 4.
+        forcing, damping: each a number, an array that broadcasts against states of shape (..., n), a `TimeSeries`,
+            or a function of time that returns a number or an array. Torch tensors get gradients.
+
+    Example:
+        >>> system = ss.Lorenz96(n=36, forcing=lambda t: 8 + np.sin(t))
     """
+
+    kernel = Kernel("lorenz96")
 
     def __init__(self, n: int = 40, forcing: Any = 8.0, damping: Any = 1.0) -> None:
         self.n = whole_number("n", n, least=4)
         self.basis = Basis(self.n)
         self._set_coefficients(forcing, damping)
+
+    @classmethod
+    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+        return cls(sites, forcing, damping)
+
+    @property
+    def is_homogeneous(self) -> bool:
+        return not np.ptp(self.fields([0.0]), axis=-1).any()
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         return np.roll(u, 1, -1) * (np.roll(v, -1, -1) - np.roll(v, 2, -1))

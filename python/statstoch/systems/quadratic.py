@@ -1,26 +1,42 @@
-"""A user's own system with an energy-conserving quadratic term."""
+"""A user's own system with a quadratic term."""
 
-from typing import Any
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
-from ..kernels.checks import one_of, real_array, unmasked, whole_number
-from ..kernels.stepping import Terms
+from ..kernels.arrays import Array, dtype_name, is_tensor, to_numpy
+from ..kernels.checks import frozen, one_of, real_array, whole_number
 from .basis import Basis
-from .system import System
+from .energy import energy_weights_for
+from .system import Kernel, System
+from .terms import LINEAR, coefficient_values, entries_of, kernel_layout, listed_terms, merged
+
+_SINGLE_ROUNDING = 1e-6
 
 
 class QuadraticSystem(System):
     """du/dt = linear u − damping ∘ u + B(u, u) + forcing + noise Ẇ.
 
     Args:
+        n: the number of variables.
         quadratic: B, as a pair of (terms, 3) indices i, j, k and their values, or as a dense (n, n, n) array.
-            B(u, v)_i = Σ B_ijk u_j v_k, and u · B(u, u) must vanish.
+            B(u, v)_i = Σ B_ijk u_j v_k. Torch values get gradients, and so does a torch `linear`.
         linear: the (n, n) matrix L + D of dispersion and dissipation.
         forcing, damping: as for `Lorenz96`.
         noise: a number or (n,) amplitudes of independent noise at each site, or an (n, sources) matrix.
-        basis: "fourier", or an (n, n) matrix with orthonormal columns, such as `Equilibrium.eofs()`.
+        basis: "fourier", or an (n, n) matrix with orthonormal columns, such as `Equilibrium.eofs()`. By default
+            Fourier under the plain energy, and otherwise the variables themselves.
+        energy_weights: B must conserve Σ w u². Give w as (n,) numbers, or "auto" to have it found; states and
+            results stay in your units. With "none" any B is taken, but there can be no surrogate.
+
+    Example:
+        >>> terms = ([[0, 1, 2], [1, 0, 2], [2, 0, 1]], [2.0, -1.0, -1.0])
+        >>> triad = ss.QuadraticSystem(3, terms, damping=1.0, noise=0.5)
     """
+
+    kernel = Kernel("quadratic")
 
     def __init__(
         self,
@@ -31,27 +47,125 @@ class QuadraticSystem(System):
         forcing: Any = 0.0,
         damping: Any = 0.0,
         noise: Any = 0.0,
-        basis: Any = "fourier",
+        basis: Any = None,
+        energy_weights: Any = 1.0,
     ) -> None:
         self.n = n = whole_number("n", n, least=2)
-        self.indices, self.values = _sparse_tensor(quadratic, n)
-        _require_energy_conservation(self.indices, self.values)
-        self.linear = np.zeros((n, n)) if linear is None else _square_matrix("linear", linear, n)
-        self.noise = _noise_matrix(noise, n)
-        self.basis = _basis(basis, n)
-        # The kernel takes a linear term as a product with a constant 1, which it keeps at index n.
-        rows, columns = np.nonzero(self.linear)
-        indices = np.concatenate([self.indices, np.stack([rows, columns, np.full_like(rows, n)], axis=1)])
-        order = np.argsort(indices[:, 0], kind="stable")
-        self._first_term = np.searchsorted(indices[order, 0], np.arange(n + 1)).astype(np.int64)
-        self._factors = np.ascontiguousarray(indices[order, 1:], np.int64)
-        self._weights = np.concatenate([self.values, self.linear[rows, columns]])[order]
+        listed, self._given_values = listed_terms(quadratic, n)
+        # Only B(u, u) matters, so the two orders of a product are one term.
+        self.indices, self._term_of = merged(np.column_stack([listed[:, 0], np.sort(listed[:, 1:], axis=1)]))
+        self._pairs, self._given_linear = entries_of(
+            _square_matrix("linear", np.zeros((n, n)) if linear is None else linear, n)
+        )
+        self._layout = kernel_layout(np.vstack([self.indices, np.insert(self._pairs, 2, LINEAR, axis=1)]), n)
+        slack = _SINGLE_ROUNDING if dtype_name(self._given_values) == "float32" else 0.0
+        self.energy_weights = energy_weights_for(energy_weights, self.indices, self.values, n, slack)
+        self.noise = noise_matrix(noise, n)
+        self.basis = _basis(basis, n, self.energy_weights)
+        self._parameters = None if self._holds_tensors else np.concatenate([self.values, self._given_linear])
         self._set_coefficients(forcing, damping)
 
-    def in_basis(self, basis: Any) -> "QuadraticSystem":
+    @classmethod
+    def from_qgs(cls, tensor: Any, **options: Any) -> Self:
+        """A quasi-geostrophic model of the package qgs, with its weighted energy and in its own variables.
+
+        Args:
+            tensor: the third result of qgs's `create_tendencies(parameters, return_qgtensor=True)`.
+            options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
+        """
+        sparse = getattr(tensor, "tensor", tensor)
+        if not all(hasattr(sparse, name) for name in ("coords", "data", "shape")):
+            raise TypeError(
+                f"from_qgs needs the tensor that create_tendencies(parameters, return_qgtensor=True) returns third, "
+                f"not a {type(tensor).__name__}."
+            )
+        if len(sparse.shape) != 3:
+            raise ValueError("This model has terms of a higher order than 2, as qgs's dynamic temperatures give.")
+        # qgs keeps the constant 1 at index 0.
+        n, indices, values = sparse.shape[0] - 1, np.asarray(sparse.coords, np.int64).T - 1, np.asarray(sparse.data)
+        indices, values = indices[indices[:, 0] >= 0], values[indices[:, 0] >= 0]
+        order = (indices[:, 1:] >= 0).sum(axis=1)
+        forcing, linear = np.bincount(indices[order == 0, 0], values[order == 0], n), np.zeros((n, n))
+        np.add.at(linear, (indices[order == 1, 0], indices[order == 1, 1:].max(axis=1)), values[order == 1])
+        options = {"linear": linear, "forcing": forcing, "energy_weights": "auto", "basis": np.eye(n), **options}
+        return cls(n, (indices[order == 2], values[order == 2]), **options)
+
+    @classmethod
+    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+        weights = structure.get("energy_weights", np.ones(sites))
+        # The terms were checked when they were first given, at their own precision.
+        parts = {name: structure[name] for name in ("linear", "noise")}
+        system = cls(sites, (structure["indices"], structure["values"]), energy_weights=None, **parts)
+        weights = weights if weights.any() else None
+        system = system._changed(
+            energy_weights=weights, basis=_basis(structure.get("basis", "fourier"), sites, weights)
+        )
+        return system.replace(forcing=forcing, damping=damping)
+
+    def structure(self) -> dict[str, np.ndarray]:
+        arrays = {"indices": self.indices, "values": self.values, "linear": self.linear, "noise": self.noise}
+        if self.basis.vectors is not None:
+            arrays["basis"] = self.basis.vectors
+        if self.energy_weights is None or self.basis.weights is not None:
+            arrays["energy_weights"] = np.zeros(self.n) if self.energy_weights is None else self.energy_weights
+        return arrays
+
+    @property
+    def values(self) -> np.ndarray:
+        """One for each row of `indices`."""
+        return frozen(np.bincount(self._term_of, _present(self._given_values), len(self.indices)).astype(float))
+
+    @property
+    def linear(self) -> np.ndarray:
+        matrix = np.zeros((self.n, self.n))
+        matrix[tuple(self._pairs.T)] = _present(self._given_linear)
+        return frozen(matrix)
+
+    @property
+    def _holds_tensors(self) -> bool:
+        return is_tensor(self._given_values) or is_tensor(self._given_linear)
+
+    def _changed(self, **attributes: Any) -> Self:
+        changed = copy(self)
+        changed.__setstate__(attributes)
+        return changed
+
+    def in_basis(self, basis: Any) -> Self:
         """The same equations with their statistics taken in another basis."""
-        parts = {name: getattr(self, name) for name in ("linear", "forcing", "damping", "noise")}
-        return QuadraticSystem(self.n, (self.indices, self.values), basis=basis, **parts)
+        return self._changed(basis=_basis(basis, self.n, self.energy_weights))
+
+    def on_host(self) -> Self:
+        host = super().on_host()
+        if not self._holds_tensors:
+            return host
+        values, linear = _present(self._given_values), _present(self._given_linear)
+        return host._changed(
+            _given_values=values, _given_linear=linear, _parameters=np.concatenate([self.values, linear])
+        )
+
+    def kernel_inputs(self) -> tuple[Array, np.ndarray]:
+        if self._parameters is not None:
+            return self._parameters, self._layout
+        import torch
+
+        device = next(part.device for part in (self._given_values, self._given_linear) if is_tensor(part))
+        given, linear, term_of = (
+            part.flatten().double() if is_tensor(part) else torch.tensor(part, device=device)
+            for part in (self._given_values, self._given_linear, self._term_of)
+        )
+        return torch.cat([given.new_zeros(len(self.indices)).index_add(0, term_of, given), linear]), self._layout
+
+    @property
+    def has_energy(self) -> bool:
+        return self.energy_weights is not None
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise.size > 0
+
+    @property
+    def operations(self) -> int:
+        return 6 * (len(self.indices) + len(self._pairs)) + 15 * self.n + 50 * self.noise.shape[1]
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         i, j, k = self.indices.T
@@ -60,69 +174,26 @@ class QuadraticSystem(System):
         np.add.at(result.T, i, products.T)
         return result
 
-    @property
-    def operations(self) -> int:
-        return 6 * len(self._weights) + 15 * self.n + 50 * self.noise.shape[1]
-
     def apply_linear(self, u: np.ndarray) -> np.ndarray:
         return u @ self.linear.T
 
     def noise_amplitudes(self) -> np.ndarray:
         return self.noise
 
-    def terms(self, dtype: str, seed: int, entry: int, first_row: int, first_step: int) -> Terms:
-        weights, noise = (np.ascontiguousarray(part, dtype) for part in (self._weights, self.noise))
-        place = (seed, entry, first_row, first_step % 2**32)
-        return Terms(self._first_term, self._factors, weights, noise, noise.shape[1], *place)
 
-    def structure(self) -> dict[str, np.ndarray]:
-        arrays = {"indices": self.indices, "values": self.values, "linear": self.linear, "noise": self.noise}
-        return arrays if self.basis.vectors is None else {**arrays, "basis": self.basis.vectors}
+def _present(values: Array) -> np.ndarray:
+    """Flat, and as they are now. Under `torch.vmap` they are the first slice's."""
+    return to_numpy(values).astype(float).ravel()[: values.numel()] if is_tensor(values) else values
 
 
-def _sparse_tensor(quadratic: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(quadratic, tuple | list) and len(quadratic) == 2 and np.ndim(quadratic[1]) == 1:
-        indices, values = unmasked("quadratic", quadratic[0]), real_array("quadratic", quadratic[1])
-        if indices.shape != (len(values), 3) or indices.dtype.kind not in "iu":
-            raise ValueError(
-                f"quadratic needs integer indices of shape ({len(values)}, 3), not {indices.dtype} {indices.shape}."
-            )
-        outside = ((indices < 0) | (indices >= n)).any(axis=1)
-        if outside.any():
-            raise ValueError(f"quadratic has the index {indices[outside][0].tolist()}, outside 0 to {n - 1}.")
-    else:
-        dense = real_array("quadratic", quadratic)
-        if dense.shape != (n, n, n):
-            raise ValueError(f"quadratic must be (indices, values) or have shape {(n, n, n)}, not {dense.shape}.")
-        indices, values = np.argwhere(dense), dense[dense != 0]
-    # Only B(u, u) matters, so the two orders of a product are one term.
-    return _merge(np.column_stack([indices[:, 0], np.sort(indices[:, 1:], axis=1)]).astype(np.int64), values)
-
-
-def _merge(indices: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    unique, inverse = np.unique(indices, axis=0, return_inverse=True)
-    return unique, np.bincount(inverse.ravel(), values, len(unique)).astype(float)
-
-
-def _require_energy_conservation(indices: np.ndarray, values: np.ndarray) -> None:
-    triads, totals = _merge(np.sort(indices, axis=1), values)
-    if len(totals) and np.abs(totals).max() > 1e-9 * np.abs(values).max():
-        worst = np.abs(totals).argmax()
-        i, j, k = triads[worst]
-        raise ValueError(
-            f"The quadratic term does not conserve energy: in u · B(u, u), u[{i}] u[{j}] u[{k}] has the coefficient "
-            f"{totals[worst]:.3g} instead of 0. Write advection in its skew-symmetric form."
-        )
-
-
-def _square_matrix(name: str, value: Any, n: int) -> np.ndarray:
-    matrix = real_array(name, value.toarray() if hasattr(value, "toarray") else value)
-    if matrix.shape != (n, n):
-        raise ValueError(f"{name} must have shape {(n, n)}, not {matrix.shape}.")
+def _square_matrix(name: str, value: Any, n: int) -> Array:
+    matrix = coefficient_values(name, value)
+    if tuple(matrix.shape) != (n, n):
+        raise ValueError(f"{name} must have shape {(n, n)}, not {tuple(matrix.shape)}.")
     return matrix
 
 
-def _noise_matrix(noise: Any, n: int) -> np.ndarray:
+def noise_matrix(noise: Any, n: int) -> np.ndarray:
     matrix = real_array("noise", noise)
     if matrix.shape in ((), (n,)):
         matrix = matrix * np.eye(n)
@@ -131,12 +202,17 @@ def _noise_matrix(noise: Any, n: int) -> np.ndarray:
     return matrix[:, matrix.any(axis=0)]
 
 
-def _basis(basis: Any, n: int) -> Basis:
-    if isinstance(basis, str):
-        one_of("basis", basis, ["fourier"])
-        return Basis(n)
-    vectors = _square_matrix("basis", basis, n)
-    defect = np.abs(vectors.T @ vectors - np.eye(n)).max()
-    if defect > 1e-8:
+def _basis(given: Any, n: int, weights: np.ndarray | None) -> Basis:
+    plain = weights is not None and bool((weights == 1).all())
+    weights = None if plain else weights
+    if given is None:
+        given = "fourier" if plain else np.eye(n)
+    if isinstance(given, str):
+        one_of("basis", given, ["fourier"])
+        return Basis(n, None, weights)
+    basis = Basis(n, real_array("basis", _square_matrix("basis", given, n)), weights)
+    assert basis.vectors is not None
+    defect = np.abs(basis.vectors.T @ basis.vectors - np.eye(n)).max()
+    if defect > 1e-8 and (weights is None or not basis.splits_energy):
         raise ValueError(f"The columns of basis are not orthonormal: their products are off by up to {defect:.2g}.")
-    return Basis(n, vectors)
+    return basis

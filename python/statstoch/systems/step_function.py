@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..kernels.arrays import Array
-from ..kernels.checks import time_value, whole_number
+from ..kernels.checks import positive_number, time_value, whole_number
 from .integration import advance
 from .noise import NoisePlace, step_index
 from .system import System, require_system
@@ -24,8 +24,8 @@ class StepFunction:
         timeless = t is None or t != t
         if timeless and self.system.varies_in_time:
             raise ValueError(f"The forcing or damping varies in time, so the step needs the time, not {t}.")
-        t0, small = 0.0 if timeless else time_value("t", t), time_value("dt", dt) / self.substeps
-        if not self.system.is_noisy or small <= 0:
+        t0, small = 0.0 if timeless else time_value("t", t), positive_number("dt", dt) / self.substeps
+        if not self.system.is_noisy:
             return advance(self.system, x, small, self.substeps, t0)
         lone = math.prod(getattr(x, "shape", (len(x),))) == self.system.n
         entry = _LONE_STATE if lone else _ENSEMBLE

@@ -1,40 +1,61 @@
-"""Systems with constant coefficients as named arrays, for files."""
+"""Systems from files and by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..disk.access import PathLike, reading
+from ..disk.netcdf import read_arrays
+from ..kernels.checks import one_of
 from .lorenz96 import Lorenz96
-from .quadratic import QuadraticSystem
-from .system import System
+from .series import TimeSeries
+from .system import FORMAT_VERSION, KINDS, System
+from .two_scale import TwoScaleLorenz96
+
+BUILT_IN: dict[str, Callable[[], System]] = {"lorenz96": Lorenz96, "two-scale": TwoScaleLorenz96}
 
 
-def system_to_arrays(system: System) -> dict[str, np.ndarray]:
-    forcing, damping = system.fields([0.0])[0]
-    return {"forcing": forcing, "damping": damping, **system.structure()}
+def load_system(source: PathLike) -> System:
+    """What a system's `save` wrote, or a built-in one by name: "lorenz96" or "two-scale".
+
+    Example:
+        >>> ss.TwoScaleLorenz96(36, 10, forcing=10.0).save("lorenz.nc")
+        >>> ss.load_system("lorenz.nc").n
+        396
+    """
+    if isinstance(source, str) and (source in BUILT_IN or (source == Path(source).stem and not Path(source).exists())):
+        one_of("system", source, BUILT_IN)
+        return BUILT_IN[source]()
+    arrays = read_arrays(source, "a system's save", "kind", FORMAT_VERSION)
+    with reading(source, "a saved system"):
+        return system_from_arrays(arrays)
 
 
 def system_from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
-    n = len(arrays["forcing"])
-    forcing, damping = (part[0] if np.ptp(part) == 0 else part for part in (arrays["forcing"], arrays["damping"]))
-    if "indices" not in arrays:
-        return Lorenz96(n, forcing, damping)
-    return QuadraticSystem(
-        n,
-        (arrays["indices"], arrays["values"]),
-        linear=arrays["linear"],
-        forcing=forcing,
-        damping=damping,
-        noise=arrays["noise"],
-        basis=arrays.get("basis", "fourier"),
-    )
+    # Equilibria and models of version 1 do not name the kind, and knew these two.
+    kind = bytes(arrays["kind"]).decode() if "kind" in arrays else "quadratic" if "indices" in arrays else "lorenz96"
+
+    def coefficient(name: str) -> Any:
+        values = arrays[name]
+        if not np.ptp(values, axis=-1).any():
+            values = values[0] if values.ndim == 1 else values[..., :1]
+        if f"{name}_times" not in arrays:
+            return values
+        interpolation = "previous" if arrays[f"{name}_holds"] else "linear"
+        return TimeSeries(arrays[f"{name}_times"], values, f"The {name}", interpolation=interpolation)
+
+    return KINDS[kind].from_structure(arrays["forcing"].shape[-1], arrays, *map(coefficient, ("forcing", "damping")))
 
 
-def same_structure(first: System, second: System) -> bool:
-    """Whether two systems differ in forcing and damping alone."""
+def same_equations(first: System, second: System) -> bool:
+    """Whether two systems differ in nothing but forcing, damping and the terms in which they are described."""
+    if first.n != second.n or first.kernel != second.kernel:
+        return False
     ours, theirs = first.structure(), second.structure()
-    return (
-        first.n == second.n
-        and ours.keys() == theirs.keys()
-        and all(ours[key].shape == theirs[key].shape and np.allclose(ours[key], theirs[key]) for key in ours)
+    return all(
+        ours[key].shape == theirs[key].shape
+        and np.allclose(ours[key], theirs[key], atol=1e-8 * np.abs(ours[key]).max(initial=0))
+        for key in ours.keys() - {"basis", "energy_weights"}
     )

@@ -3,30 +3,50 @@
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ..disk.access import PathLike
+from ..disk.netcdf import write_arrays
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
 from ..kernels.checks import frozen, warn
 from ..kernels.reference import stage_times
-from ..kernels.stepping import Terms
+from ..kernels.stepping import Run
 from .axes import Axis, is_labelled
 from .basis import Basis
 from .coefficients import aligned, as_coefficient, common_shape, evaluate
 from .noise import NoiseWatch
 from .series import TimeSeries
 
+FORMAT_VERSION = 1
 # Threads of one executor may share a function that refills one buffer.
 _CALLING = threading.RLock()
 
 
-class System(ABC):
-    """An immutable description. `replace` gives the same system under another forcing or damping."""
+class Kernel(NamedTuple):
+    """A formula of cpp/formulas/systems.hpp, and what it supports."""
 
+    name: str
+    devices: tuple[str, ...] = ("cpu", "cuda")
+
+
+# Each kind of system by the name of its kernel, which is how files name it.
+KINDS: dict[str, type["System"]] = {}
+
+
+class System(ABC):
+    """An immutable description. `replace` gives the same system under another forcing or damping.
+
+    A state has `n` variables. The first `sites` of them are forced and damped, and are what statistics describe.
+    """
+
+    kernel: ClassVar[Kernel]
+    # The step of `simulate` and `sweep`, where none is given.
+    usual_dt = 0.01
     n: int
     forcing: Any
     damping: Any
@@ -36,13 +56,16 @@ class System(ABC):
     _batch_axes: dict[str, list[Axis]]
     noise_watch: NoiseWatch
 
+    def __init_subclass__(cls) -> None:
+        KINDS.setdefault(cls.kernel.name, cls)
+
     def _set_coefficients(self, forcing: Any, damping: Any) -> None:
         """Ends a constructor, after which nothing can be changed."""
         state = {"noise_watch": NoiseWatch(), **self.__dict__}
         axes = state["_batch_axes"] = dict(state.get("_batch_axes", {}))
         for name, value in (("forcing", forcing), ("damping", damping)):
             if name not in state or value is not state[name]:
-                state[name], axes[name] = as_coefficient(name, value, self.n)
+                state[name], axes[name] = as_coefficient(name, value, self.sites)
         origins = [getattr(state[name], "origin", None) for name in axes]
         if None not in origins and str(origins[0])[:19] != str(origins[1])[:19]:
             warn(f"The forcing has t = 0 at {origins[0]}, the damping at {origins[1]}. Give both one time_origin.")
@@ -74,12 +97,31 @@ class System(ABC):
         return changed
 
     @property
+    def sites(self) -> int:
+        return self.basis.n
+
+    @property
+    def resolved(self) -> "System":
+        """The equations of the sites alone, which a surrogate keeps. Its closure stands for the rest."""
+        return self
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether a shift round the ring is known to leave the system as it is."""
+        return False
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether the quadratic term conserves Σ w u², with the weights of the basis."""
+        return True
+
+    @property
     def varies_in_time(self) -> bool:
         return callable(self.forcing) or callable(self.damping)
 
     @property
     def is_noisy(self) -> bool:
-        return self.noise_amplitudes().size > 0
+        return False
 
     @property
     def operations(self) -> int:
@@ -96,7 +138,9 @@ class System(ABC):
     def tendency(self, u: np.ndarray) -> np.ndarray:
         """The drift at t = 0, in plain NumPy."""
         forcing, damping = self.fields([0.0])[0]
-        return self.bilinear(u, u) + self.apply_linear(u) - damping * u + forcing
+        slope = self.bilinear(u, u) + self.apply_linear(u)
+        slope[..., : self.sites] += forcing - damping * u[..., : self.sites]
+        return slope
 
     @abstractmethod
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -110,20 +154,54 @@ class System(ABC):
         """(n, sources)."""
         return np.zeros((self.n, 0))
 
-    def terms(self, dtype: str, seed: int, entry: int, first_row: int, first_step: int) -> Terms | None:
-        """The right-hand side for the sparse kernel; None selects the dedicated Lorenz-96 one."""
-        return None
+    def kernel_inputs(self) -> tuple[Array, np.ndarray | None]:
+        """The parameters and the layout that the kernel's formula reads."""
+        return None, None
 
     def structure(self) -> dict[str, np.ndarray]:
-        """Arrays that define the system, apart from its size, forcing and damping."""
+        """Arrays that define the system, apart from its number of sites, forcing and damping."""
         return {}
+
+    @classmethod
+    @abstractmethod
+    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self: ...
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a NetCDF file for `load_system` and `--system`. A function of time must be a `TimeSeries` for that."""
+        write_arrays(self.to_arrays(), FORMAT_VERSION, path, overwrite)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        host = self.on_host()
+        arrays = {"kind": np.array(list(self.kernel.name.encode()), np.uint8), **host.structure()}
+        for name in ("forcing", "damping"):
+            value = getattr(host, name)
+            if isinstance(value, TimeSeries):
+                arrays |= {f"{name}_times": value.times, f"{name}_holds": np.array(value.interpolation == "previous")}
+                value = value.values[:, None] if value.values.ndim == 1 else value.values
+            elif callable(value):
+                raise TypeError(f"The {name} is a function, which a file cannot hold. Tabulate it as an ss.TimeSeries.")
+            arrays[name] = value * np.ones(self.sites)
+        return arrays
+
+    def run(self, arrays: Arrays, dtype: str, *timing: Any) -> Run:
+        """What the kernel needs of this system, without a table. `timing` is the fields of `Run` from `dt` on."""
+        if arrays.device.partition(":")[0] not in (*self.kernel.devices, "meta"):
+            raise ValueError(f"A {type(self).__name__} integrates on {' and '.join(self.kernel.devices)} only.")
+        parameters, layout = self.kernel_inputs()
+        if parameters is not None:
+            parameters = arrays.convert("A coefficient of the system", parameters, dtype)
+            layout = arrays.convert("layout", layout, "int32")
+        noise = arrays.convert("noise", self.noise_amplitudes(), dtype) if self.is_noisy else None
+        return Run(None, parameters, layout, noise, self.kernel.name, self.sites, self.operations, *timing)
 
     def coefficients(self, times: Sequence[float], arrays: Arrays = NUMPY, dtype: str = "float64") -> Array:
         """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""
-        parts = [evaluate(name, getattr(self, name), self.n, times, arrays, dtype) for name in ("forcing", "damping")]
+        parts = [
+            evaluate(name, getattr(self, name), self.sites, times, arrays, dtype) for name in ("forcing", "damping")
+        ]
         shape = common_shape("forcing and damping", [tuple(part.shape[1:]) for part in parts])
-        if shape[-1] not in (1, self.n):
-            raise ValueError(f"The forcing or damping has {shape[-1]} sites, but the system has n = {self.n}.")
+        if shape[-1] not in (1, self.sites):
+            raise ValueError(f"The forcing or damping has {shape[-1]} sites, but the system has {self.sites}.")
         full = (max(len(part) for part in parts), *shape)
         aligned = [part.reshape(len(part), *[1] * (len(full) - part.ndim), *part.shape[1:]) for part in parts]
         return arrays.library.stack([arrays.library.broadcast_to(part, full) for part in aligned], -2)
@@ -133,7 +211,7 @@ class System(ABC):
         host = self.on_host()
         uniform = isinstance(host.forcing, float) and isinstance(host.damping, float)
         values = np.array([[[host.forcing], [host.damping]]]) if uniform else host.coefficients(times)
-        return np.broadcast_to(values, (len(times), *values.shape[1:-1], self.n))
+        return np.broadcast_to(values, (len(times), *values.shape[1:-1], self.sites))
 
     def on_host(self) -> Self:
         forcing, damping = (_on_host(value) for value in (self.forcing, self.damping))
@@ -205,4 +283,6 @@ def _brief(value: Any) -> str:
 
 def require_system(system: Any) -> None:
     if not isinstance(system, System):
-        raise TypeError(f"system must be a Lorenz96 or a QuadraticSystem, not {type(system).__name__}.")
+        raise TypeError(
+            f"system must be a Lorenz96, a TwoScaleLorenz96 or a QuadraticSystem, not {type(system).__name__}."
+        )

@@ -1,6 +1,7 @@
 """Times as users bring them: in single precision, or on a calendar."""
 
 import datetime
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,12 @@ def time_tolerance(*grids: np.ndarray) -> float:
     if not spacings:
         return min(max(rounding, 1e-9), 1e-4)
     return max(_SHARE_OF_SPACING * min(spacings), min(rounding, min(spacings) / 20))
+
+
+def round_down(value: float) -> float:
+    """To 1, 2, 2.5 or 5 times a power of ten, so that round durations are whole multiples of it."""
+    power = math.floor(math.log10(value) + 1e-9)
+    return max(float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5) if digits * 10.0**power <= value * (1 + 1e-8))
 
 
 def require_increasing(name: str, times: np.ndarray) -> None:

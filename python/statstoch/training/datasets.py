@@ -9,11 +9,10 @@ import xarray as xr
 
 from ..kernels.arrays import to_numpy
 from ..kernels.checks import apart
-from ..statistics.schema import Statistics, as_cases
+from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
-from ..surrogate.series import Series, project
+from ..surrogate.series import Cases, Series
 from ..surrogate.settings import ModelSettings
-from ..surrogate.unresolved import check_fields
 from ..systems.times import time_tolerance
 from .settings import TrainingSettings
 
@@ -37,7 +36,7 @@ def split_runs(runs: Statistics, validation: Statistics | None) -> tuple[xr.Data
 
 
 def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) -> Series:
-    dt, spacing = closure.equations.dt, np.diff(cases.time.values)
+    dt, spacing = closure.settings.dt, np.diff(cases.time.values)
     for variable in ("forcing", "damping"):
         if variable not in cases:
             raise ValueError(f"{name} lack the {variable} that they were made under, as {variable}(time, site).")
@@ -50,9 +49,12 @@ def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) 
         )
     if len(spacing) < least_steps:
         raise ValueError(f"{name} are too short: history and rollout need {least_steps} steps, not {len(spacing)}.")
-    series = project(name, cases, closure.equations)
-    equations = closure.equations
-    check_fields(equations.equilibrium, equations.settings, to_numpy(series.fields), "Add it to mean_modes.")
+    if closure.keeps_covariance and "covariance" not in cases:
+        raise ValueError(
+            f"{name} lack the covariance, which this closure is trained on. Make them with covariance=True."
+        )
+    series = closure.project(Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis)))
+    closure.check_fields(to_numpy(series.fields))
     return closure.prepare(series)
 
 

@@ -3,37 +3,53 @@
 import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..files.access import PathLike
+from ..disk.access import PathLike
 from ..kernels.arrays import torch_device
 from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
-from ..surrogate.anchored import AnchoredClosure
-from ..surrogate.closure import Closure
-from ..surrogate.coverage import measure_ranges
+from ..surrogate.closure import Closure, Request, roll_out
+from ..surrogate.coverage import ranges_of
 from ..surrogate.model import Surrogate, build_closure
-from ..surrogate.paper import PaperRun
-from ..surrogate.rollout import roll_out, stack_statistics
 from ..surrogate.series import Series
 from ..surrogate.settings import ModelSettings
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
 from .datasets import Batch, as_series, epoch_batches, split_runs
 from .loss import InformationLoss
+from .ring_loss import RingLoss
 from .settings import TrainingSettings
-from .stability import growth_per_evaluation
+from .soap import Soap
 
 # A start within a run hides part of the state, so some of its error cannot be learned away.
 _LATE_START_WEIGHT = 0.3
-# Growth is pushed this far below zero, with this weight beside the loss.
-_STABILITY_MARGIN, _STABILITY_WEIGHT = 0.005, 0.1
+# Added to the score of weights that their closure calls unsound.
+_UNSOUND = 1000
+# The one-cycle schedule: the share of the training that it rises for, and its first and last rates.
+_RISE, _FIRST_RATE, _LAST_RATE = 0.1, 0.04, 0.002
+
+Loss = InformationLoss | RingLoss
+# For each closure, its loss and its usual settings.
+_USUAL: dict[str, tuple[Any, Callable[[], TrainingSettings]]] = {
+    "anchored": (InformationLoss, TrainingSettings),
+    "paper": (InformationLoss, TrainingSettings.paper),
+    "local": (RingLoss, TrainingSettings.local),
+}
+_OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
+    "adam": partial(torch.optim.Adam, betas=(0.9, 0.99), fused=True),
+    "soap": Soap,
+    "sgd": torch.optim.SGD,
+}
 
 
 class TrainingDiverged(BlowUpError):
@@ -46,14 +62,16 @@ def learning_rate(settings: TrainingSettings, done: float) -> float:
     """The rate after the share `done` of the training."""
     if settings.schedule == "halving":
         return settings.learning_rate * 0.5 ** int(4 * done)
-    shape = 0.04 + 0.96 * done / 0.1 if done < 0.1 else 0.002 + 0.998 * math.cos(math.pi / 2 * (done - 0.1) / 0.9) ** 2
-    return settings.learning_rate * shape
+    if done < _RISE:
+        return settings.learning_rate * (_FIRST_RATE + (1 - _FIRST_RATE) * done / _RISE)
+    fall = math.cos(math.pi / 2 * (done - _RISE) / (1 - _RISE)) ** 2
+    return settings.learning_rate * (_LAST_RATE + (1 - _LAST_RATE) * fall)
 
 
 def update(
     closure: Closure,
     optimizer: torch.optim.Optimizer,
-    loss: InformationLoss,
+    loss: Loss,
     settings: TrainingSettings,
     batch: Batch,
     seed: int,
@@ -61,40 +79,36 @@ def update(
 ) -> dict[str, float]:
     """One gradient step, and the batch's mean square errors before it."""
     history, truth, late = batch
-    fluxes = closure.begin(history, truth.fields, settings.history_gradient)
-    mean, variance = stack_statistics(roll_out(closure, fluxes, history, truth.fields, settings.members or None, seed))
-    value = (loss(settings.loss, mean, variance, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
+    memory = closure.begin(history, truth.fields, settings.history_gradient)
+    request = Request(settings.members or None, seed, covariance=closure.keeps_covariance)
+    path = roll_out(closure, memory, history, truth.fields, request)
+    value = (loss(settings.loss, path, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
     optimizer.zero_grad()
     value.backward()
-    if stabilize and isinstance(closure, AnchoredClosure):
-        growth = growth_per_evaluation(closure)
-        if growth > -_STABILITY_MARGIN:
-            (_STABILITY_WEIGHT * growth).backward()
+    if stabilize and (penalty := closure.penalty()) is not None:
+        penalty.backward()
     norm = torch.nn.utils.clip_grad_norm_(closure.parameters(), settings.clip or math.inf, foreach=True)
     if not (value.isfinite() and norm.isfinite()):
         raise BlowUpError("The loss or its gradient is non-finite.")
     optimizer.step()
     with torch.no_grad():
-        misses = {"mean": (mean - truth.mean)[1:], "total_variance": (variance - truth.variance)[1:].sum(-1)}
-        if isinstance(fluxes, PaperRun) and truth.flux is not None:
-            miss = torch.stack(fluxes.fluxes[1:]) - truth.flux
-            misses |= {"theta": miss[..., : mean.shape[-1]], "q": miss[..., mean.shape[-1] :]}
+        misses = {"mean": (path.mean - truth.mean)[1:], "total_variance": (path.variance - truth.variance)[1:].sum(-1)}
+        misses |= memory.misses(truth)
         return {"loss": float(value), **{f"{name}_mse": float(miss.square().mean()) for name, miss in misses.items()}}
 
 
 @torch.no_grad()
-def validation_errors(closure: Closure, loss: InformationLoss, runs: Series) -> dict[str, float]:
+def validation_errors(closure: Closure, loss: Loss, runs: Series) -> dict[str, float]:
     """Response errors of forecasts from the earliest possible start to the end of each run."""
-    past = closure.equations.settings.history_steps
+    past = closure.settings.history_steps
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
     history, truth = runs.window(every, 0 * every, past), runs.window(every, 0 * every + past, len(runs.fields) - past)
     try:
-        mean, variance = stack_statistics(
-            roll_out(closure, closure.begin(history, truth.fields), history, truth.fields)
-        )
+        request = Request(covariance=closure.keeps_covariance)
+        path = roll_out(closure, closure.begin(history, truth.fields), history, truth.fields, request)
     except BlowUpError:
         return dict.fromkeys(loss.names, math.inf)
-    errors = (loss.terms(mean, variance, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
+    errors = (loss.terms(path, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
     return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
 
 
@@ -113,12 +127,20 @@ def train(
 
     Args:
         runs: what `sweep`, `simulate` or `load_statistics` return, sampled at the model's dt.
+        equilibrium: the steady state that they start from or near.
+        model, training: the closure and how it is trained; by default the anchored one, in its usual way.
         validation: the held-out runs; by default, every eighth of `runs`.
         checkpoint_dir: gets a checkpoint after each epoch, and the best model so far. The same call resumes
             from it, and ends as an unbroken run would.
+
+    Example:
+        >>> eq = ss.load_model("homogeneous").equilibrium
+        >>> runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.8, 1.2, 1.4)], 256, 0.5)
+        >>> model = ss.train(runs, eq, ss.ModelSettings(hidden=16), ss.TrainingSettings(epochs=2))
     """
     model = model or ModelSettings()
-    settings = training or (TrainingSettings.paper() if model.closure == "paper" else TrainingSettings())
+    loss_kind, usual_settings = _USUAL[model.closure]
+    settings = training or usual_settings()
     place, closure = torch_device(device), build_closure(equilibrium, model, settings.seed)
     own, held_out = split_runs(runs, validation)
     steps = settings.rollout or own.sizes["time"]
@@ -127,17 +149,14 @@ def train(
     data = as_series("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
     checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
     closure.calibrate(data)
-    ranges = measure_ranges(closure, data.mean.numpy(), data.variance.numpy(), data.fields.numpy())
+    ranges = ranges_of(
+        closure.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()), closure.rare_share
+    )
     identity = run_identity((own, held_out), equilibrium, model, settings)
 
     closure = closure.to(place, torch.float32)
     data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)
-    loss = InformationLoss(closure.equations, data)
-    optimizer: torch.optim.Optimizer = (
-        torch.optim.Adam(closure.parameters(), betas=(0.9, 0.99), fused=True)
-        if settings.optimizer == "adam"
-        else torch.optim.SGD(closure.parameters())
-    )
+    loss, optimizer = loss_kind(closure, data), _OPTIMIZERS[settings.optimizer](closure.parameters())
 
     def weights() -> dict[str, Tensor]:
         return {name: tensor.detach().cpu().clone() for name, tensor in closure.state_dict().items()}
@@ -178,11 +197,11 @@ def train(
                 entry |= {f"validation_{name}": value for name, value in errors.items()}
                 bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
                 score = sum(errors.values())
-                if settings.stabilize and isinstance(closure, AnchoredClosure):
+                if settings.stabilize:
                     with torch.no_grad():
-                        entry["growth"] = float(growth_per_evaluation(closure))
-                    # Stable weights go before any that are not.
-                    score += 0 if entry["growth"] < 0 else 1000
+                        figures, sound = closure.diagnostics()
+                    entry |= figures
+                    score += 0 if sound else _UNSOUND
                 if score <= state.best_error:
                     state.best_weights, state.best_error, state.best_epoch = weights(), score, epoch + 1
             entry["seconds"] = time.perf_counter() - began
@@ -196,13 +215,13 @@ def train(
 def _train_epoch(
     closure: Closure,
     optimizer: torch.optim.Optimizer,
-    loss: InformationLoss,
+    loss: Loss,
     settings: TrainingSettings,
     data: Series,
     epoch: int,
 ) -> dict[str, float]:
     measured, stabilize = defaultdict(list), epoch >= (1 - settings.stabilize) * settings.epochs
-    for index, (done, batch) in enumerate(epoch_batches(data, closure.equations.settings, settings, epoch)):
+    for index, (done, batch) in enumerate(epoch_batches(data, closure.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
         seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
         for name, value in update(closure, optimizer, loss, settings, batch, seed, stabilize).items():

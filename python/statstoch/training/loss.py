@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..statistics.scores import mean_groups
-from ..surrogate.equations import ReducedEquations
+from ..surrogate.reduced import ReducedClosure
 from ..surrogate.series import Series, tensor_like
 
 # A response counts as at least this share of the typical one, so that sampling noise is not chased.
@@ -15,8 +15,8 @@ _RESPONSE_FLOOR = 0.2
 class InformationLoss:
     """½ Σ |δû|² / R_eq + ¼ Σ δR² / R_eq² over modes of both signs, split into the response error's groups."""
 
-    def __init__(self, equations: ReducedEquations, runs: Series) -> None:
-        self.equations = equations
+    def __init__(self, closure: ReducedClosure, runs: Series) -> None:
+        self.equations = equations = closure.equations
         settings, basis = equations.settings, equations.equilibrium.system.basis
         steady, multiplicity = equations.equilibrium.mode_variance, basis.multiplicity()
         groups = mean_groups(basis, settings.mean_modes)
@@ -29,18 +29,18 @@ class InformationLoss:
         self.weights = tensor_like(weights, equations.steady_mean)
         self.floor = _RESPONSE_FLOOR * self.response(runs).mean(0) + 1e-12
 
-    def terms(self, mean: Tensor, variance: Tensor, truth: Series) -> Tensor:
+    def terms(self, forecast: Series, truth: Series) -> Tensor:
         """(batch, groups), averaged over the times after the first."""
-        miss = torch.cat([mean - truth.mean, variance - truth.variance], -1)[1:]
+        miss = torch.cat([forecast.mean - truth.mean, forecast.variance - truth.variance], -1)[1:]
         return miss.square().mean(0) @ self.weights
 
     def response(self, truth: Series) -> Tensor:
         """The loss of forecasting no response."""
-        return self.terms(self.equations.steady_mean, self.equations.steady_variance, truth)
+        return self.terms(Series(self.equations.steady_mean, self.equations.steady_variance, truth.fields), truth)
 
-    def __call__(self, kind: str, mean: Tensor, variance: Tensor, truth: Series) -> Tensor:
+    def __call__(self, kind: str, forecast: Series, truth: Series) -> Tensor:
         """The loss of each batch entry."""
-        terms = self.terms(mean, variance, truth)
+        terms = self.terms(forecast, truth)
         if kind == "information":
             return terms.sum(-1) * len(truth.fields)
         # The root keeps a few hard runs from drowning the rest, and the gradient from fading as errors fall.

@@ -11,7 +11,7 @@ class TrainingSettings:
 
     Attributes:
         epochs, batch: an epoch visits every window once. The anchored closure has one window in each run.
-        optimizer: "adam" or "sgd".
+        optimizer: "adam", "soap" or "sgd".
         schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs.
         clip: the largest gradient norm, or 0 for no limit.
         loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
@@ -23,6 +23,9 @@ class TrainingSettings:
         late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
         stabilize: the share of the epochs, at the end, that penalise an unstable equilibrium (anchored closure).
         validate_every: epochs between the held-out forecasts on which the best weights are picked.
+
+    Example:
+        >>> settings = ss.TrainingSettings(epochs=20, optimizer="soap")
     """
 
     epochs: int = 100
@@ -43,7 +46,7 @@ class TrainingSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        one_of("optimizer", self.optimizer, ("adam", "sgd"))
+        one_of("optimizer", self.optimizer, ("adam", "soap", "sgd"))
         one_of("schedule", self.schedule, ("one-cycle", "halving"))
         one_of("loss", self.loss, ("information", "relative"))
         for name in ("epochs", "batch", "window_stride", "validate_every"):
@@ -58,6 +61,20 @@ class TrainingSettings:
         for name in ("late_starts", "stabilize"):
             if not 0 <= finite_number(name, getattr(self, name)) <= 1:
                 raise ValueError(f"{name} is a share between 0 and 1, not {getattr(self, name)}.")
+
+    @classmethod
+    def local(cls) -> "TrainingSettings":
+        """What suits the local closure."""
+        return cls(
+            epochs=32,
+            batch=12,
+            optimizer="soap",
+            learning_rate=3e-3,
+            first_rollout=10,
+            late_starts=0.1,
+            stabilize=0,
+            validate_every=1,
+        )
 
     @classmethod
     def paper(cls) -> "TrainingSettings":

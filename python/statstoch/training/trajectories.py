@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.schema import as_cases
 from ..statistics.simulation import simulate
 from ..statistics.sweeps import Scenario
 from ..surrogate.closure import root_mean_square
 from ..surrogate.equations import ReducedEquations
 from ..surrogate.paper import IncrementNetwork
-from ..surrogate.series import project, tensor_like
+from ..surrogate.reduced import project
+from ..surrogate.series import Cases, tensor_like
 from ..surrogate.settings import ModelSettings
 
 
@@ -36,7 +38,7 @@ def sample_trajectories(
     for index, case in enumerate(scenarios):
         u0 = steady.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
         run = simulate(case.system, u0, duration, settings.dt, state_times=times)
-        series = project("The run", run.drop_dims("state_time").expand_dims("case"), equations)
+        series = project(Cases.of("The run", as_cases("The run", run)), equations)
         departures = run.states.values[:, :each] - run.mean_field.values[:, None]
         z = tensor_like(departures @ equations.fluctuations.analysis.T, series.mean)
         drives = equations.drives(series.fields)

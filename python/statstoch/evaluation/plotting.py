@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..files.access import PathLike, write_atomically
+from ..disk.access import PathLike, write_atomically
 
 TRUTH = {"color": "#1f5fa8", "linewidth": 1.8}
 FORECAST = {"color": "#e8710a", "linewidth": 1.6, "linestyle": "--"}
@@ -71,8 +71,53 @@ def compare(truth: xr.Dataset, forecasts: dict[str, xr.Dataset], titles: Sequenc
     return figure
 
 
+def space_time(runs: dict[str, xr.Dataset], title: str = "") -> Figure:
+    """The mean and the spread over sites and time, a column for each run. Two runs get their difference too."""
+    first = next(iter(runs.values()))
+    fields = {
+        "mean": [run.mean_field for run in runs.values()],
+        "spread": [run.site_variance**0.5 for run in runs.values()],
+    }
+    figure, axes = grid(2, len(runs) + (len(runs) == 2), title, 2.2, sharex=True, sharey=True)
+    figure.set_figwidth(10 if len(runs) == 2 else 7)
+
+    def draw(panel: Any, field: xr.DataArray, **style: Any) -> Any:
+        return panel.pcolormesh(field.time, field.site, field.transpose("site", "time"), shading="nearest", **style)
+
+    for row, (name, parts), colours in zip(axes, fields.items(), ("viridis", "magma"), strict=True):
+        low, high = min(float(part.min()) for part in parts), max(float(part.max()) for part in parts)
+        meshes = [draw(panel, part, vmin=low, vmax=high, cmap=colours) for panel, part in zip(row, parts, strict=False)]
+        figure.colorbar(meshes[0], ax=row[: len(runs)], label="standard deviation" if name == "spread" else name)
+        if len(runs) == 2:
+            gap = parts[0] - parts[1].interp(time=first.time)
+            reach = max(float(abs(gap).max()), (high - low) / 10)
+            figure.colorbar(draw(row[2], gap, vmin=-reach, vmax=reach, cmap="RdBu_r"), ax=row[2])
+        row[0].set_ylabel("site")
+    for column, heading in enumerate([*runs, "difference"][: axes.shape[1]]):
+        axes[0, column].set_title(heading, fontsize=10)
+        axes[1, column].set_xlabel("time")
+    return figure
+
+
+def by_variable(truth: xr.Dataset, forecast: xr.Dataset, count: int = 4) -> Figure:
+    """One case's means and variances that respond most, in any basis."""
+    figure, axes = grid(2, count, sharex=True)
+    for row, (name, axis) in zip(axes, (("mean_field", "site"), ("mode_variance", "wavenumber")), strict=True):
+        moving = forecast[name].std("time")
+        for panel, label in zip(row, moving[axis][np.argsort(-moving.values)].values, strict=False):
+            panel.plot(truth.time, truth[name].sel({axis: label}), label="Monte-Carlo truth", **TRUTH)
+            panel.plot(forecast.time, forecast[name].sel({axis: label}), label="surrogate", **FORECAST)
+            panel.set_title(f"mean of variable {label}" if axis == "site" else f"variance of mode {label}", fontsize=10)
+    for panel in axes[1]:
+        panel.set_xlabel("time")
+    add_legend(figure)
+    return figure
+
+
 def overview(statistics: xr.Dataset) -> Figure:
-    """The mean and the variances of one run."""
+    """The mean and the variances of one run: site by site where it has them, and otherwise mode by mode."""
+    if "site_variance" in statistics:
+        return space_time({"": statistics})
     figure, [[mean, variance]] = grid(1, 2, height=2.8)
     figure.set_figwidth(9)
     field = statistics.mean_field

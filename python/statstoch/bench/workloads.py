@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...kernels import backend, reference
-from ...kernels.arrays import Arrays, TorchArrays, to_numpy
-from ...kernels.fluctuation import fluctuation_step
-from ...statistics.simulation import simulate
-from ...systems.integration import integrate
-from ...systems.lorenz96 import Lorenz96
-from ..selftest import fluctuation_inputs
+from ..kernels import backend, reference
+from ..kernels.arrays import Arrays, TorchArrays, to_numpy
+from ..kernels.fluctuation import fluctuation_step
+from ..statistics.simulation import simulate
+from ..systems.integration import integrate
+from ..systems.lorenz96 import Lorenz96
 from . import peers
 from .peers import DT
+from .selftest import fluctuation_inputs
 from .timing import Work, best_times, peak_memory
 
 Row = dict[str, Any]
 OURS = "statstoch"
 MEMBERS, SITES, STEPS = 4096, 40, 200
-_OPERATIONS_PER_SITE = 19
+_OPERATIONS_PER_SITE = 18
 
 
 def _states(members: int, n: int) -> np.ndarray:
@@ -100,7 +100,7 @@ class Bench:
             backend.use_instruction_set(name)
             for dtype in ("float32", "float64"):
                 u = _states(MEMBERS, SITES).astype(dtype)
-                peak = partial(backend.cpu.multiply_adds, u.itemsize, 100_000)
+                peak = partial(getattr(backend.cpu, dtype).peak_operations, 100_000)
                 times = self._times({"peak": peak, OURS: partial(integrate, Lorenz96(), u, DT, STEPS)}, 4)
                 share = _OPERATIONS_PER_SITE * u.size * STEPS / times[OURS] / (peak() / times["peak"])
                 rows.append(

@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...experiments.protocols import protocol_scenarios
 from ...statistics.equilibrium import Equilibrium
 from ...surrogate.settings import ModelSettings
 from ...training.trajectories import fit_trajectories, forecast_trajectories, sample_trajectories
-from ..evaluation import format_table
 from ..plotting import FORECAST, TRUTH, add_legend, grid
-from ..protocols import protocol_scenarios
+from ..scoring import format_table
 
 _LEADS = (0.1, 0.3, 0.5, 1.0, 1.5)
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..files.access import PathLike
+from ..disk.access import PathLike
+from ..experiments.workplace import Workplace
 from ..files.formats import open_container
 from ..files.timing import TimeOptions, read_times, time_first
 from ..statistics.equilibrium import Equilibrium
@@ -16,7 +17,6 @@ from ..statistics.sweeps import Scenario
 from ..surrogate.model import Surrogate
 from ..systems.lorenz96 import Lorenz96
 from ..systems.series import TimeSeries
-from .pipeline import Workplace
 from .plotting import FORECAST, TRUTH, add_legend, grid
 
 _DT = 0.01
@@ -56,7 +56,11 @@ def surrogate_means(model: Surrogate, published: Published, history: Any = None)
     steady, past = model.equilibrium, model.settings.history_steps * model.settings.dt
     starts = [steady.start(case.alpha) for case in published.scenarios] if history is None else history
     forecast = model.forecast([case.system for case in published.scenarios], starts, published.times[-1] - past)
-    mean = forecast.mean_field.mean("site").interp(time=published.times[published.times >= past - 1e-9]).values
+    mean = (
+        forecast.mean_field.mean("site")
+        .interp(time=published.times[published.times >= past - 1e-9], method="cubic")
+        .values
+    )
     return mean, relative_error(mean, published.mean[:, -mean.shape[1] :], np.array(steady.mean), 1.0)
 
 

@@ -44,12 +44,12 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     errors = {"RK4": _error(integrate(system, start, _DT, _STEPS), expected)}
 
     if rows > 1:
-        run = simulate(system, start, _DT * _STEPS, _DT, covariance=n < 100).isel(time=-1)
+        last = simulate(system, start, _DT * _STEPS, _DT, covariance=n < 100).isel(time=-1)
         errors["statistics"] = max(
-            _error(run.mean_field, expected.mean(0)),
-            _error(run.mode_variance, (np.fft.rfft(expected) / n).var(0, ddof=1)),
-            _error(run.energy, (expected**2).sum(1).mean() / 2),
-            _error(run.covariance, np.cov(expected.T)) if n < 100 else 0,
+            _error(last.mean_field, expected.mean(0)),
+            _error(last.mode_variance, (np.fft.rfft(expected) / n).var(0, ddof=1)),
+            _error(last.energy, (expected**2).sum(1).mean() / 2),
+            _error(last.covariance, np.cov(expected.T)) if n < 100 else 0,
         )
 
     # A complex step through the reference gives its directional derivative to rounding.
@@ -62,8 +62,9 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
         return lambda t: stepped[int(t / _DT) + round(2 * t / _DT) if varying else 0, 0, kind]
 
     moved = reference.integrate(u0.astype(float) + 1e-30j * along_state, coefficient(0), coefficient(1), _DT, _STEPS)
+    run = system.run(arrays, dtype, _DT, _STEPS)._replace(table=table)
     of_end = arrays.convert("weights", weights, dtype)
-    of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, table, _DT, _STEPS, of_end, True))
+    of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, of_end, run, True, False)[:2])
     miss = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
     errors["adjoint"] = float(abs(miss) / np.linalg.norm(weights))
     return errors

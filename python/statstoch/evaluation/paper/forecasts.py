@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ...experiments.workplace import Workplace
 from ...surrogate.model import Surrogate
-from ..evaluation import case_titles, forecast_suite, shown_cases, suite_truth
-from ..pipeline import Workplace
 from ..plotting import FORECAST, TRUTH, add_legend, compare, grid, mean_modes, summaries
+from ..scoring import case_titles, forecast_suite, shown_cases, suite_truth
 
 _CURVES = {
     "loss": "information loss",

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...kernels import reference
+from ..kernels import reference
 
 DT = 1e-3
 Integrator = Callable[[Any, int], Any]

@@ -6,22 +6,33 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..experiments.ranges import Span, draw_scenarios
+from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.scores import hold_last_value, mean_groups, response_error
+from ..statistics.scores import hold_last_value, response_error, sampling_floor
 from ..surrogate.coverage import RangeWarning
 from ..surrogate.model import Surrogate
-from .pipeline import Workplace
-from .protocols import SUITES
+from ..systems.storage import same_equations
+from .suites import SUITES
 
+_RANDOM_SEED = 1006
 Scores = dict[str, dict[str, float]]
 
 
 def suite_truth(name: str, steady: Equilibrium, members: int, place: Workplace, seed: int = 0) -> xr.Dataset:
     suite = SUITES[name]
-    return place.sweep(steady, suite.scenarios, members, suite.duration, suite.seed + 10 * seed)
+    return place.sweep(steady, suite.scenarios, members, suite.duration, suite.seed + 10 * seed, sample_dt=0.01)
 
 
 def suites_for(model: Surrogate) -> list[str]:
+    if model.settings.closure == "local":
+        return ["ring"]
+    if model.equilibrium.system.kernel.name != "lorenz96" or model.equilibrium.system.n != 40:
+        return [
+            "two-scale"
+            if same_equations(model.equilibrium.system, SUITES["two-scale"].scenarios[0].system)
+            else "random"
+        ]
     return ["homogeneous"] if model.settings.mean_modes == (0,) else ["inhomogeneous", "new-forcing"]
 
 
@@ -33,21 +44,6 @@ def forecast_suite(model: Surrogate, name: str, truth: xr.Dataset, members: int 
         # The suites are there to test what the model has not seen.
         warnings.simplefilter("ignore", RangeWarning)
         return model.forecast([case.system for case in suite.scenarios], history, suite.duration - past, members)
-
-
-def sampling_floor(model: Surrogate, truth: xr.Dataset, after: float | None) -> dict[str, float]:
-    """The error that an exact forecast would show, from the truth's own sampling noise (Gaussian estimate)."""
-    steady, settings, members = model.equilibrium, model.settings, truth.attrs["members"]
-    basis, variance = steady.system.basis, truth.mode_variance.values
-    # A forecast that is off by one standard error everywhere scores just that.
-    noise = np.zeros_like(variance)
-    for modes in mean_groups(basis, settings.mean_modes).values():
-        noise[..., modes] = np.sqrt(variance[..., modes] / members)
-    offset = truth.assign(
-        mean_field=truth.mean_field + np.fft.irfft(noise, basis.n) * basis.n,
-        mode_variance=truth.mode_variance * (1 + np.sqrt(2 / basis.multiplicity() / members)),
-    )
-    return response_error(offset, truth, steady, after=after, modes=settings.modes, mean_modes=settings.mean_modes)
 
 
 def score_suite(
@@ -68,8 +64,32 @@ def score_suite(
         label: response_error(run, truth, steady, after=after, modes=settings.modes, mean_modes=settings.mean_modes)
         for label, run in contenders.items()
     }
-    scores[f"noise of the truth, {truth.attrs['members']:,} members"] = sampling_floor(model, truth, after)
+    scores[f"noise of the truth, {truth.attrs['members']:,} members"] = sampling_floor(
+        truth, steady, settings.modes, settings.mean_modes, after=after
+    )
     return scores, limit
+
+
+def score_random(model: Surrogate, members: int, place: Workplace) -> tuple[Scores, xr.Dataset, xr.Dataset]:
+    """New scenarios over the range that `learn` was given, or else its default. Also returns truth and forecast."""
+    steady, settings, recipe = model.equilibrium, model.settings, model.record.get("scenarios", {})
+    fields, duration = steady.system.fields([0.0])[0], recipe.get("duration", 300 * settings.dt)
+    forcing, damping = (
+        Span.of(name, recipe.get(name, usual), own)
+        for name, usual, own in zip(("forcing", "damping"), (0.2, 0.0), fields, strict=True)
+    )
+    times = np.arange(round(duration / settings.dt) + 1) * settings.dt
+    scenarios = draw_scenarios(steady, forcing, damping, 8, times, np.random.default_rng(_RANDOM_SEED))
+    options = {"dt": settings.dt / np.ceil(settings.dt / steady.dt - 1e-9), "sample_dt": settings.dt}
+    truth, past = place.sweep(steady, scenarios, members, duration, _RANDOM_SEED, **options), settings.history_steps
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RangeWarning)
+        forecast = model.forecast(
+            [case.system for case in scenarios], truth.isel(time=slice(past + 1)), duration - past * settings.dt
+        )
+    floor = sampling_floor(truth.isel(time=slice(past, None)), steady, settings.modes, settings.mean_modes)
+    scores = {"surrogate": response_error(forecast, truth, steady), f"noise of the truth, {members:,} members": floor}
+    return scores, truth, forecast
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -88,14 +108,16 @@ def format_scores(title: str, scores: Scores) -> str:
 def case_titles(name: str) -> list[str]:
     titles = []
     for case in SUITES[name].scenarios:
-        forcing = np.abs(np.fft.rfft(case.system.fields([0.0])[0, 0])) / case.system.n
+        forcing = np.abs(np.fft.rfft(case.system.fields([0.0])[0, 0])) / case.system.sites
         waves = ", ".join(str(k) for k in np.flatnonzero(forcing > 1e-9) if k)
         titles.append(
-            f"α = {case.alpha:g}, β = {case.beta:g}, " + (f"waves k = {waves}" if waves else f"F = {forcing[0]:g}")
+            f"α = {case.alpha:g}, β = {case.beta:g}, "
+            + (f"waves k = {waves}" if waves else "varying F" if case.system.varies_in_time else f"F = {forcing[0]:g}")
         )
     return titles
 
 
 def shown_cases(name: str) -> list[int]:
     """Cases that differ in both start and forcing."""
-    return [0, 4, 8] if len(SUITES[name].scenarios) > 8 else list(range(len(SUITES[name].scenarios)))
+    count = len(SUITES[name].scenarios)
+    return [0, 4, 8] if count > 8 else [0, 1, 4] if count > 4 else list(range(count))

@@ -8,12 +8,12 @@ from typing import Any
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
-from ...kernels.arrays import TorchArrays, arrays_on, torch_device
-from ...kernels.backend import backend_info
-from ...kernels.checks import describe_size
-from ...version import __version__
-from ..evaluation import format_table
-from ..plotting import add_legend, grid
+from ..evaluation.plotting import add_legend, grid
+from ..evaluation.scoring import format_table
+from ..kernels.arrays import TorchArrays, arrays_on, torch_device
+from ..kernels.backend import backend_info
+from ..kernels.checks import describe_size
+from ..version import __version__
 from .workloads import OURS, Bench, Row
 
 

@@ -6,11 +6,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ...experiments.protocols import PAPER_SCALES, wave
+from ...experiments.workplace import Workplace
 from ...statistics.equilibrium import Equilibrium, equilibrium
 from ...statistics.sweeps import Scenario
-from ..pipeline import Workplace
 from ..plotting import add_legend, grid
-from ..protocols import PAPER_SCALES, wave
 
 _ALPHA_COLOURS = ScalarMappable(Normalize(0.5, 1.5), colormaps["viridis"])
 

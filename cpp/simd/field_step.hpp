@@ -1,0 +1,239 @@
+// RK4 and additive noise on the blocks of any field.
+#pragma once
+
+#include "formulas/runge_kutta.hpp"
+#include "simd/noise.hpp"
+
+namespace statstoch::STATSTOCH_TARGET {
+
+// Which rows of an array a block holds. Members past `count` repeat the last, so that they stay finite.
+struct Rows {
+  int64_t first, count, stride = 1;
+  int64_t of(int64_t member) const { return first + least(member, count - 1) * stride; }
+};
+
+template <class Field, class T>
+void load_block(const Field& field, const T* array, Rows rows, int64_t n, Vector<T>* block) {
+  T* const cells = reinterpret_cast<T*>(block);
+  if (!Field::kTiles) memset(cells, 0, field.size * sizeof(Vector<T>));
+  for (int64_t member = 0; member < field.members; ++member) {
+    const T* const row = array + rows.of(member) * n;
+    for (int64_t i = 0; i < n; ++i) cells[field.cell(member, i)] = row[i];
+  }
+}
+
+template <class Field, class T>
+void store_block(const Field& field, const Vector<T>* block, Rows rows, int64_t n, T* array) {
+  const T* const cells = reinterpret_cast<const T*>(block);
+  for (int64_t member = 0; member < rows.count; ++member) {
+    T* const row = array + rows.of(member) * n;
+    for (int64_t i = 0; i < n; ++i) row[i] = cells[field.cell(member, i)];
+  }
+}
+
+// A block's forcing and damping at the three times of a step, refilled only when they change.
+template <class T, class Field>
+class BlockCoefficients {
+  using V = Vector<T>;
+
+ public:
+  BlockCoefficients(const Integration<T>& problem, const Field& field, const T* table)
+      : problem_(problem), field_(field), values_(least(problem.times, 3) * 2 * field.forced) {
+    problem_.coefficients = table;
+    values_.clear();
+  }
+
+  void move_to(Rows rows, int64_t step) {
+    if (problem_.groups == 1) rows = {0, 1};
+    const int64_t time = time_of(problem_, step, 0);
+    if (!problem_.coefficients || (time == time_ && rows.first == row_)) return;
+    time_ = time, row_ = rows.first;
+    for (int ring = 0; ring < 2 * least(problem_.times, 3); ++ring)
+      fill(rows, time + ring / 2, ring % 2, ring);
+  }
+
+  // The forcing, which the damping follows.
+  const V* at(int stage) const {
+    return values_ + time_of(problem_, 0, stage_time(stage)) * 2 * field_.forced;
+  }
+
+ private:
+  void fill(Rows rows, int64_t time, int kind, int ring) {
+    V* const target = values_ + ring * field_.forced;
+    const int64_t group = group_of(problem_, rows.first);
+    if (group == group_of(problem_, rows.of(field_.members)) && (Field::kTiles || problem_.sites == 1)) {
+      constexpr int tiles = Field::kTiles ? Field::kTiles : 1;
+      for (int64_t i = 0; i < field_.forced; ++i)
+        target[i] = V(coefficient(problem_, time, group, kind, i / tiles));
+      return;
+    }
+    for (int64_t member = 0; member < field_.members; ++member) {
+      const int64_t own = group_of(problem_, rows.of(member));
+      for (int64_t j = 0; j < problem_.forced; ++j)
+        reinterpret_cast<T*>(target)[field_.cell(member, j)] = coefficient(problem_, time, own, kind, j);
+    }
+  }
+
+  Integration<T> problem_;
+  const Field& field_;
+  Buffer<V> values_;
+  int64_t time_ = -1, row_ = -1;
+};
+
+template <class T, class Field>
+class FieldStep {
+  using V = Vector<T>;
+
+ public:
+  // `rows` is how many there are to fill the lanes with.
+  FieldStep(const Integration<T>& problem, int64_t rows)
+      : field(problem, rows),
+        coefficients(problem, field, problem.coefficients),
+        sums(field.size),
+        spare(2 * field.size),
+        problem_(problem),
+        normals_(2 * divide_up(problem.system.sources, 2)),
+        kicks_(count_kicks(problem)) {
+    const Definition<T>& system = problem.system;
+    for (int64_t i = 0; i < problem.n * system.sources; ++i) {
+      if (system.noise[i] != 0)
+        kicks_[kick_count_++] = {i / system.sources, i % system.sources,
+                                 T(sqrt(problem.dt)) * system.noise[i]};
+    }
+  }
+
+  // `to` may be `from`.
+  void step(const V* from, V* to, Rows rows, int64_t step) {
+    coefficients.move_to(rows, step);
+    V *const first = spare, *const second = first + field.size;
+    stage<0>(from, from, first), stage<1>(from, first, second), stage<2>(from, second, first);
+    finish(from, first, to, rows, step);
+  }
+
+  // The arguments of stages 1 to 3, into consecutive blocks.
+  void find_arguments(const V* from, V* arguments, Rows rows, int64_t step) {
+    coefficients.move_to(rows, step);
+    const int64_t size = field.size;
+    stage<0>(from, from, arguments), stage<1>(from, arguments, arguments + size);
+    stage<2>(from, arguments + size, arguments + 2 * size);
+  }
+
+  // The last stage, and the noise.
+  void finish(const V* from, const V* argument, V* to, Rows rows, int64_t step) {
+    stage<3>(from, argument, to);
+    const Definition<T>& system = problem_.system;
+    for (int tile = 0; kick_count_ && tile < Field::kTiles; ++tile) {
+      draw_normals<1, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
+                         system.first_step + step, divide_up(system.sources, 2), normals_, [] {});
+      for (const Kick* kick = kicks_; kick < kicks_ + kick_count_; ++kick) {
+        V& target = to[kick->variable * Field::kTiles + tile];
+        target = scale_add(kick->size, normals_[kick->source], target);
+      }
+    }
+  }
+
+  const Field field;
+  BlockCoefficients<T, Field> coefficients;
+  // Free between steps.
+  Buffer<V> sums, spare;
+
+ private:
+  struct Kick {
+    int64_t variable, source;
+    T size;
+  };
+
+  static int64_t count_kicks(const Integration<T>& problem) {
+    int64_t count = 0;
+    for (int64_t i = 0; i < problem.n * problem.system.sources; ++i) count += problem.system.noise[i] != 0;
+    return count;
+  }
+
+  template <int Stage>
+  __attribute__((noinline)) void stage(const V* start, const V* y, V* next) const {
+    const V *const forcing = coefficients.at(Stage), *const damping = forcing + field.forced;
+    V* const totals = sums;
+    field.slopes([=](int64_t i) STATSTOCH_INLINE_LAMBDA { return y[i]; },
+                 [=](int64_t i)
+                     STATSTOCH_INLINE_LAMBDA { return subtract_product(forcing[i], damping[i], y[i]); },
+                 [=](int64_t i, V slope, const RungeKutta<V>& scheme) STATSTOCH_INLINE_LAMBDA {
+                   next[i] = scheme.advance(Stage, Stage ? start[i] : y[i], slope, totals[i]);
+                 });
+  }
+
+  const Integration<T>& problem_;
+  Buffer<V> normals_;
+  Buffer<Kick> kicks_;
+  int64_t kick_count_ = 0;
+};
+
+// The members that integrate_ensemble drives, as blocks of a field.
+template <class T, class Field>
+class FieldMembers {
+  using V = Vector<T>;
+
+ public:
+  static int64_t rows_at_once(const Integration<T>& problem) {
+    return Field::members_for(problem, problem.rows);
+  }
+
+  FieldMembers(const Integration<T>& problem, int64_t most_rows)
+      : problem_(problem),
+        stepper_(problem, problem.rows),
+        field_(stepper_.field),
+        blocks_(divide_up(most_rows, field_.members) * field_.size),
+        tiles_(problem.moments.sums ? divide_up(most_rows, V::lanes) * tile_room<T>(problem.forced) : 0) {
+    tiles_.clear();
+  }
+
+  void load(int64_t first, int64_t last) {
+    first_ = first, last_ = last;
+    each_block([&](V* block, Rows rows) { load_block(field_, problem_.start, rows, problem_.n, block); });
+  }
+
+  void advance(int64_t begin, int64_t end) {
+    each_block([&](V* block, Rows rows) {
+      for (int64_t step = begin; step < end; ++step) stepper_.step(block, block, rows, step);
+    });
+  }
+
+  void store(T* array) {
+    each_block([&](V* block, Rows rows) { store_block(field_, block, rows, problem_.n, array); });
+  }
+
+  // The forced variables, as tiles.
+  const V* tiles() {
+    const int64_t room = tile_room<T>(problem_.forced);
+    each_block([&](const V* block, Rows rows) {
+      for (int64_t member = 0; member < rows.count; member += Field::kTiles ? V::lanes : 1) {
+        const int64_t row = rows.first + member - first_;
+        V* const tile = tiles_ + row / V::lanes * room;
+        for (int64_t j = 0; j < problem_.forced; ++j) {
+          const T* const cell = reinterpret_cast<const T*>(block) + field_.cell(member, j);
+          if (Field::kTiles) {
+            tile[j] = V::load(cell);
+          } else {
+            reinterpret_cast<T*>(tile + j)[row % V::lanes] = *cell;
+          }
+        }
+      }
+    });
+    return tiles_;
+  }
+
+ private:
+  template <class Action>
+  void each_block(Action action) {
+    V* block = blocks_;
+    for (int64_t row = first_; row < last_; row += field_.members, block += field_.size)
+      action(block, Rows{row, least(field_.members, last_ - row)});
+  }
+
+  const Integration<T>& problem_;
+  FieldStep<T, Field> stepper_;
+  const Field& field_;
+  Buffer<V> blocks_, tiles_;
+  int64_t first_ = 0, last_ = 0;
+};
+
+}  // namespace statstoch::STATSTOCH_TARGET

@@ -1,0 +1,90 @@
+"""Opening NetCDF files, and the package's own as `xarray.Dataset`."""
+
+import io
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .access import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
+
+_ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+_CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
+# The library is not safe to call from two threads.
+_LOCK = threading.RLock()
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(4)
+
+
+def is_classic(path: Path) -> bool:
+    return _start(path) in _CLASSIC
+
+
+def is_netcdf(path: PathLike) -> bool:
+    path = Path(path)
+    marked = path.suffix.lower() != ".mat" and path.is_file() and _start(path) in (*_CLASSIC, _HDF5)
+    return marked or path.suffix.lower() in _ENDINGS
+
+
+@contextmanager
+def opened(path: Path, memory: Any = None) -> Iterator[Any]:
+    with warnings.catch_warnings():
+        # NumPy's own filter for this harmless notice may have been replaced by the caller's.
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+        import netCDF4
+
+    with _LOCK, netCDF4.Dataset(str(path.resolve()), memory=memory) as file:
+        yield file
+
+
+def own_dataset(path: PathLike) -> Any:
+    """The `xarray.Dataset` of a file that statstoch wrote, or None for any other."""
+    import xarray as xr
+
+    with reading(path, "NetCDF") as path:
+        with opened(path) as file:
+            if "statstoch_format" not in file.ncattrs():
+                return None
+        engine = "h5netcdf" if _start(path) == _HDF5 else "netcdf4"
+        with _LOCK, xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as dataset:
+            require_size(path, dataset.nbytes)
+            return dataset.load()
+
+
+def write_dataset(dataset: Any, path: PathLike, overwrite: bool) -> None:
+    """NetCDF-4, atomically."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    # Encoding in memory keeps HDF5, which copes badly with a full disk, away from the file system. Before 2025.8,
+    # `to_netcdf` writes NetCDF-3 to a buffer whatever the engine, and closes the buffer.
+    buffer = io.BytesIO()
+    # Beside a Dask client, xarray would ask the cluster for a lock on the buffer, and fail.
+    alone = sys.modules["dask"].config.set(scheduler="synchronous") if "distributed" in sys.modules else nullcontext()
+    with alone, h5netcdf.File(buffer, "w") as file:
+        dataset.compute().dump_to_store(H5NetCDFStore(file, mode="w"))
+    write_atomically(path, buffer.getbuffer(), overwrite)
+
+
+def write_arrays(arrays: Mapping[str, np.ndarray], version: int, path: PathLike, overwrite: bool) -> None:
+    import xarray as xr
+
+    variables = {name: ([f"{name}_{axis}" for axis in range(np.ndim(own))], own) for name, own in arrays.items()}
+    write_dataset(xr.Dataset(variables, attrs={"statstoch_format": version}), path, overwrite)
+
+
+def read_arrays(path: PathLike, writer: str, telltale: str, newest: int) -> dict[str, np.ndarray]:
+    """What `write_arrays` wrote for `writer`, whose files all hold the array `telltale`."""
+    dataset = own_dataset(path)
+    if dataset is None or telltale not in dataset:
+        raise FileFormatError(f"{path}: this is not a file that {writer} wrote.")
+    require_version(path, dataset.attrs["statstoch_format"], newest)
+    return {str(name): array.values for name, array in dataset.items()}

@@ -1,0 +1,1 @@
+"""Test suites, published responses, scores and figures."""

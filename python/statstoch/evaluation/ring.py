@@ -1,0 +1,55 @@
+"""The local closure on the ring suite."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import xarray as xr
+
+from ..experiments.workplace import Workplace
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.scores import response_error, sampling_floor
+from ..surrogate.coverage import RangeWarning
+from ..surrogate.model import Surrogate
+from .scoring import format_table
+from .suites import RING_DURATION, RING_SEED, ring_families
+
+_SMALL_ENSEMBLE = 1000
+
+
+class Outcome(NamedTuple):
+    family: str
+    steady: Equilibrium
+    truth: xr.Dataset
+    forecast: xr.Dataset
+    small_ensemble: xr.Dataset
+
+
+def ring_outcomes(model: Surrogate, members: int, place: Workplace) -> Iterator[Outcome]:
+    """Forecasts start from the truth's mean and variances at t = 0, without its covariance."""
+    found: dict[int, Equilibrium] = {}
+    for index, (name, family) in enumerate(ring_families().items()):
+        if id(family.base) not in found:
+            found[id(family.base)] = place.equilibrium(family.base, 0, min(members, 16_384), 160)
+        steady, options = found[id(family.base)], {"sample_dt": model.settings.dt}
+        truth, small = (
+            place.sweep(steady, family.scenarios, size, RING_DURATION, RING_SEED + 100 * index + stream, **options)
+            for stream, size in enumerate((members, _SMALL_ENSEMBLE))
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RangeWarning)
+            forecast = model.forecast([case.system for case in family.scenarios], truth.isel(time=[0]), RING_DURATION)
+        yield Outcome(name, steady, truth, forecast, small)
+
+
+def ring_table(outcomes: list[Outcome]) -> str:
+    rows = []
+    for name, steady, truth, forecast, small in outcomes:
+        modes = truth.wavenumber.values.tolist()
+        by_site = [response_error(run, truth, steady, by_site=True) for run in (forecast, small)]
+        by_site.insert(1, sampling_floor(truth, steady, modes, modes, by_site=True))
+        by_mode = response_error(forecast, truth, steady), sampling_floor(truth, steady, modes, modes)
+        cells = [" / ".join(f"{100 * error:.1f}" for error in errors.values()) for errors in by_site]
+        rows.append([name, *cells, *(f"{100 * errors['variance']:.1f}" for errors in by_mode)])
+    header = ["mean field / site variance, %", "surrogate", "noise", f"{_SMALL_ENSEMBLE:,} members", "by mode", "noise"]
+    return format_table(header, rows)

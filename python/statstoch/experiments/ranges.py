@@ -1,0 +1,66 @@
+"""Random scenarios about the equilibrium of any system."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels.checks import finite_number, real_array
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.sweeps import Scenario
+from ..systems.series import TimeSeries
+from .protocols import random_signal
+
+# `random_signal` suits runs of this length.
+_SIGNAL_DURATION = 4.0
+_VARYING_SHARE, _EQUILIBRIUM_SHARE, _OWN_LEVELS_SHARE = 0.5, 0.35, 0.4
+# A forcing with no more components than this also has them varied one by one.
+_FEW_COMPONENTS = 6
+_BETAS, _ALPHA_REACH = (0.5, 1.5), (0.25, 0.5)
+
+
+@dataclass(frozen=True)
+class Span:
+    """A forcing or damping anywhere from `low` to `high`."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, given: Any, reference: np.ndarray) -> "Span":
+        """From a share of the reference, or from the two ends."""
+        if not isinstance(given, tuple | list) and np.ndim(given) == 0:
+            if finite_number(name, given) < 0:
+                raise ValueError(f"{name} must not be negative, but is {given}.")
+            return cls((1 - given) * reference, (1 + given) * reference)
+        ends = [real_array(name, end) for end in given]
+        if len(ends) != 2 or any(end.shape not in ((), reference.shape) for end in ends):
+            raise ValueError(f"{name} must be a share, such as 0.2, or two ends: numbers or {reference.shape} arrays.")
+        return cls(*(end * np.ones_like(reference) for end in ends))
+
+    def draw(self, times: np.ndarray, rng: np.random.Generator) -> Any:
+        reach = (self.high - self.low) / 2
+        separate = 1 < np.count_nonzero(reach) <= _FEW_COMPONENTS and np.ptp(reach) and rng.random() < _OWN_LEVELS_SHARE
+        # The ends themselves are drawn often, as users try them.
+        level = rng.uniform(-1.15, 1.15, len(reach) if separate else 1).clip(-1, 1)
+        if not reach.any() or rng.random() > _VARYING_SHARE:
+            return self.low + reach * (1 + level)
+        swing, signal = rng.uniform(0.2, 1), random_signal(times * _SIGNAL_DURATION / times[-1], rng)
+        return TimeSeries(times, self.low + reach * (1 + (1 - swing) * level + swing * signal[:, None]))
+
+
+def draw_scenarios(
+    steady: Equilibrium, forcing: Span, damping: Span, count: int, times: np.ndarray, rng: np.random.Generator
+) -> list[Scenario]:
+    # A start's mean moves by about one standard deviation at most.
+    weights = steady.system.basis.site_weights
+    spread_over_mean = np.sqrt(weights @ steady.covariance.diagonal() / max(weights @ steady.mean_field**2, 1e-300))
+    reach, scenarios = float(np.clip(spread_over_mean, *_ALPHA_REACH)), []
+    for _ in range(count):
+        system = steady.system.replace(forcing=forcing.draw(times, rng), damping=damping.draw(times, rng))
+        moves = (forcing.high != forcing.low).any() or (damping.high != damping.low).any()
+        if moves and rng.random() < _EQUILIBRIUM_SHARE:
+            scenarios.append(Scenario(system))
+        else:
+            scenarios.append(Scenario(system, 1 + rng.uniform(-reach, reach), rng.uniform(*_BETAS)))
+    return scenarios

@@ -1,0 +1,93 @@
+"""The runs that the local closure is trained on: rings under any forcing and damping, from many kinds of start."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.sweeps import Scenario
+from ..systems.coefficients import TimeSeries
+from ..systems.integration import integrate
+from ..systems.lorenz96 import Lorenz96
+from .protocols import random_signal, wave
+
+_FORCINGS = (4.3, 19.0)
+_COMMON_FORCINGS = (7.0, 9.5)
+_SCENARIOS_PER_BASE = 8
+_START_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
+
+
+def ring_groups(
+    n: int, count: int, times: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[Equilibrium, list[Scenario]]]:
+    """`count` scenarios in groups, each with the steady state that it starts from. Fields bend only at `times`."""
+    for first in range(0, count, _SCENARIOS_PER_BASE):
+        level = float(np.exp(rng.uniform(*np.log(_COMMON_FORCINGS if rng.random() < 0.4 else _FORCINGS))))
+        uneven = rng.uniform(0, 0.3) * _shape(n, rng) if rng.random() < 0.1 else 0.0
+        base = _rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level)
+        size = min(_SCENARIOS_PER_BASE, count - first)
+        yield base, [Scenario(_system(n, level, times, rng), **_start(base, rng)) for _ in range(size)]
+
+
+def _rough_equilibrium(system: Lorenz96, level: float) -> Equilibrium:
+    """Good enough to draw members from, since each is spun up."""
+    mean = 1.18 * level ** (1 / 3)
+    variance = level * mean - mean**2
+    spectrum = np.full(system.basis.size, variance / system.n)
+    return Equilibrium(system, np.full(system.n, mean), spectrum, dt=0.025 if level < 10 else 0.0125)
+
+
+def _shape(n: int, rng: np.random.Generator) -> np.ndarray:
+    """A profile of size 1: one wave or several, a bump, a contrast between two parts of the ring, or noise."""
+    kind = rng.choice(["wave", "waves", "bump", "contrast", "noise"], p=[0.42, 0.16, 0.17, 0.15, 0.1])
+    distance = (np.arange(n) - rng.uniform(0, n) + n / 2) % n - n / 2
+    if kind == "bump":
+        return rng.choice([-1, 1]) * np.exp(-0.5 * (distance / rng.uniform(0.8, 5)) ** 2)
+    if kind == "contrast":
+        return rng.choice([-1, 1]) * np.where(np.abs(distance) < rng.uniform(0.1, 0.4) * n, 0.8, -0.8)
+    if kind == "noise":
+        return rng.normal(0, 0.5, n)
+    count = 1 if kind == "wave" else 3
+    # Long waves are what users force, and those of about five sites are the unstable ones.
+    highest = rng.choice([n // 10, n // 3, n // 2], count, p=[0.35, 0.5, 0.15])
+    return sum(wave(n, rng.integers(1, top + 1), rng.uniform(0, 2 * np.pi)) for top in highest) / np.sqrt(count)
+
+
+def _system(n: int, level: float, times: np.ndarray, rng: np.random.Generator) -> Lorenz96:
+    def relative(shift: float, swing: float, size: float, shaped: float) -> np.ndarray:
+        values = np.full((1, n), 1 + rng.uniform(-shift, shift))
+        if rng.random() < 0.2:
+            values = values + rng.uniform(0, swing) * random_signal(times, rng)[:, None]
+        if rng.random() < shaped:
+            envelope = random_signal(times, rng)[:, None] if rng.random() < 0.15 else 1.0
+            values = values + rng.uniform(0.2, 1) * size * envelope * _shape(n, rng)
+        return values
+
+    forcing = level * relative(rng.choice([0.03, 0.15, 0.25]), 0.2, 0.45, 0.5)
+    damping = relative(rng.choice([0.0, 0.3]), 0.15, 0.6, 0.75).clip(0.2) if rng.random() < 0.3 else np.ones((1, n))
+    return Lorenz96(n, *(part[0] if len(part) == 1 else TimeSeries(times, part) for part in (forcing, damping)))
+
+
+def _start(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
+    n, spread = base.system.n, np.sqrt(base.covariance[0, 0])
+    kind = rng.choice(list(_START_SHARES), p=list(_START_SHARES.values()))
+    scales = {"alpha": rng.uniform(0.2, 1.8), "beta": rng.uniform(0.4, 1.7)}
+    if kind == "equilibrium":
+        return {}
+    if kind == "scaled":
+        return scales
+    if kind == "kicked":
+        return {**(scales if rng.random() < 0.25 else {}), "kick": spread * rng.uniform(0.2, 1.1) * _shape(n, rng)}
+    if kind == "narrow":
+        state = integrate(base.system, base.mean_field + spread * rng.normal(size=n), base.dt, round(5 / base.dt))
+        return {"alpha": 0.0, "beta": 0.0, "kick": state, "noise": spread * rng.uniform(0.07, 0.6)}
+    noise = np.full(n, spread * rng.uniform(0.3, 1.3))
+    if rng.random() < 0.25:
+        noise *= np.exp(0.5 * _shape(n, rng))
+    if kind == "coloured":
+        distance = (np.arange(n)[:, None] - np.arange(n) + n // 2) % n - n // 2
+        smoothing = np.exp(-np.abs(distance) / rng.uniform(0.4, 2.5))
+        noise = noise[:, None] * smoothing / np.linalg.norm(smoothing[0])
+    kick = spread * rng.uniform(0, 0.8) * _shape(n, rng) if rng.random() < 0.3 else None
+    return {"alpha": rng.uniform(-0.2, 2.0), "beta": 0.0, "kick": kick, "noise": noise}

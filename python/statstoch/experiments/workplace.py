@@ -1,0 +1,61 @@
+"""Where long work runs, and the folder from which it resumes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
+from ..statistics.sweeps import Scenario, sweep
+from ..statistics.tasks import fingerprint
+from ..systems.system import System
+
+
+@dataclass(frozen=True)
+class Workplace:
+    folder: Path | None = None
+    device: str = "cpu"
+    executor: Any = None
+    progress: bool = False
+
+    @property
+    def monte_carlo(self) -> dict[str, Any]:
+        """Keyword arguments for `simulate` and `sweep`."""
+        cache = self.folder / "runs" if self.folder else None
+        return {"device": self.device, "executor": self.executor, "cache_dir": cache, "progress": self.progress}
+
+    @property
+    def training(self) -> dict[str, Any]:
+        """Keyword arguments for `train`, which runs here. With an executor, the GPU may be the workers' alone."""
+        device = self.device
+        if self.executor is not None and device != "cpu":
+            import torch
+
+            device = device if torch.cuda.is_available() else "cpu"
+        return {"checkpoint_dir": self.folder, "device": device, "progress": self.progress}
+
+    def sweep(
+        self,
+        steady: Equilibrium,
+        scenarios: Sequence[Scenario],
+        members: int,
+        duration: float,
+        seed: int,
+        **options: Any,
+    ) -> xr.Dataset:
+        return sweep(steady, scenarios, members, duration, seed=seed, **options, **self.monte_carlo)
+
+    def equilibrium(self, system: System, seed: int, members: int, snapshots: int, **options: Any) -> Equilibrium:
+        """It is kept, as cached runs and checkpoints go by its bits, which another processor would not repeat."""
+        recipe = [system.varies_in_time, system.fields([0.0]), seed, members, snapshots]
+        name = fingerprint([*recipe, *system.structure().values(), *options.items()])
+        path = self.folder and self.folder / f"equilibrium-{name}.nc"
+        if path and path.exists():
+            return load_equilibrium(path)
+        where = {"device": self.device, "executor": self.executor}
+        steady = equilibrium(system, seed, members=members, snapshots=snapshots, **where, **options)
+        if path:
+            steady.save(path, overwrite=True)
+        return steady

@@ -1,0 +1,178 @@
+"""The exact equations of Lorenz-96's mean and whole covariance, for a ring of any length.
+
+Only the third moments are closed, by banded matrices D and Σ. docs/method.md derives the step.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.reference import rk4_step, tendency
+
+# How many sites to either side each thing reaches.
+MEAN_REACH, PATCH_REACH, ROW_REACH, AVERAGE_REACH, DAMPING_REACH, NOISE_REACH = 4, 3, 7, 5, 5, 3
+LEAST_SITES = 2 * ROW_REACH + 2
+_NEAR_PAIRS = [(a, b) for a in range(-PATCH_REACH, PATCH_REACH + 1) for b in range(a, PATCH_REACH + 1)] + [
+    (0, b) for b in range(-ROW_REACH, ROW_REACH + 1) if abs(b) > PATCH_REACH
+]
+# The last three are σ²/s², d/s and the step times s.
+INPUTS = 2 * MEAN_REACH + 1 + len(_NEAR_PAIRS) + 3
+# A row of D, a row of Σ, and the energy that flows in from the left.
+OUTPUT_WIDTHS = (2 * DAMPING_REACH + 1, 2 * NOISE_REACH + 1, 1)
+# Keeps the ratios finite for a start with no spread.
+_LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Stencils:
+    """Index tables and constant matrices for one length of ring."""
+
+    window: Tensor  # (n × 9) sites
+    near: Tensor  # (n × 36) entries of a flattened covariance
+    damping_bands: Tensor
+    noise_bands: Tensor
+    feedback: Tensor  # (2 n): C[j + 1, j − 1], then C[j − 2, j − 1]
+    by_lag: Tensor
+    average: Tensor  # (n, n), symmetric
+    jacobian: Tensor  # from the window of the mean to a row of A
+    centre: Tensor
+    cosines: Tensor  # from sums by lag to the variances of the modes
+    identity: Tensor
+
+
+@lru_cache(maxsize=8)
+def stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
+    # They outlive the call, and with it any mode or transform that it is under.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return _stencils(n, dtype, device)
+
+
+def _stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
+    sites = torch.arange(n)
+
+    def entries(pairs: list[tuple[int, int]]) -> Tensor:
+        rows, columns = torch.tensor(pairs).T
+        return ((sites[:, None] + rows) % n * n + (sites[:, None] + columns) % n).flatten()
+
+    def bands(reach: int) -> Tensor:
+        return entries([(0, offset) for offset in range(-reach, reach + 1)])
+
+    distance = (sites[:, None] - sites + n // 2) % n - n // 2
+    jacobian = torch.zeros(2 * MEAN_REACH + 1, 2 * DAMPING_REACH + 1)
+    for factor, column, sign in ((-1, 1, 1), (-1, -2, -1), (1, -1, 1), (-2, -1, -1)):
+        jacobian[MEAN_REACH + factor, DAMPING_REACH + column] = sign
+    indices = {
+        "window": bands(MEAN_REACH) % n,
+        "near": entries(_NEAR_PAIRS),
+        "damping_bands": bands(DAMPING_REACH),
+        "noise_bands": bands(NOISE_REACH),
+        "feedback": torch.cat([entries([(1, -1)]), entries([(-2, -1)])]),
+        "by_lag": entries([(0, lag) for lag in range(n)]),
+    }
+    matrices = {
+        "average": (AVERAGE_REACH + 1 - distance.abs()).relu().double() / (AVERAGE_REACH + 1) ** 2,
+        "jacobian": jacobian,
+        "centre": torch.arange(-DAMPING_REACH, DAMPING_REACH + 1) == 0,
+        "cosines": (2 * torch.pi / n * torch.outer(sites, sites[: n // 2 + 1]).double()).cos() / n**2,
+        "identity": torch.eye(n),
+    }
+    return Stencils(
+        **{name: table.to(device) for name, table in indices.items()},
+        **{name: matrix.to(device, dtype) for name, matrix in matrices.items()},
+    )
+
+
+def _stencils_for(like: Tensor) -> Stencils:
+    return stencils(like.shape[-1], like.dtype, like.device)
+
+
+def _scales(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The local variance σ², and the local size s of the whole field."""
+    average = _stencils_for(mean).average
+    spread = covariance.diagonal(dim1=1, dim2=2) @ average + _LEAST_VARIANCE
+    return spread, torch.addmm(spread, mean.square(), average).sqrt()
+
+
+def local_inputs(mean: Tensor, covariance: Tensor, damping: Tensor, dt: float) -> Tensor:
+    """What the closure sees from each site, (batch, n, INPUTS). None of it changes with the scale of the field."""
+    tables, (spread, size) = _stencils_for(mean), _scales(mean, covariance)
+    window = mean.index_select(1, tables.window).view(*mean.shape, -1) / size[..., None]
+    near = covariance.flatten(1).index_select(1, tables.near).view(*mean.shape, -1) / spread[..., None]
+    return torch.cat([window, near, torch.stack([spread / size.square(), damping / size, dt * size], -1)], -1)
+
+
+def _dense(bands: Tensor, places: Tensor) -> Tensor:
+    batch, n, _ = bands.shape
+    return bands.new_zeros(batch, n * n).index_copy(1, places, bands.flatten(1)).view(batch, n, n)
+
+
+class Closed(NamedTuple):
+    """The bands of D and of Σ, each (batch, n, bands)."""
+
+    damping: Tensor
+    noise: Tensor
+
+
+def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> Closed:
+    """Give the closure's outputs their units, and D the diagonal under which they only move energy."""
+    tables, (spread, size) = _stencils_for(mean), _scales(mean, covariance)
+    damping, noise, flow = outputs.split(OUTPUT_WIDTHS, -1)
+    rate = spread / size
+    damping, noise = damping * rate[..., None], noise * (spread / size.sqrt())[..., None]
+    flow = flow[..., 0] * rate * spread.roll(1, 1)
+    rows = covariance.flatten(1).index_select(1, tables.damping_bands).view(damping.shape)
+    gain = noise.square().sum(-1) / 2 - (damping * rows).sum(-1) + flow - flow.roll(-1, 1)
+    return Closed(torch.addcmul(damping, ((gain / spread) @ tables.average)[..., None], tables.centre), noise)
+
+
+def _half_step(mean: Tensor, covariance: Tensor, fields: Tensor, dt: float) -> Tensor:
+    """RK4 for the mean, under the feedback of a covariance that is held."""
+    ahead, behind = covariance.flatten(1).index_select(1, _stencils_for(mean).feedback).chunk(2, 1)
+    push, damping = fields[:, 0] + ahead - behind, fields[:, 1]
+    return rk4_step(lambda u, _: tendency(u, push, damping, torch.roll), mean, 0.0, dt / 2)
+
+
+def _transfer(middle: Tensor, closed: Closed, damping: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """G = exp(dt (A − D)) to fourth order, and Σ, as matrices."""
+    tables = _stencils_for(middle)
+    bands = middle.index_select(1, tables.window).view(*middle.shape, -1) @ tables.jacobian - closed.damping
+    operator = _dense(torch.addcmul(bands, damping[..., None], tables.centre, value=-1), tables.damping_bands)
+    matrix = torch.add(tables.identity, operator, alpha=dt / 4)
+    for order in (3, 2, 1):
+        matrix = torch.baddbmm(tables.identity, operator, matrix, alpha=dt / order)
+    return matrix, _dense(closed.noise, tables.noise_bands)
+
+
+def ring_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """C ← G (C + N) Gᵀ + N with N = ½ dt ΣΣᵀ, between two half steps of the mean."""
+    middle = _half_step(mean, covariance, fields, dt)
+    matrix, noise = _transfer(middle, close(mean, covariance, outputs), fields[:, 1], dt)
+    source = torch.bmm(noise, noise.mT) * (dt / 2)
+    covariance = torch.baddbmm(source, torch.bmm(matrix, covariance + source), matrix.mT)
+    return _half_step(middle, covariance, fields, dt), covariance
+
+
+def member_matrices(
+    mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float
+) -> tuple[Tensor, Tensor]:
+    """G and the root of N in `ring_step`."""
+    matrix, noise = _transfer(
+        _half_step(mean, covariance, fields, dt), close(mean, covariance, outputs), fields[:, 1], dt
+    )
+    return matrix, noise * (dt / 2) ** 0.5
+
+
+def sums_of(covariance: Tensor) -> Tensor:
+    """Its diagonal, and then its sums by lag."""
+    tables, n = _stencils_for(covariance), covariance.shape[-1]
+    by_lag = covariance.flatten(-2).index_select(-1, tables.by_lag).unflatten(-1, (n, n)).sum(-2)
+    return torch.cat([covariance.diagonal(dim1=-2, dim2=-1), by_lag], -1)
+
+
+def variances_from(sums: Tensor) -> Tensor:
+    """Those of the sites, then those of the modes."""
+    sites, by_lag = sums.chunk(2, -1)
+    return torch.cat([sites, by_lag @ _stencils_for(by_lag).cosines], -1)

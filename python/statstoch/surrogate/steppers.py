@@ -1,0 +1,177 @@
+"""The reduced equations between two evaluations of a closure: in torch, and in a kernel.
+
+Both take packed tensors. A state is the mean beside the variances or the flattened covariance, and a flux is Θ, D
+and ΣΣ* side by side, for each step.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.registration import arrays_of, is_plain_call
+from ..kernels.stepping import precision_of
+from .closure import Request, Stepper, ceiling_of
+from .equations import Drive, ReducedEquations
+from .fluctuations import Covariances, Fluctuations, Members, Variances, start_fluctuations
+from .series import Series, compact, map_fields
+
+# The drives of so many evaluations are computed at once.
+_BLOCKS_PER_PROJECTION = 512
+
+
+def euler_steps(
+    equations: ReducedEquations, mean: Tensor, state: Fluctuations, drives: list[Drive], flux: Tensor, ceiling: Any
+) -> Iterator[tuple[Tensor, Fluctuations]]:
+    """The reference. It also serves ensembles, other devices, `torch.func` and second derivatives."""
+    full = equations.settings.coupling == "full"
+    for drive, packed in zip(drives, flux, strict=False):
+        closed = equations.unpacked_flux(packed)
+        tendency = equations.mean_tendency(drive, mean, state.variance, state.covariance() if full else None)
+        state = state.step(drive, mean, closed)
+        mean = torch.add(mean, tendency + closed.theta, alpha=equations.dt)
+        if ceiling is not None:
+            factor = (equations.twice_energy(mean, state.variance) / ceiling).clamp(min=1).rsqrt()
+            mean, state = mean * factor[:, None], state.scaled(factor)
+        yield mean, state
+
+
+def _packed(mean: Tensor, state: Fluctuations) -> Tensor:
+    return torch.cat([mean, state.matrix.flatten(1) if isinstance(state, Covariances) else state.variance], 1)
+
+
+class TorchStepper:
+    def __init__(
+        self, equations: ReducedEquations, mean: Tensor, state: Fluctuations, fields: Tensor, request: Request
+    ) -> None:
+        self.equations, self.fields, self.request = equations, fields, request
+        self.ceiling = ceiling_of(request.radius, equations.twice_energy(mean, state.variance))
+        self.drives: list[Drive] = []
+        self.kept: dict[str, list[Tensor]] = {"mean": [], "variance": [], "covariance": [], "members": []}
+        self._reach(mean, state)
+
+    @property
+    def seen(self) -> Tensor:
+        return torch.cat([self.mean, self.state.variance], 1)
+
+    def _reach(self, mean: Tensor, state: Fluctuations) -> None:
+        if isinstance(state, Members) and len(self.kept["mean"]) in self.request.member_steps:
+            self.kept["members"].append(state.coordinates())
+        if self.request.covariance:
+            self.kept["covariance"].append(state.covariance())
+        self.mean, self.state = mean, state
+        self.kept["mean"].append(mean)
+        self.kept["variance"].append(state.variance)
+
+    def advance(self, step: int, closed: Tensor) -> None:
+        if not self.drives:
+            self.drives = self.equations.drives(self.fields[step : step + _BLOCKS_PER_PROJECTION * len(closed)])
+        drives, self.drives = self.drives[: len(closed)], self.drives[len(closed) :]
+        for mean, state in euler_steps(self.equations, self.mean, self.state, drives, closed, self.ceiling):
+            self._reach(mean, state)
+
+    def path(self) -> Series:
+        return Series(fields=self.fields, **{name: torch.stack(parts) for name, parts in self.kept.items() if parts})
+
+
+class CompiledStepper:
+    def __init__(
+        self, equations: ReducedEquations, mean: Tensor, state: Fluctuations, fields: Tensor, request: Request
+    ) -> None:
+        self.equations, self.fields, self.request = equations, fields, request
+        self.ceiling = ceiling_of(request.radius, equations.twice_energy(mean, state.variance))
+        self.state, self.drives = _packed(mean, state), compact(fields)
+        self.pieces, self.pending = [self.state[None]], list[Tensor]()
+        self.precision, self.launch = precision_of(mean), arrays_of(mean).launch
+        self.constants = equations.kernel_fields() | {"batch": len(mean)}
+        if self.ceiling is not None:
+            self.constants["ceiling"] = self.ceiling.data_ptr()
+
+    @property
+    def seen(self) -> Tensor:
+        return self.state @ self.equations.state_to_seen if self.equations.coupled else self.state
+
+    def _drive(self, step: int, count: int) -> Tensor:
+        """Of the `count` steps from `step`, or of one that stands for all."""
+        constant = len(self.drives) == 1
+        if not self.pending:
+            fields = self.drives if constant else self.drives[step : step + _BLOCKS_PER_PROJECTION * count]
+            drives = map_fields(fields, self.equations.fields_to_drive, self.equations.drive_offset)
+            self.pending = list(drives.expand(-1, len(self.state), -1).contiguous().split(count))[::-1]
+        return self.pending[0] if constant else self.pending.pop()
+
+    def advance(self, step: int, closed: Tensor) -> None:
+        left = len(self.fields) - step
+        inputs = (
+            self.state,
+            (closed if left >= len(closed) else closed[:left]).contiguous(),
+            self._drive(step, len(closed)),
+        )
+        self.pieces.append(_Steps.apply(self, *inputs) if torch.is_grad_enabled() else self.run(*inputs))
+        self.state = self.pieces[-1][-1]
+
+    def call(self, start: Tensor, flux: Tensor, drive: Tensor, path: Tensor, **cotangents: int | None) -> None:
+        fields = {"start": start.data_ptr(), "flux": flux.data_ptr(), "drive": drive.data_ptr(), **cotangents}
+        fields |= {"path": path.data_ptr(), "steps": flux.shape[0], "drive_steps": drive.shape[0]}
+        self.launch("step_reduced", self.precision, self.constants | fields)
+
+    def run(self, start: Tensor, flux: Tensor, drive: Tensor) -> Tensor:
+        path = start.new_empty((flux.shape[0], *start.shape))
+        self.call(start, flux, drive, path)
+        return path
+
+    def run_in_torch(self, start: Tensor, flux: Tensor, drive: Tensor) -> Tensor:
+        equations = self.equations
+        mean, rest = start.tensor_split([len(equations.steady_mean)], 1)
+        size = len(equations.membership)
+        state = Covariances(equations, rest.view(-1, size, size)) if equations.coupled else Variances(equations, rest)
+        drives = [equations.unpacked_drive(packed) for packed in drive.expand(len(flux), -1, -1)]
+        return torch.stack(
+            [_packed(*reached) for reached in euler_steps(equations, mean, state, drives, flux, self.ceiling)]
+        )
+
+    def path(self) -> Series:
+        equations, size = self.equations, len(self.equations.membership)
+        mean, rest = torch.cat(self.pieces).tensor_split([len(equations.steady_mean)], 2)
+        # Autograd's nodes refer to this stepper, which must not keep them alive in turn.
+        del self.pieces, self.state, self.pending
+        if equations.coupled:
+            covariance = rest.unflatten(2, (size, size))
+            return Series(mean, equations.variance_of(covariance), self.fields, covariance)
+        return Series(mean, rest, self.fields, equations.spread_evenly(rest) if self.request.covariance else None)
+
+
+class _Steps(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stepper: CompiledStepper, *inputs: Tensor) -> Tensor:
+        path, ctx.stepper = stepper.run(*inputs), stepper
+        ctx.save_for_backward(*inputs, path)
+        return path
+
+    @staticmethod
+    def backward(ctx: Any, of_path: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, path = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[1:]
+        if torch.is_grad_enabled() or not is_plain_call(of_path):
+            with torch.enable_grad():
+                # Views, so that the gradient stops at them: one input is made from another.
+                own = [tensor.view_as(tensor) for tensor in inputs]
+                again = ctx.stepper.run_in_torch(*own)
+            asked = [tensor for tensor, needed in zip(own, wanted, strict=True) if needed]
+            found = iter(torch.autograd.grad(again, asked, of_path, create_graph=torch.is_grad_enabled()))
+            return None, *(next(found) if needed else None for needed in wanted)
+        of_path, (start, flux, drive) = of_path.contiguous(), inputs
+        results = (torch.empty_like(start), torch.empty_like(flux), torch.empty_like(drive) if wanted[2] else None)
+        addresses = map(arrays_of(path).address, (of_path, *results))
+        ctx.stepper.call(
+            *inputs, path, **dict(zip(("of_path", "of_start", "of_flux", "of_drive"), addresses, strict=True))
+        )
+        return None, *results
+
+
+def reduced_stepper(equations: ReducedEquations, history: Series, fields: Tensor, request: Request) -> Stepper:
+    mean, covariance = history.mean[-1], None if history.covariance is None else history.covariance[-1]
+    state = start_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
+    compiled = request.compiled and request.members is None and is_plain_call(mean, fields)
+    return (CompiledStepper if compiled else TorchStepper)(equations, mean, state, fields, request)

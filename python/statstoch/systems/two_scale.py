@@ -1,0 +1,101 @@
+"""Two-scale Lorenz-96."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ..kernels.arrays import Array, is_cupy, is_tensor
+from ..kernels.checks import finite_number, positive_number, unmasked, whole_number
+from .axes import as_state, is_labelled
+from .basis import Basis
+from .lorenz96 import Lorenz96
+from .system import Kernel, System
+from .times import round_down
+
+# The usual step times c b, the rate of the fast ring's advection.
+_STEP_TIMES_RATE = 0.25
+
+
+class TwoScaleLorenz96(System):
+    """A slow ring X, each of whose sites drives a sector of one fast ring Y. A state is X, then Y.
+
+        dX_k/dt = (X_{k+1} − X_{k−2}) X_{k−1} − d_k X_k + f_k − (hc/b) Σ_{j in k} Y_j
+        dY_j/dt = −cb (Y_{j+2} − Y_{j−1}) Y_{j+1} − c Y_j + (hc/b) X_{⌊j/J⌋}
+
+    Its statistics, equilibrium and surrogate are those of X. The defaults are the setting of Wilks (2005).
+
+    Args:
+        n_slow, n_fast: the number of slow variables, at least 4, and of fast ones for each. So a state has
+            n = n_slow (1 + n_fast).
+        forcing, damping: of X, as for `Lorenz96`; their last axis is n_slow or 1.
+        h, b, c: the coupling, and the ratios of the two scales' amplitudes and speeds.
+
+    Example:
+        >>> two = ss.TwoScaleLorenz96(forcing=18.0)
+        >>> two.subgrid(ss.integrate(two, np.ones((5, two.n)), 0.0025, 100)).shape
+        (5, 8)
+    """
+
+    kernel = Kernel("two_scale")
+
+    def __init__(
+        self,
+        n_slow: int = 8,
+        n_fast: int = 32,
+        forcing: Any = 20.0,
+        damping: Any = 1.0,
+        h: float = 1.0,
+        b: float = 10.0,
+        c: float = 10.0,
+    ) -> None:
+        self.n_slow, self.n_fast = whole_number("n_slow", n_slow, least=4), whole_number("n_fast", n_fast, least=1)
+        self.h, self.b, self.c = finite_number("h", h), positive_number("b", b), positive_number("c", c)
+        self.n, self.basis = self.n_slow * (1 + self.n_fast), Basis(self.n_slow)
+        self.usual_dt = min(System.usual_dt, round_down(_STEP_TIMES_RATE / (self.c * max(self.b, 10))))
+        self._parameters = np.array([self._coupling, self.c * self.b, 1 / self.b, self.h / self.b**2])
+        self._sectors = np.repeat(np.arange(self.n_slow, dtype=np.int32), self.n_fast)
+        self._set_coefficients(forcing, damping)
+
+    def __repr__(self) -> str:
+        rest = super().__repr__().partition(", ")[2].removesuffix(")")
+        return f"TwoScaleLorenz96({self.n_slow}, {self.n_fast}, {rest}, h={self.h}, b={self.b}, c={self.c})"
+
+    @classmethod
+    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+        return cls(sites, int(structure["n_fast"].item()), forcing, damping, *structure["scales"].tolist())
+
+    def structure(self) -> dict[str, np.ndarray]:
+        return {"n_fast": np.array([self.n_fast]), "scales": np.array([self.h, self.b, self.c])}
+
+    def kernel_inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._parameters, self._sectors
+
+    @property
+    def _coupling(self) -> float:
+        return self.h * self.c / self.b
+
+    @property
+    def resolved(self) -> Lorenz96:
+        return Lorenz96(self.n_slow, self.forcing, self.damping)
+
+    @property
+    def is_homogeneous(self) -> bool:
+        return self.resolved.is_homogeneous
+
+    def subgrid(self, u: Any) -> Array:
+        """(hc/b) Σ Y, which is taken off the tendency of X: (..., n_slow) from states of shape (..., n)."""
+        if not (is_tensor(u) or is_cupy(u)):
+            u = as_state("u", u)[0] if is_labelled(u) else unmasked("u", u)
+        if u.shape[-1:] != (self.n,):
+            raise ValueError(f"u has shape {tuple(u.shape)}, but its last axis must be n = {self.n}.")
+        return self._coupling * u[..., self.n_slow :].reshape(*u.shape[:-1], self.n_slow, self.n_fast).sum(-1)
+
+    def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        (x, y), (other_x, other_y) = (np.split(part, [self.n_slow], -1) for part in (u, v))
+        fast = self.c * self.b * np.roll(y, -1, -1) * (np.roll(other_y, 1, -1) - np.roll(other_y, -2, -1))
+        return np.concatenate([self.resolved.bilinear(x, other_x), fast], -1)
+
+    def apply_linear(self, u: np.ndarray) -> np.ndarray:
+        fast = self._coupling * u[..., self._sectors] - self.c * u[..., self.n_slow :]
+        return np.concatenate([-self.subgrid(u), fast], -1)
