@@ -8,6 +8,8 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(STATSTOCH_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (if nvcc is found), ON or OFF")
 set_property(CACHE STATSTOCH_CUDA PROPERTY STRINGS AUTO ON OFF)
 
+option(STATSTOCH_PORTABLE "Build for every GPU, as a wheel must, and not only for those present" OFF)
+
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 

@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
 BUILD := --no-build-isolation --config-settings=build-dir=build/package
+# Without a GPU, the kernels of one architecture check as much as those of all.
+ONE_ARCHITECTURE := $(if $(CUDAARCHS)$(shell command -v nvidia-smi),,CUDAARCHS=80-real)
 SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
@@ -25,12 +27,12 @@ format: $(VENV)/.tools
 	$(BIN)/clang-format -i $(NATIVE)
 
 bench: $(VENV)/.package
-	$(BIN)/pip install --quiet '.[peers]' $(BUILD)
+	$(BIN)/pip install --quiet --only-binary heyoka "$$(ls build/development/*.whl)[peers]"
 	$(BIN)/statstoch bench --full --output statstoch-bench --overwrite
 
-wheel: $(VENV)/.tools
+wheel: $(VENV)/.package $(VENV)/.tools
 	rm -rf build/wheel dist
-	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . $(BUILD)
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . $(BUILD) --config-settings=cmake.define.STATSTOCH_PORTABLE=ON
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
 	$(BIN)/auditwheel show dist/*.whl
 
@@ -50,7 +52,11 @@ $(VENV)/.created:
 
 # Without isolation the headers keep their paths, so a later build compiles only what has changed.
 $(VENV)/.package: $(VENV)/.created $(SOURCES)
-	$(BIN)/pip install --quiet --no-compile $(TORCH) . $(BUILD)
+	rm -rf build/development
+	$(BIN)/pip install --quiet --no-compile $(TORCH) & download=$$!; \
+	  $(ONE_ARCHITECTURE) $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/development . $(BUILD) && wait $$download
+	$(BIN)/pip install --quiet --no-compile --no-deps --force-reinstall build/development/*.whl
+	$(BIN)/pip install --quiet --no-compile build/development/*.whl
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.created requirements-dev.txt

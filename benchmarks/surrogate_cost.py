@@ -13,11 +13,12 @@ import statstoch as ss
 import xarray as xr
 from statstoch.bench.timing import best_times
 from statstoch.evaluation.plotting import add_legend, grid, save_figure
-from statstoch.evaluation.scoring import format_table, sampling_floor, suite_truth
-from statstoch.experiments.protocols import SUITES
+from statstoch.evaluation.scoring import format_table, suite_truth
+from statstoch.evaluation.suites import SUITES
 from statstoch.experiments.workplace import Workplace
 from statstoch.statistics.ensembles import perturbed
 from statstoch.statistics.schema import sample_times, statistics_dataset
+from statstoch.statistics.scores import sampling_floor
 
 SCENARIOS, DT, SAMPLE_DT = 256, 0.025, 0.05
 parser = argparse.ArgumentParser(description=__doc__)
@@ -97,7 +98,7 @@ carlo_seconds, carlo_errors = map(np.array, zip(*map(monte_carlo, sizes), strict
 seconds = best_times(
     {"one": surrogate(1), "all": surrogate(SCENARIOS), "linear": lambda: linear_response(*functions[2**18])}, 5
 )
-ours, floor = errors(surrogate(len(cases))()), np.array(list(sampling_floor(model, truth, None).values()))
+ours, floor = errors(surrogate(len(cases))()), np.array(list(sampling_floor(truth, eq, modes, [0]).values()))
 linear_errors = np.array([errors(linear_response(*pair)) for pair in functions.values()])
 linear_seconds = seconds["linear"] * SCENARIOS / len(cases)
 

@@ -8,7 +8,8 @@ from statstoch.bench.peers import plain_fluctuation_step
 from statstoch.bench.timing import best_times
 from statstoch.bench.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
-from statstoch.experiments.pipeline import Workplace, training_runs
+from statstoch.experiments.pipeline import training_runs
+from statstoch.experiments.workplace import Workplace
 from statstoch.surrogate import fluctuations
 from statstoch.surrogate.model import build_closure, load_model
 from statstoch.training.datasets import as_series, epoch_batches
@@ -22,7 +23,7 @@ closure = build_closure(steady, config.model)
 data = as_series("The runs", training_runs(config, steady, Workplace())[0], closure, 1)
 closure.calibrate(data)
 closure, data = closure.float(), data.to(torch.float32)
-loss, optimizer = InformationLoss(closure.equations, data), torch.optim.Adam(closure.parameters(), fused=True)
+loss, optimizer = InformationLoss(closure, data), torch.optim.Adam(closure.parameters(), fused=True)
 batch = next(epoch_batches(data, config.model, config.training, 0))[1]
 
 

@@ -3,6 +3,7 @@
 
 #include <cuda_runtime.h>
 
+#include <atomic>
 #include <functional>
 #include <stdexcept>
 #include <string>
@@ -35,8 +36,21 @@ void launch(const Queue& queue, const Integration<T>& problem);
 template <class T>
 void launch(const Queue& queue, const IntegrationAdjoint<T>& adjoint);
 template <class T>
+void launch(const Queue& queue, const IntegrationTangent<T>& tangent);
+template <class T>
+void launch(const Queue& queue, const Draw<T>& draw);
+template <class T>
 void launch(const Queue& queue, const Fluctuation<T>& problem);
 template <class T>
 void launch(const Queue& queue, const FluctuationAdjoint<T>& adjoint);
+
+// Lorenz-96's own kernels. They return false, with nothing queued, for a ring that is too long for them.
+template <class T>
+bool launch_in_registers(const Queue& queue, const Integration<T>& problem);
+template <class T>
+bool launch_in_registers(const Queue& queue, const IntegrationAdjoint<T>& adjoint);
+
+// How often the kernel of this mangled name has been launched.
+std::atomic<int64_t>& launch_counter(const char* name);
 
 }  // namespace statstoch::gpu

@@ -1,179 +1,198 @@
-// Lorenz-96 RK4, and its statistics.
-#include "ring_tile.cuh"
+// Lorenz-96 RK4 in registers, with its statistics, and its adjoint.
+#include "cotangents.cuh"
+#include "stretch.cuh"
 
 namespace statstoch::gpu {
-namespace {
 
-// A thread's forcing and damping: at the present stage's time, and at the step's end.
-template <class T, int Sites>
-struct HeldCoefficients {
-  T now[2][Sites], last[2][Sites];
+// A block's members lie in shared memory at the samples, and go through the registers a round at a time
+// between them.
+template <class T, class Form, bool Varying>
+struct RingForward {
+  Window<T> window;
+  Chunks chunks;
+  int rounds;
 
-  __device__ T forcing(int stage, int i) const { return stage == 3 ? last[0][i] : now[0][i]; }
-  __device__ T damping(int stage, int i) const { return stage == 3 ? last[1][i] : now[1][i]; }
-};
+  STATSTOCH_DEVICE void operator()() const {
+    const Integration<T>& problem = window.problem;
+    const int n = int(problem.n), per_round = Form::members(n);
+    T *const roots = shared_array<T>(), *const staged = roots + 2 * n;
+    const Stretch<T, Form> place(n);
+    const BlockMoments<T> moments(problem, roots);
+    const RungeKutta<T> scheme(problem.dt);
 
-// Each thread keeps `Sites` consecutive sites in registers for the whole run. A member is `lanes` threads of
-// one warp, which pass their edges round by shuffles, so the steps need neither memory nor barriers.
-template <class T, int Sites>
-__global__ void __launch_bounds__(kThreads, kLeastBlocks)
-    rk4_in_registers(const Integration<T> problem, const int lanes) {
-  T* const staged = reinterpret_cast<T*>(shared_memory);
-  const int64_t first = int64_t(blockIdx.x) * kThreads * Sites;
-  const int count = int(least(kThreads * Sites, problem.rows * problem.n - first));
-  const int own = threadIdx.x * Sites, lane = threadIdx.x % lanes;
-  const int left = (lane + lanes - 1) % lanes, right = (lane + 1) % lanes;
-  const int64_t group = group_of(problem, (first + own) / problem.n);
-  const RungeKutta<T> scheme(problem.dt);
-  copy_items(problem.start + first, staged, count);
-  __syncthreads();
-
-  // Threads past the last member step zeros, as every thread of a warp must join its shuffles.
-  T u[Sites], y[Sites + 3], sums[Sites];
-  HeldCoefficients<T, Sites> held;
-  const auto read = [&](int64_t time, T(&values)[2][Sites]) {
-    STATSTOCH_UNROLL
-    for (int i = 0; i < 2 * Sites; ++i)
-      values[i / Sites][i % Sites] = coefficient(problem, time, group, i / Sites, lane * Sites + i % Sites);
-  };
-  STATSTOCH_UNROLL
-  for (int i = 0; i < Sites; ++i) y[i + 2] = u[i] = own < count ? staged[own + i] : T(0);
-  for (int64_t step = 0; step < problem.steps; ++step) {
-    if (step == 0 || problem.times > 1)
-      read(time_of(problem, step, 0), held.now), read(time_of(problem, step, 2), held.last);
-    STATSTOCH_UNROLL
-    for (int stage = 0; stage < 4; ++stage) {
-      if (stage == 1 && problem.times > 1) read(time_of(problem, step, 1), held.now);
-      y[0] = __shfl_sync(0xFFFFFFFFu, y[Sites], left, lanes);
-      y[1] = __shfl_sync(0xFFFFFFFFu, y[Sites + 1], left, lanes);
-      y[Sites + 2] = __shfl_sync(0xFFFFFFFFu, y[2], right, lanes);
-      T next[Sites];
-      STATSTOCH_UNROLL
-      for (int i = 0; i < Sites; ++i) {
-        const T window[4] = {y[i], y[i + 1], y[i + 2], y[i + 3]};
-        next[i] = lorenz96_stage(scheme, stage, u[i], window, held, i, sums[i]);
-      }
-      STATSTOCH_UNROLL
-      for (int i = 0; i < Sites; ++i) {
-        y[i + 2] = next[i];
-        if (stage == 3) u[i] = y[i + 2];
-      }
-    }
-  }
-  STATSTOCH_UNROLL
-  for (int i = 0; i < Sites; ++i) staged[own + i] = u[i];
-  __syncthreads();
-  copy_items(staged, problem.end + first, count);
-}
-
-// One entry of Integration::moments for a tile of shifted states. Power k also stands for n - k, which stays
-// 0.
-template <class T>
-__device__ double moment(const RingTile<T>& tile, const T* x, const T* roots, int64_t index) {
-  const int n = tile.n, k = int(index - n);
-  double sum = 0;
-  if (index < n) {
-    for (int row = 0; row < tile.rows; ++row) sum += x[row * n + index];
-  } else if (index >= 2 * n) {
-    const int i = int(index / n - 2), j = int(index % n);
-    for (int row = 0; j <= i && row < tile.rows; ++row) sum += double(x[row * n + i]) * x[row * n + j];
-  } else if (2 * k <= n) {
-    for (int row = 0; row < tile.rows; ++row) {
-      T re = 0, im = 0;
-      for (int j = 0, root = 0; j < n; ++j, root += root + k < n ? k : k - n) {
-        re = multiply_add(x[row * n + j], roots[root], re);
-        im = multiply_add(x[row * n + j], roots[n + root], im);
-      }
-      sum += (k == 0 || 2 * k == n ? 1 : 2) * (double(re) * re + double(im) * im);
-    }
-  }
-  return sum;
-}
-
-// Each block takes one chunk of rows, a tile at a time, and adds to partial sums of its own.
-template <class T>
-__global__ void __launch_bounds__(kThreads, kLeastBlocks)
-    rk4_in_tiles(const Integration<T> problem, const Chunks chunks, const int tile_rows,
-                 const Workspace<T> workspace, double* const partials) {
-  const int n = int(problem.n), room = tile_rows * n;
-  T *const u = workspace.begin(), *const sums = u + room, *const first = sums + room,
-           *const second = first + room;
-  T* const roots = second + room;
-  const int64_t samples = problem.steps / problem.every + 1;
-  for (int j = threadIdx.x; problem.moments && j < n; j += kThreads) {
-    double sine, cosine;
-    sincospi(2.0 * j / n, &sine, &cosine);
-    roots[j] = T(cosine), roots[n + j] = T(sine);
-  }
-  for (int64_t row = chunks.begin(blockIdx.x); row < chunks.end(blockIdx.x); row += tile_rows) {
-    const RingTile<T> tile(problem, row, least(tile_rows, chunks.end(blockIdx.x) - row));
-    copy_items(problem.start + row * n, u, tile.cells);
-    __syncthreads();
-    for (int64_t sample = 0; sample < samples; ++sample) {
-      for (int64_t step = most(0, sample - 1) * problem.every; step < sample * problem.every; ++step) {
-        tile.step(step, u, sums, first, second);
-      }
-      if (problem.trace) copy_items(u, problem.trace + (sample * problem.rows + row) * n, tile.cells);
-      if (!problem.moments) continue;
-      // `second` is not written again before the next step's first barrier.
-      for (int cell = threadIdx.x; cell < tile.cells; cell += kThreads) {
-        second[cell] = u[cell] - problem.pivot[sample * n + cell % n];
-      }
+    STATSTOCH_NO_UNROLL
+    for (int64_t row = chunks.begin(blockIdx.x); row < chunks.end(blockIdx.x); row += rounds * per_round) {
+      const int rows = int(least(rounds * per_round, chunks.end(blockIdx.x) - row));
+      // Only a run with sums has several rounds, and its members share their coefficients.
+      HeldCoefficients<T, Form, Varying> held(problem, place, group_of(problem, row + place.member));
+      const T* pivot = problem.moments.pivot;
+      double* sums = window.partials +
+                     (window.partials ? blockIdx.x * (window.intervals + 1) * problem.moments.width : 0);
+      T* trace = problem.trace ? problem.trace + row * n : nullptr;
+      copy_items(problem.start + row * n, staged, rows * n);
       __syncthreads();
-      double* const partial = partials + (blockIdx.x * samples + sample) * problem.width;
-      for (int64_t i = threadIdx.x; i < problem.width; i += kThreads)
-        partial[i] += moment(tile, second, roots, i);
+      STATSTOCH_NO_UNROLL
+      for (int64_t sample = 0;; ++sample) {
+        if (trace) copy_items(staged, trace, rows * n), trace += problem.rows * n;
+        if (sums) moments.add({staged, rows, n, 1}, pivot, sums), pivot += n, sums += problem.moments.width;
+        if (sample == window.intervals) break;
+        __syncthreads();
+        STATSTOCH_NO_UNROLL
+        for (int first = 0; first < rows; first += per_round) {
+          const bool active = !place.idle && first + place.member < rows;
+          T* const ring = staged + (first + place.member) * n;
+          T u[Form::kSites] = {};
+          if (active) place.read(ring, u);
+          STATSTOCH_NO_UNROLL
+          for (int64_t left = window.every; left > 0; --left) place.step(scheme, held, u);
+          held.move(-window.every);
+          if (active) place.write(u, ring);
+        }
+        held.move(window.every);
+        __syncthreads();
+      }
+      copy_items(staged, problem.end + row * n, rows * n);
+      __syncthreads();
     }
-    copy_items(u, problem.end + row * n, tile.cells);
-  }
-}
-
-struct FinishMoments {
-  const double* partials;
-  int64_t chunks, size;
-  double* moments;
-
-  __device__ void operator()(int64_t index) const {
-    double sum = 0;
-    for (int64_t chunk = 0; chunk < chunks; ++chunk) sum += partials[chunk * size + index];
-    moments[index] = sum;
   }
 };
 
-// The register kernel has fewer threads for each member, so it takes over once they fill the device.
-template <int Sites, class T>
-bool try_registers(const Queue& queue, const Integration<T>& problem) {
-  const int64_t lanes = problem.n / Sites, blocks = divide_up(problem.rows * lanes, kThreads);
-  if (problem.n % Sites || 32 % lanes || blocks < 2 * queue.processors) return false;
-  enqueue(queue, rk4_in_registers<T, Sites>, blocks, kThreads * Sites * sizeof(T), problem, int(lanes));
-  return true;
-}
+// The states of the whole call are recomputed into global scratch, where each thread's lie in a column of
+// their own.
+template <class T, class Form, bool Varying, bool WithCoefficients>
+struct RingAdjoint {
+  static constexpr int kSites = Form::kSites, kHistoryItems = kSites * kThreads;
+  using Values = T[kSites];
+  using Coefficients = HeldCoefficients<T, Form, Varying>;
 
-}  // namespace
+  Reverse<T> reverse;
+
+  STATSTOCH_DEVICE void operator()() const {
+    const Integration<T>& problem = reverse.adjoint.forward;
+    const Chunks& chunks = reverse.chunks;
+    const int n = int(problem.n), per_round = Form::members(n);
+    const Stretch<T, Form> place(n);
+    const RungeKutta<T> scheme(problem.dt);
+    T* const staged = shared_array<T>();
+
+    STATSTOCH_NO_UNROLL
+    for (int64_t row = chunks.begin(blockIdx.x); row < chunks.end(blockIdx.x); row += per_round) {
+      const int rows = int(least(per_round, chunks.end(blockIdx.x) - row));
+      const bool active = !place.idle && place.member < rows;
+      const int64_t offset = (row + place.member) * n;
+      Coefficients held(problem, place, group_of(problem, row + place.member));
+      const GroupSums<T> group_sums(reverse, row);
+      T* history = reverse.histories + blockIdx.x * problem.steps * kHistoryItems + threadIdx.x;
+      Values u = {}, cotangent = {}, sums[2] = {};
+      if (active) place.read(problem.start + offset, u);
+      STATSTOCH_NO_UNROLL
+      for (int64_t left = problem.steps; left > 0; --left, history += kHistoryItems) {
+        STATSTOCH_UNROLL
+        for (int i = 0; i < kSites; ++i) history[i * kThreads] = u[i];
+        place.step(scheme, held, u);
+      }
+
+      int64_t time = Varying ? problem.times - 1 : 0;
+      const auto flush = [&] {
+        if (!WithCoefficients || !reverse.partials) return;
+        T* const own = staged + place.member * 2 * n;
+        if (active) place.write(sums[0], own), place.write(sums[1], own + n);
+        group_sums.add({staged, rows, 2 * n, 1}, n, time);
+        time -= Varying;
+        STATSTOCH_UNROLL
+        for (int i = 0; i < kSites; ++i) sums[0][i] = sums[1][i] = 0;
+      };
+      const auto add_sample = [&](const T* given) {
+        if (active) place.read(given + offset, u);
+        STATSTOCH_UNROLL
+        for (int i = 0; i < kSites; ++i) cotangent[i] += active ? u[i] : T(0);
+      };
+      reverse.go_back(add_sample, [&](int steps) {
+        STATSTOCH_NO_UNROLL
+        for (; steps > 0; --steps) {
+          history -= kHistoryItems, held.move(-1);
+          step_back(place, scheme, held, history, cotangent, sums, flush);
+        }
+        if (!Varying) flush();
+      });
+      if (active) place.write(cotangent, reverse.adjoint.of_start + offset);
+    }
+  }
+
+  template <class Flush>
+  static STATSTOCH_DEVICE void step_back(const Stretch<T, Form>& place, const RungeKutta<T>& scheme,
+                                         Coefficients& held, const T* history, Values& cotangent,
+                                         Values (&sums)[2], Flush& flush) {
+    Values arguments[4], totals, between;
+    STATSTOCH_UNROLL
+    for (int i = 0; i < kSites; ++i) arguments[0][i] = history[i * kThreads], between[i] = cotangent[i];
+    STATSTOCH_UNROLL
+    for (int stage = 0; stage < 3; ++stage) {
+      if (stage < 2) held.fetch(place, stage);
+      Values unused = {};
+      place.stage(scheme, stage, arguments[0], arguments[stage], held, unused, arguments[stage + 1]);
+    }
+    STATSTOCH_UNROLL
+    for (int stage = 3; stage >= 0; --stage) {
+      if (stage != 1) held.fetch(place, stage_time(stage));
+      T y[kSites + 4], v[kSites + 4];
+      place.template widen<2, 2>(arguments[stage], y), place.template widen<1, 2>(between, v);
+      STATSTOCH_UNROLL
+      for (int i = 0; i < kSites; ++i) {
+        const T slope = tendency_adjoint<T>({y[i], y[i + 1], y[i + 3], y[i + 4]},
+                                            {v[i + 4], v[i + 3], v[i + 2], v[i + 1]}, held.damping(0, i));
+        if (WithCoefficients)
+          gather_coefficients(scheme.weight(stage), v[i + 2], y[i + 2], sums[0][i], sums[1][i]);
+        between[i] = scheme.advance(3 - stage, cotangent[i], slope, totals[i]);
+        if (stage == 0) cotangent[i] = between[i];
+      }
+      if (Varying && stage != 2) flush();
+    }
+  }
+};
 
 template <class T>
-void launch(const Queue& queue, const Integration<T>& given) {
-  if (given.terms.first_term) throw std::invalid_argument("A QuadraticSystem integrates on the CPU only.");
-  Integration<T> problem = given;
-  if (!problem.trace && !problem.moments) {
-    if (try_registers<5>(queue, problem) || try_registers<4>(queue, problem) ||
-        try_registers<3>(queue, problem)) {
-      return;
-    }
-    problem.every = most(problem.steps, 1);
-  }
-  const int tile_rows = rows_per_tile(problem.n);
-  const int64_t items = (4 * tile_rows + (problem.moments ? 2 : 0)) * problem.n;
-  const int64_t size = problem.moments ? (problem.steps / problem.every + 1) * problem.width : 0;
-  const Chunks chunks(problem.rows, tile_rows, block_limit(queue, 8 * (size + items)));
-  const Workspace<T> workspace(queue, items, chunks.count);
-  double* const partials = zeroed_sums(queue, chunks.count * size);
-  enqueue(queue, rk4_in_tiles<T>, chunks.count, workspace.shared_bytes(), problem, chunks, tile_rows,
-          workspace, partials);
-  enqueue_finish(queue, size, FinishMoments{partials, chunks.count, size, problem.moments});
+bool launch_in_registers(const Queue& queue, const Integration<T>& problem) {
+  return with_shape(problem.n, [&](auto form) {
+    using Form = decltype(form);
+    const int64_t n = problem.n, per_round = Form::members(int(n)),
+                  limit = sampling_block_limit(queue, problem, 0);
+    // With sums, a block holds as many members as half the shared memory does, once the device is full.
+    const int64_t fitting = (kSharedBytes / 2 / sizeof(T) - 2 * n) / (per_round * n);
+    const int rounds =
+        problem.moments.sums ? int(most(1, least(fitting, problem.rows / per_round / limit))) : 1;
+    const Chunks chunks(problem.rows, rounds * per_round, problem.moments.sums ? limit : INT32_MAX);
+    const size_t bytes = (2 + rounds * per_round) * n * sizeof(T);
+    in_windows(queue, problem, chunks.count, [&](const Window<T>& window) {
+      if (problem.times > 1)
+        return enqueue(queue, chunks.count, bytes, RingForward<T, Form, true>{window, chunks, rounds});
+      enqueue(queue, chunks.count, bytes, RingForward<T, Form, false>{window, chunks, rounds});
+    });
+  });
 }
 
-template void launch(const Queue&, const Integration<float>&);
-template void launch(const Queue&, const Integration<double>&);
+template <class T>
+bool launch_in_registers(const Queue& queue, const IntegrationAdjoint<T>& adjoint) {
+  const Integration<T>& problem = adjoint.forward;
+  return with_shape(problem.n, [&](auto form) {
+    using Form = decltype(form);
+    const int per_round = Form::members(int(problem.n));
+    const Reverse<T> reverse(queue, adjoint, per_round, Form::kSites * kThreads, 0);
+    const int64_t blocks = reverse.chunks.count, bytes = 2 * per_round * problem.n * sizeof(T);
+    if (problem.times > 1) {
+      enqueue(queue, blocks, bytes, RingAdjoint<T, Form, true, true>{reverse});
+    } else if (adjoint.of_coefficients) {
+      enqueue(queue, blocks, bytes, RingAdjoint<T, Form, false, true>{reverse});
+    } else {
+      enqueue(queue, blocks, 0, RingAdjoint<T, Form, false, false>{reverse});
+    }
+    reverse.finish(queue);
+  });
+}
+
+template bool launch_in_registers(const Queue&, const Integration<float>&);
+template bool launch_in_registers(const Queue&, const Integration<double>&);
+template bool launch_in_registers(const Queue&, const IntegrationAdjoint<float>&);
+template bool launch_in_registers(const Queue&, const IntegrationAdjoint<double>&);
 
 }  // namespace statstoch::gpu

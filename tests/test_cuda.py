@@ -2,9 +2,11 @@
 
 import ctypes
 import os
-import re
+import runpy
 import shutil
 import subprocess
+from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -46,11 +48,61 @@ def test_device_and_stream_come_from_the_array_and_nothing_is_downloaded(emulate
         assert_allclose(end.get(), reference.integrate(u0, 8, 1, 0.01, 2), atol=1e-13)
 
 
-def test_large_ensembles_use_the_register_kernel(emulated_gpu, emulator):
-    for members, shuffles in ((3, False), (40, True)):
-        before = shim_value(emulator, "shuffles")
-        ss.integrate(ss.Lorenz96(), emulated_gpu.asarray(np.ones((members, 40))), 0.01, 1)
-        assert (shim_value(emulator, "shuffles") > before) == shuffles
+def test_every_ring_up_to_256_sites_is_held_in_registers(emulated_gpu, emulator, rng):
+    for n in (*range(4, 70), 127, 161, 255, 256, 257):
+        before, u0 = shim_value(emulator, "shuffles"), rng.normal(2, 3, (2, n))
+        end = ss.integrate(ss.Lorenz96(n), emulated_gpu.asarray(u0), 0.01, 1)
+        assert (shim_value(emulator, "shuffles") > before) == (n <= 256), n
+        assert_allclose(end.get(), reference.integrate(u0, 8, 1, 0.01, 1), atol=1e-13)
+
+
+def test_the_selftest_reaches_every_kernel_with_cupy_alone(emulated_gpu):
+    checks = list(selftest.run_checks("cuda", full_size=False))
+    assert [check for check in checks if not check.passed] == []
+    assert checks[-1].name.startswith("CUDA kernels not reached")
+
+
+def test_the_covariance_fills_a_device_of_108_multiprocessors(emulated_gpu, emulator, rng):
+    processors = ctypes.c_long.in_dll(ctypes.CDLL(emulator.__file__), "shim_processors")
+    before, processors.value, u0 = processors.value, 108, rng.normal(2, 3, (2000, 40))
+    try:
+        run = ss.simulate(ss.Lorenz96(), emulated_gpu.asarray(u0), 0.01, covariance=True)
+    finally:
+        processors.value = before
+    assert shim_value(emulator, "most_blocks") >= 108
+    assert_allclose(run.covariance[-1], np.cov(reference.integrate(u0, 8, 1, 0.01, 1).T), atol=1e-11)
+
+
+def test_a_sweep_downloads_no_ensemble(emulated_gpu, eq, monkeypatch):
+    sizes, get = [], emulated_gpu.ndarray.get
+    monkeypatch.setattr(emulated_gpu.ndarray, "get", lambda self: sizes.append(self.shape) or get(self))
+    runs = ss.sweep(replace(eq, spin_up=2 * eq.dt), [ss.Scenario(eq.system, 0.5)], 101, 0.01, device="cuda")
+    assert [shape for shape in sizes if 101 in shape] == []
+    assert runs.mean_field[0, 0].mean().item() == pytest.approx(0.5 * eq.mean, abs=0.2)
+
+
+def test_a_device_without_code_names_cudaarchs(emulator, monkeypatch):
+    monkeypatch.setattr(backend, "_cuda_module", lambda: emulator)
+    monkeypatch.setattr(backend, "cuda", cache(REAL_CUDA.__wrapped__))
+    monkeypatch.setattr(emulator, "capability", lambda device: 61)
+    state = ss.backend_info()["cuda"]
+    assert not state["available"]
+    assert "CUDAARCHS" in state["reason"]
+
+
+def test_a_client_without_a_gpu_leaves_cuda_to_its_workers(eq, monkeypatch):
+    class Submitted(Exception):
+        pass
+
+    class Workers(Executor):
+        def submit(self, *_, **__):
+            raise Submitted
+
+    monkeypatch.setattr(backend, "cuda", lambda: pytest.fail("The client touched CUDA."))
+    with pytest.raises(Submitted):
+        ss.sweep(eq, [ss.Scenario(eq.system)], 64, 0.1, device="cuda", executor=Workers())
+    with pytest.raises(Submitted):
+        ss.equilibrium(eq.system, device="cuda", executor=Workers())
 
 
 def test_simulate_moves_a_host_ensemble_to_the_named_device(emulated_gpu, emulator, rng):
@@ -69,8 +121,6 @@ def test_mixed_devices_and_cuda_errors_raise(emulated_gpu):
         ss.integrate(ss.Lorenz96(forcing=second), first, 0.01, 1)
     with pytest.raises(ValueError, match="forcing is on cuda:0 but the state is on cpu"):
         ss.integrate(ss.Lorenz96(forcing=first), np.ones(40), 0.01, 1)
-    with pytest.raises(ValueError, match="CPU only"):
-        ss.integrate(ss.Lorenz96().as_quadratic(), first, 0.01, 1)
     emulated_gpu.state.streams[5] = 0
     with pytest.raises(RuntimeError, match="CUDA failed to select the device: invalid device ordinal"):
         ss.integrate(ss.Lorenz96(), absent, 0.01, 1)
@@ -95,12 +145,14 @@ def test_backend_info_says_why_there_is_no_gpu(capsys):
 
 
 @needs_nvcc
-@pytest.mark.parametrize(("source", "kernels"), [("lorenz96", 9), ("lorenz96_adjoint", 4), ("fluctuation", 8)])
-def test_no_kernel_spills_registers_on_sm_80(tmp_path, source, kernels):
-    flags = ["-std=c++17", "-O3", "--fmad=false", "-arch=sm_80", "-Xptxas", "-v", "-cubin", "-DSTATSTOCH_TARGET=gpu"]
-    command = ["nvcc", *flags, "-Icpp", f"cuda/{source}.cu", "-o", tmp_path / "kernels.cubin"]
-    report = subprocess.run(command, cwd=builds.ROOT, check=True, capture_output=True, text=True).stderr
-    assert re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", report) == [("0", "0")] * kernels, report
+def test_instruction_counts_hold_and_nothing_spills():
+    benchmark = runpy.run_path(builds.ROOT / "benchmarks/instructions.py")
+    kernels = benchmark["machine_code"]()
+    assert len(kernels) > 60
+    assert [name for name, code in kernels.items() if benchmark["spills"](code)] == []
+    for loop in benchmark["LOOPS"]:
+        arithmetic, total = benchmark["count"](loop, kernels)
+        assert arithmetic / total >= loop.least_share, loop.name
 
 
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs cmake")

@@ -29,11 +29,11 @@ def test_emulated_cuda_kernels_under_the_same():
     ("right", "wrong", "symptom"),
     [
         (
-            "copy_items(problem.start + first, staged, count);\n  __syncthreads();",
-            "copy_items(problem.start + first, staged, count);",
+            "copy_items(problem.start + row * n, staged, rows * n);\n      __syncthreads();",
+            "copy_items(problem.start + row * n, staged, rows * n);",
             "wrong result",
         ),
-        ("least(kThreads * Sites, problem.rows * problem.n - first)", "kThreads * Sites", "heap-buffer-overflow"),
+        ("problem.end + row * n, rows * n)", "problem.end + row * n, (rows + 1) * n)", "heap-buffer-overflow"),
     ],
     ids=["barrier", "bounds check"],
 )

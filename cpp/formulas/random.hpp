@@ -107,4 +107,18 @@ STATSTOCH_INLINE void noise_words(Word (&words)[4], uint64_t seed, int64_t entry
   philox(words, seed);
 }
 
+// The four normals of one block, for a scalar number type.
+template <class T>
+STATSTOCH_INLINE void four_normals(T (&normals)[4], uint64_t seed, int64_t entry, uint32_t member,
+                                   int64_t pair, int64_t step) {
+  uint32_t words[4];
+  noise_words(words, seed, entry, member, pair, step);
+  STATSTOCH_UNROLL
+  for (int i = 0; i < 4; i += 2) {
+    const Complex<T> normal =
+        box_muller(Traits<T>::top_31_bits(words[i]), Traits<T>::top_31_bits(words[i + 1]));
+    normals[i] = normal.re, normals[i + 1] = normal.im;
+  }
+}
+
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -27,14 +27,14 @@ struct TwoScaleFormula {
   // A fast variable's slope over the gain. `y` holds j - 1 ... j + 2, and `push` is the drive times X.
   template <class V>
   STATSTOCH_INLINE V fast_slope(const V (&y)[4], V push) const {
-    return multiply_add(y[0] - y[3], y[2], scale_add(-decay, y[1], push));
+    return scale_add(-decay, y[1], multiply_add(y[0] - y[3], y[2], push));
   }
 
   // Its adjoint. `y` holds j - 2 ... j + 2, `v` j - 2 ... j + 1, and `pull` is minus the drive times X's
   // cotangent.
   template <class V>
   STATSTOCH_INLINE V fast_adjoint(const V (&y)[5], const V (&v)[4], V pull) const {
-    return advection_adjoint_of({y[4], y[3], y[1], y[0]}, v, scale_add(-decay, v[2], pull));
+    return scale_add(-decay, v[2], advection_adjoint_of({y[4], y[3], y[1], y[0]}, v, pull));
   }
 
   template <class V, class Read>

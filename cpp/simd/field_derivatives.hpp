@@ -18,6 +18,7 @@ class FieldAdjoint {
         problem_(adjoint.forward),
         stepper_(problem_, problem_.rows),
         field_(stepper_.field),
+        scheme_(problem_.dt),
         states_(most(problem_.steps, 1) * field_.size),
         arguments_(3 * field_.size),
         cotangent_(field_.size),
@@ -70,7 +71,7 @@ class FieldAdjoint {
     constexpr int stage = 3 - Back;
     const int64_t forced = field_.forced;
     const V *const damping = stepper_.coefficients.at(stage) + forced, *const start = cotangent_;
-    const V weight = RungeKutta<V>(problem_.dt).weight(stage);
+    const V weight = scheme_.weight(stage);
     if (adjoint_.of_coefficients) {
       V* const own = of_coefficients_ + time_of(problem_, 0, stage_time(stage)) * 2 * forced;
       for (int64_t i = 0; i < forced; ++i) gather_coefficients(weight, v[i], y[i], own[i], own[forced + i]);
@@ -103,6 +104,7 @@ class FieldAdjoint {
   const Integration<T>& problem_;
   FieldStep<T, Field> stepper_;
   const Field& field_;
+  const RungeKutta<V> scheme_;
   Buffer<V> states_, arguments_, cotangent_, of_coefficients_, of_parameters_;
 };
 

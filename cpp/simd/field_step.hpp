@@ -106,6 +106,9 @@ class FieldStep {
   void step(const V* from, V* to, Rows rows, int64_t step) {
     coefficients.move_to(rows, step);
     V *const first = spare, *const second = first + field.size;
+    if (two_stages<0>(from, from, first, second) && two_stages<2>(from, second, first, to)) {
+      return add_noise(to, rows, step);
+    }
     stage<0>(from, from, first), stage<1>(from, first, second), stage<2>(from, second, first);
     finish(from, first, to, rows, step);
   }
@@ -121,15 +124,7 @@ class FieldStep {
   // The last stage, and the noise.
   void finish(const V* from, const V* argument, V* to, Rows rows, int64_t step) {
     stage<3>(from, argument, to);
-    const Definition<T>& system = problem_.system;
-    for (int tile = 0; kick_count_ && tile < Field::kTiles; ++tile) {
-      draw_normals<1, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
-                         system.first_step + step, divide_up(system.sources, 2), normals_, [] {});
-      for (const Kick* kick = kicks_; kick < kicks_ + kick_count_; ++kick) {
-        V& target = to[kick->variable * Field::kTiles + tile];
-        target = scale_add(kick->size, normals_[kick->source], target);
-      }
-    }
+    add_noise(to, rows, step);
   }
 
   const Field field;
@@ -147,6 +142,27 @@ class FieldStep {
     int64_t count = 0;
     for (int64_t i = 0; i < problem.n * problem.system.sources; ++i) count += problem.system.noise[i] != 0;
     return count;
+  }
+
+  void add_noise(V* u, Rows rows, int64_t step) {
+    const Definition<T>& system = problem_.system;
+    for (int tile = 0; kick_count_ && tile < Field::kTiles; ++tile) {
+      draw_normals<1, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
+                         system.first_step + step, divide_up(system.sources, 2), normals_, [] {});
+      for (const Kick* kick = kicks_; kick < kicks_ + kick_count_; ++kick) {
+        V& target = u[kick->variable * Field::kTiles + tile];
+        target = scale_add(kick->size, normals_[kick->source], target);
+      }
+    }
+  }
+
+  template <int First>
+  __attribute__((noinline)) bool two_stages(const V* start, const V* y, V* between, V* next) const {
+    const V* const forcing[2] = {coefficients.at(First), coefficients.at(First + 1)};
+    const auto rest = [=, forced = field.forced](int stage, int64_t i, V value) STATSTOCH_INLINE_LAMBDA {
+      return subtract_product(forcing[stage - First][i], forcing[stage - First][forced + i], value);
+    };
+    return field.template two_stages<First>(start, y, between, sums, next, rest);
   }
 
   template <int Stage>

@@ -21,8 +21,10 @@ template <bool Long, class Formula, class T, class Run>
 void with_field(const Integration<T>& problem, Run run) {
   if constexpr (std::is_same_v<Formula, TwoScaleFormula<T>>) {
     run(Choice<SectorField<T>>{});
+  } else if constexpr (std::is_same_v<Formula, Lorenz96Formula<T>>) {
+    run(Choice<RingField<T>>{});
   } else {
-    if constexpr (Long) {
+    if constexpr (Long && kWorthSpecialising) {
       if (2 * problem.rows >= kWideTiles * Vector<T>::lanes)
         return run(Choice<TileField<T, Formula, kWideTiles>>{});
     }

@@ -3,15 +3,16 @@
 //   members, size, forced       members in a block; its vectors; how many of them, the first, are forced
 //   cell(member, variable)      a place in the block, counted in numbers
 //   slopes(y, rest, visit)      calls visit(i, slope, scheme) for each vector; rest(i) is its forcing and
-//   damping adjoint_slopes(y, v, rest, visit), gather_parameters(y, v, weight, sums)
+//   damping adjoint_slopes(y, v, rest, visit), gather_parameters(y, v, weight, sums), two_stages<First>(...)
 //
 // This one serves any formula, with members across the lanes of `Count` vectors.
 #pragma once
 
 #include "formulas/dual.hpp"
-#include "formulas/runge_kutta.hpp"
+#include "formulas/lorenz96.hpp"
 #include "simd/pack.hpp"
 #include "simd/tile.hpp"
+#include "simd/window.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
@@ -26,7 +27,7 @@ class TileField {
   static int64_t members_for(const Integration<T>&, int64_t) { return Count * V::lanes; }
 
   TileField(const Integration<T>& problem, int64_t)
-      : size(problem.n * Count), forced(problem.forced * Count), formula_(problem), dt_(problem.dt) {}
+      : size(problem.n * Count), forced(problem.forced * Count), formula_(problem), scheme_(problem.dt) {}
 
   static constexpr int64_t members = Count * V::lanes;
   const int64_t size, forced;
@@ -49,6 +50,12 @@ class TileField {
     });
   }
 
+  // It has no quicker way through two stages than one after the other.
+  template <int First, class Rest>
+  bool two_stages(const V*, const V*, V*, V*, V*, Rest) const {
+    return false;
+  }
+
   void gather_parameters(const V* y, const V* v, V weight, V* sums) const {
     using Numbers = Pack<V, Count>;
     const auto add = [=](int parameter, const Numbers& a, const Numbers& b) STATSTOCH_INLINE_LAMBDA {
@@ -63,7 +70,7 @@ class TileField {
     }
   }
 
- private:
+ protected:
   template <class Read>
   static STATSTOCH_INLINE auto packed(Read read) {
     return [=](int64_t variable) STATSTOCH_INLINE_LAMBDA {
@@ -75,7 +82,7 @@ class TileField {
   template <class Rest, class Visit, class Slope>
   STATSTOCH_INLINE void each_variable(Rest rest, Visit visit, Slope slope) const {
     using Numbers = Pack<decltype(rest(0)), Count>;
-    const RungeKutta<V> scheme(dt_);
+    const RungeKutta<V> scheme = scheme_;
     for (int64_t i = 0, n = size / Count, with_rest = forced / Count; i < n; ++i) {
       const Numbers result = slope(int(i), i < with_rest ? packed(rest)(i) : Numbers(T(0)));
       STATSTOCH_UNROLL
@@ -84,7 +91,32 @@ class TileField {
   }
 
   const Formula formula_;
-  const double dt_;
+  const RungeKutta<V> scheme_;
+};
+
+// Lorenz-96's, whose neighbours slide along. Its own kernels fuse the stages too, so only its tangent takes
+// this.
+template <class T>
+class RingField : public TileField<T, Lorenz96Formula<T>, 1> {
+ public:
+  using TileField<T, Lorenz96Formula<T>, 1>::TileField;
+
+  template <class Read, class Rest, class Visit>
+  STATSTOCH_INLINE void slopes(Read y, Rest rest, Visit visit) const {
+    using N = decltype(y(0));
+    const RungeKutta<Vector<T>> scheme = this->scheme_;
+    const int64_t n = this->size;
+    N window[4] = {y(0), y(n - 2), y(n - 1), y(0)};
+    int64_t j = 0;
+    const auto step = [&](N ahead) STATSTOCH_INLINE_LAMBDA {
+      slide_in(window, ahead);
+      visit(j,
+            Ring{4}.advection(2, [&](int i) STATSTOCH_INLINE_LAMBDA { return window[i]; }, rest(j)), scheme);
+      ++j;
+    };
+    in_fours(n - 1, [&]() STATSTOCH_INLINE_LAMBDA { step(y(j + 1)); });
+    step(y(0));
+  }
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

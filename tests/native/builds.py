@@ -41,8 +41,11 @@ def link(name, units, flags):
 def emulated_cuda(sanitized=False, lorenz96=ROOT / "cuda/lorenz96.cu"):
     """The CUDA module's own sources, compiled for the host over the shim."""
     flags, extra = ["-DSTATSTOCH_TARGET=gpu", f"-I{SHIM}", f"-I{ROOT / 'cuda'}"], SANITIZE if sanitized else []
-    sources = [lorenz96, ROOT / "cuda/lorenz96_adjoint.cu", ROOT / "cuda/fluctuation.cu", SHIM / "shim.cpp"]
-    units = [(ROOT / "cuda/module.cpp", flags + PYTHON_FLAGS), *((path, [*flags, "-Og", *extra]) for path in sources)]
+    sources = [lorenz96, ROOT / "cuda/systems.cu", ROOT / "cuda/fluctuation.cu", SHIM / "shim.cpp"]
+    units = [
+        (ROOT / "cuda/module.cpp", [*flags, *PYTHON_FLAGS, '-DSTATSTOCH_ARCHITECTURES="75-real 80-real 90"']),
+        *((path, [*flags, "-Og", *extra]) for path in sources),
+    ]
     return link("_cuda.so", units, ["-shared", *extra])
 
 
@@ -55,10 +58,11 @@ def sanitized_cpu():
     flags = ["-O0", "-DSTATSTOCH_INLINE=inline", *SANITIZE]
     units = [
         (
-            ROOT / "cpp/simd/kernels.cpp",
+            source,
             [f"-DSTATSTOCH_TARGET={name}", f'-DSTATSTOCH_TARGET_NAME="{name}"', *own, *flags],
         )
         for name, own in sets.items()
+        for source in sorted((ROOT / "cpp/simd").glob("*.cpp"))
     ]
     units += [(ROOT / "cpp/threads.cpp", flags), (ROOT / "cpp/ordered_sum.cpp", flags)]
     units += [(ROOT / "cpp/dispatch.cpp", dispatch)]

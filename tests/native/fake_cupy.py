@@ -44,6 +44,18 @@ def make():
         def reshape(self, *shape):
             return self.view(self.host.reshape(*shape))
 
+        def swapaxes(self, first, second):
+            return self.view(self.host.swapaxes(first, second))
+
+        def __setitem__(self, key, value):
+            self.host[key] = value.host if isinstance(value, Array) else value
+
+        def sum(self, axis=None):
+            return computed(lambda host: np.asarray(host.sum(axis)), self)
+
+        def astype(self, dtype, copy=True):
+            return computed(lambda host: host.astype(dtype, copy=copy), self)
+
         real = property(lambda self: self.view(self.host.real))
         imag = property(lambda self: self.view(self.host.imag))
 
@@ -52,9 +64,10 @@ def make():
         assert all(x.device.id == state.device for x in arrays), "an operand is not on the current device"
         return Array(function(*(x.host if isinstance(x, Array) else x for x in operands)))
 
-    for name in ("add", "sub", "neg"):
+    for name in ("add", "sub", "neg", "mul", "matmul"):
         setattr(Array, f"__{name}__", lambda *operands, name=name: computed(getattr(operator, name), *operands))
     Array.__radd__ = lambda self, other: computed(operator.add, other, self)
+    Array.__rmul__ = lambda self, other: computed(operator.mul, other, self)
     Array.__rsub__ = lambda self, other: computed(operator.sub, other, self)
 
     module = ModuleType("cupy")
@@ -66,6 +79,8 @@ def make():
     module.asarray = lambda value, dtype=None, order=None: computed(lambda x: np.asarray(x, dtype, order=order), value)
     module.broadcast_to = lambda array, shape: array.view(np.broadcast_to(array.host, shape))
     module.stack = lambda arrays, axis=0: computed(lambda *parts: np.stack(parts, axis), *arrays)
+    module.concatenate = lambda arrays, axis=0: computed(lambda *parts: np.concatenate(parts, axis), *arrays)
+    module.zeros = lambda shape, dtype=float: Array(np.zeros(shape, dtype))
     module.cuda = SimpleNamespace(
         Device=Device, get_current_stream=lambda: SimpleNamespace(ptr=state.streams[state.device])
     )

@@ -3,6 +3,7 @@
 This runs in a process of its own, where a sanitizer's runtime can be preloaded and a crash is an exit code.
 """
 
+import ctypes
 import sys
 
 import numpy as np
@@ -15,11 +16,13 @@ sys.modules[f"statstoch.kernels.{'_cuda' if emulated else '_cpu'}"] = module
 
 import statstoch as ss  # noqa: E402
 from statstoch.bench import selftest  # noqa: E402
-from statstoch.kernels import backend, fluctuation, reference  # noqa: E402
+from statstoch.kernels import backend, reference  # noqa: E402
 from statstoch.kernels.arrays import arrays_on, to_numpy  # noqa: E402
 
 if emulated:
     sys.modules["cupy"] = fake_cupy.make()
+    processors = ctypes.c_long.in_dll(ctypes.CDLL(path), "shim_processors")
+    sizes_of_device = (processors.value, 108)
 arrays = arrays_on("cuda" if emulated else "cpu")
 rng = np.random.default_rng(0)
 shapes = [(53, 40), (7, 40), (2, 3100), *zip(rng.integers(1, 70, cases), rng.integers(4, 50, cases), strict=True)]
@@ -28,6 +31,8 @@ for index, (rows, n) in enumerate((int(rows), int(n)) for rows, n in shapes):
     names = backend.cpu.instruction_sets()
     backend.use_instruction_set(names[index % len(names)])
     dtype, tolerance = (("float64", 1e-10), ("float32", 3e-4))[index // len(names) % 2]
+    if emulated:
+        processors.value = sizes_of_device[index % 2]
     varying = bool(rng.integers(2))
     errors = selftest.lorenz96_errors(arrays, dtype, (rows, n), varying)
 
@@ -37,23 +42,17 @@ for index, (rows, n) in enumerate((int(rows), int(n)) for rows, n in shapes):
     errors["strided"] = np.abs(
         to_numpy(ss.integrate(system, arrays.library.asarray(strided), 0.01, 2)) - expected
     ).max()
-    if not emulated and n < 100:
-        errors["sparse"] = np.abs(ss.integrate(system.as_quadratic(), strided, 0.01, 2) - expected).max()
+    if n < 100:
+        errors["sparse"] = np.abs(
+            to_numpy(ss.integrate(system.as_quadratic(), arrays.library.asarray(strided), 0.01, 2)) - expected
+        ).max()
 
     shape = (int(rng.integers(1, 4)), rows + 1, int(rng.integers(1, 11)))
     errors["z"] = selftest.fluctuation_error(arrays, dtype, shape, varying)
-    # Without noise the step is linear in z, so ⟨g, step(z)⟩ = ⟨adjoint(g), z⟩.
-    drawn, width = selftest.fluctuation_inputs(shape, False), 2 * shape[2]
-    drawn |= {
-        "noise": 0 * drawn["noise"],
-        "coupling": rng.normal(size=(shape[0], width, width)),
-        "g": drawn["z"][:, ::-1],
+    errors["z adjoint"] = selftest.fluctuation_adjoint_error(arrays, dtype, shape, True)
+    other = selftest.one_of_each_system()[index % 3]
+    errors |= {
+        f"{name} of {other}": error for name, error in selftest.system_errors(arrays, dtype, other, rows).items()
     }
-    *inputs, g = selftest.converted(arrays, drawn, dtype).values()
-    inputs += [None, None]
-    end, _ = fluctuation.step_forward(arrays, inputs, 0.01, 0, 0)
-    gradients = fluctuation.step_backward(arrays, inputs, (end, g, inputs[3]), 0.01, 0, 0, True)
-    gap = np.vdot(to_numpy(g), to_numpy(end)) - np.vdot(to_numpy(gradients[0]), drawn["z"])
-    errors["z adjoint"] = abs(gap.real) / np.linalg.norm(drawn["z"])
     assert all(error < tolerance for error in errors.values()), f"wrong result for {rows, n, dtype}: {errors}"
 print(f"{len(shapes)} cases hold")

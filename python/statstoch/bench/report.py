@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from ..evaluation.plotting import add_legend, grid
 from ..evaluation.scoring import format_table
-from ..kernels.arrays import TorchArrays, arrays_on, torch_device
+from ..kernels.arrays import libraries_on
 from ..kernels.backend import backend_info
 from ..kernels.checks import describe_size
 from ..version import __version__
@@ -25,14 +25,16 @@ def _processor() -> str:
 
 def run_benchmark(device: str, rounds: int, full: bool, progress: bool) -> dict[str, Any]:
     """`full` adds the peers that need compiling, and the sweeps over size."""
-    bench = Bench(arrays_on(device), TorchArrays(torch_device(device)), rounds, with_peers=full)
+    bench = Bench(libraries_on(device), rounds, with_peers=full)
     parts = [bench.overheads, bench.filter_step, bench.fluctuations]
     if bench.on_cpu:
         parts = [bench.share_of_peak, bench.threads, *parts, *([bench.adjoint_memory] if full else [])]
     bar = tqdm([*parts, bench.against_peers], "measuring", disable=None if progress else True, leave=False)
-    rows = [row for part in bar for row in part()]
+    with bench.on_its_device():
+        rows = [row for part in bar for row in part()]
+        scaling = bench.scaling() if full else []
     setting = {"version": __version__, "device": device, "processor": _processor(), **backend_info()}
-    return {"setting": setting, "rows": rows, "scaling": bench.scaling() if full else []}
+    return {"setting": setting, "rows": rows, "scaling": scaling}
 
 
 def format_rows(rows: list[Row]) -> str:

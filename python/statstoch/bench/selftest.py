@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import reference, stepping
-from ..kernels.arrays import Arrays, TorchArrays, arrays_on, to_numpy, torch_device
+from ..kernels import backend, reference, stepping
+from ..kernels.arrays import Arrays, TorchArrays, libraries_on, to_numpy
 from ..kernels.fluctuation import fluctuation_step
+from ..kernels.fluctuation_calls import step_backward, step_forward
 from ..statistics.simulation import simulate
-from ..systems.integration import integrate
+from ..systems.integration import integrate, trajectory
+from ..systems.linearisation import tangent
 from ..systems.lorenz96 import Lorenz96
+from ..systems.quadratic import QuadraticSystem
+from ..systems.system import System
+from ..systems.two_scale import TwoScaleLorenz96
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-11}
-# Ragged sizes that reach each kernel: short rings, a full device, and a ring too long for shared memory.
-SHAPES = ((37, 40), (3, 4), (21, 13), (20_003, 40), (2, 3_100))
+# Ragged sizes that reach each kernel: every way to hold a ring in registers, and one too long for shared memory.
+SHAPES = ((37, 40), (3, 4), (21, 13), (5, 23), (2, 3_100))
+_FULL_DEVICE = (20_003, 40)
 _DT, _STEPS = 0.01, 3
 
 
@@ -66,8 +72,53 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     of_end = arrays.convert("weights", weights, dtype)
     of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, of_end, run, True, False)[:2])
     miss = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
-    errors["adjoint"] = float(abs(miss) / np.linalg.norm(weights))
+    of_start_alone = stepping.advance_back(arrays, start, of_end, run, False, False)[0]
+    errors["adjoint"] = max(float(abs(miss) / np.linalg.norm(weights)), _error(of_start_alone, of_start))
     return errors
+
+
+def one_of_each_system() -> list[System]:
+    triad = ([[0, 1, 2], [1, 0, 2], [2, 0, 1]], [2.0, -1.0, -1.0])
+    return [Lorenz96(9), TwoScaleLorenz96(4, 3, 8.0, c=2.0), QuadraticSystem(3, triad, forcing=1.0, damping=0.5)]
+
+
+def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> dict[str, float]:
+    """Against the system's own equations in NumPy, and complex steps through them."""
+    rng = np.random.default_rng(system.n)
+    u0, direction, weights = rng.normal(size=(3, rows, system.n)).astype(dtype)
+    forcing, damping = np.pad(system.fields([0.0]).reshape(2, -1), ((0, 0), (0, system.n - system.sites)))
+
+    def slope(u: np.ndarray, t: float) -> np.ndarray:
+        return system.bilinear(u, u) + system.apply_linear(u) - damping * u + forcing
+
+    moved = u0.astype(float) + 1e-30j * direction.astype(float)
+    for _ in range(_STEPS):
+        moved = reference.rk4_step(slope, moved, 0.0, _DT)
+    start, along, of_end = (arrays.convert("u", value, dtype) for value in (u0, direction[:, None], weights))
+    errors = {
+        "trajectory": _error(to_numpy(trajectory(system, start, _DT, _STEPS))[-1], moved.real),
+        "tangent": _error(to_numpy(tangent(system, start, along, _DT, _STEPS)[1])[:, 0], 1e30 * moved.imag),
+    }
+    run = system.run(arrays, dtype, _DT, _STEPS)._replace(table=system.table(0.0, _DT, _STEPS, (rows,), arrays, dtype))
+    gradients = {
+        "adjoint": stepping.advance_back(arrays, start, of_end, run, True, isinstance(system, QuadraticSystem))[0]
+    }
+    if isinstance(arrays, TorchArrays):
+        (integrate(system, start.requires_grad_(), _DT, _STEPS) * of_end).sum().backward()
+        gradients["autograd"] = start.grad
+    for name, gradient in gradients.items():
+        miss = (to_numpy(gradient) * direction).sum() - 1e30 * (weights * moved.imag).sum()
+        errors[name] = float(abs(miss) / np.linalg.norm(weights))
+    return errors
+
+
+def higher_moment_error(arrays: Arrays, dtype: str) -> float:
+    u0 = np.random.default_rng(0).normal(2, 3, (30, 9)).astype(dtype)
+    edges = np.linspace(-20, 20, 6)
+    first = simulate(Lorenz96(9), arrays.convert("u0", u0, dtype), _DT, higher_moments=True, bins=edges).isel(time=0)
+    standard = (u0 - u0.mean(0, dtype=float)) / u0.std(0, dtype=float)
+    counts = np.array([np.histogram(site, edges)[0] for site in u0.T])
+    return max(_error(first.kurtosis, (standard**4).mean(0)), _error(first.histogram, counts))
 
 
 def fluctuation_inputs(shape: tuple[int, int, int], coupled: bool) -> dict[str, Any]:
@@ -96,6 +147,20 @@ def fluctuation_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], c
     return max(map(_error, results, reference.fluctuation_step(**inputs, **_Z_OPTIONS)))
 
 
+def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
+    """Without noise the step is linear in z, so ⟨g, step(z)⟩ = ⟨adjoint(g), z⟩."""
+    drawn, rng = fluctuation_inputs(shape, False), np.random.default_rng(1)
+    drawn |= {"noise": 0 * drawn["noise"], "of_end": drawn["z"][:, ::-1]}
+    if coupled:
+        drawn["coupling"] = rng.normal(size=(shape[0], 2 * shape[2], 2 * shape[2]))
+    own = converted(arrays, drawn, dtype)
+    inputs = [own.get(name) for name in ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")]
+    end, _ = step_forward(arrays, inputs, _DT, 0, 0)
+    of_start = step_backward(arrays, inputs, (end, own["of_end"], own["noise"]), _DT, 0, 0, True)[0]
+    gap = np.vdot(drawn["of_end"], to_numpy(end)) - np.vdot(to_numpy(of_start), drawn["z"])
+    return float(abs(gap.real) / np.linalg.norm(drawn["z"]))
+
+
 def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
     """The outputs are quadratic in each input alone, so central differences of any size are exact."""
     inputs, rng = fluctuation_inputs(shape, coupled), np.random.default_rng(1)
@@ -118,19 +183,34 @@ def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int
     return float(max(errors))
 
 
-def run_checks(device: str) -> Iterator[Check]:
-    tensors = TorchArrays(torch_device(device))
-    for arrays in {type(kind): kind for kind in (arrays_on(device), tensors)}.values():
-        for dtype, tolerance in _TOLERANCES.items():
-            label = f"{arrays.library.__name__} {dtype}"
-            cases = [
-                lorenz96_errors(arrays, dtype, shape, varying) for shape, varying in product(SHAPES, (False, True))
-            ]
-            for name in cases[0]:
-                yield Check(f"Lorenz-96 {name}, {label}", float(np.max([case[name] for case in cases])), tolerance)
-            steps = list(product(((3, 501, 7), (1, 2, 1), (2, 45, 20)), (False, True)))
-            errors = [fluctuation_error(arrays, dtype, *case) for case in steps]
-            yield Check(f"Z step and its noise, {label}", float(np.max(errors)), tolerance)
-            if isinstance(arrays, TorchArrays):
-                errors = [fluctuation_gradient_error(arrays, dtype, *case) for case in steps]
-                yield Check(f"Z step gradients, {label}", float(np.max(errors)), tolerance)
+def kernel_checks(arrays: Arrays, full_size: bool = True) -> Iterator[Check]:
+    """Without `full_size` the same kernels are reached, but no ensemble fills a device."""
+    shapes = (*SHAPES, _FULL_DEVICE) if full_size else SHAPES
+    steps = list(product(((3, 501 if full_size else 9, 7), (1, 2, 1), (2, 45, 20)), (False, True)))
+    for dtype, tolerance in _TOLERANCES.items():
+        label = f"{arrays.library.__name__} {dtype}"
+        cases = [lorenz96_errors(arrays, dtype, shape, varying) for shape, varying in product(shapes, (False, True))]
+        for name in cases[0]:
+            yield Check(f"Lorenz-96 {name}, {label}", float(np.max([case[name] for case in cases])), tolerance)
+        yield Check(f"Higher moments, {label}", higher_moment_error(arrays, dtype), tolerance)
+        for system in one_of_each_system():
+            for name, error in system_errors(arrays, dtype, system).items():
+                yield Check(f"{type(system).__name__} {name}, {label}", error, tolerance)
+        errors = [fluctuation_error(arrays, dtype, *case) for case in steps]
+        yield Check(f"Z step and its noise, {label}", float(np.max(errors)), tolerance)
+        errors = [fluctuation_adjoint_error(arrays, dtype, *case) for case in steps]
+        yield Check(f"Z step adjoint, {label}", float(np.max(errors)), tolerance)
+        if isinstance(arrays, TorchArrays):
+            errors = [fluctuation_gradient_error(arrays, dtype, *case) for case in steps]
+            yield Check(f"Z step gradients, {label}", float(np.max(errors)), tolerance)
+
+
+def run_checks(device: str, full_size: bool = True) -> Iterator[Check]:
+    """With each array library that works on the device."""
+    libraries = libraries_on(device)
+    before = {} if device == "cpu" else backend.cuda().launch_counts()
+    for arrays in libraries:
+        yield from kernel_checks(arrays, full_size)
+    if before:
+        missed = [name for name, count in backend.cuda().launch_counts().items() if count == before[name]]
+        yield Check(f"CUDA kernels not reached, of {len(before)} {' '.join(missed)}".strip(), len(missed), 0)

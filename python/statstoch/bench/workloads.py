@@ -1,7 +1,7 @@
 """The measurements. Each returns rows of a table, and checks its contenders against each other first."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..kernels import backend, reference
-from ..kernels.arrays import Arrays, TorchArrays, to_numpy
+from ..kernels.arrays import Arrays, CupyArrays, TorchArrays, to_numpy
 from ..kernels.fluctuation import fluctuation_step
 from ..statistics.simulation import simulate
 from ..systems.integration import integrate
@@ -46,14 +46,25 @@ def kernel_threads(count: int) -> Iterator[None]:
 
 
 class Bench:
-    def __init__(self, arrays: Arrays, tensors: TorchArrays, rounds: int, with_peers: bool) -> None:
-        self.arrays, self.tensors, self.rounds, self.with_peers = arrays, tensors, rounds, with_peers
-        self.on_cpu = arrays.device == "cpu"
+    def __init__(self, libraries: list[Arrays], rounds: int, with_peers: bool) -> None:
+        self.arrays, self.rounds, self.with_peers = libraries[0], rounds, with_peers
+        # None where torch has no CUDA.
+        self.tensors = next((kind for kind in libraries if isinstance(kind, TorchArrays)), None)
+        self.on_cpu = self.arrays.device == "cpu"
+
+    def on_its_device(self) -> AbstractContextManager[Any]:
+        """CuPy's own operations run on its current device, wherever their operands lie."""
+        if isinstance(self.arrays, CupyArrays):
+            return self.arrays.library.cuda.Device(int(self.arrays.device.partition(":")[2]))
+        return nullcontext()
 
     def _times(self, contenders: dict[str, Work], repeats: int = 1) -> dict[str, float]:
         def finished(work: Work) -> None:
             work()
-            torch.cuda.synchronize(self.tensors.place)
+            if self.tensors:
+                torch.cuda.synchronize(self.tensors.place)
+            else:
+                self.arrays.library.cuda.Device().synchronize()
 
         if not self.on_cpu:
             contenders = {name: partial(finished, work) for name, work in contenders.items()}
@@ -66,13 +77,15 @@ class Bench:
         return [{"work": work, "contender": name, "seconds": t, "ratio": t / first} for name, t in times.items()]
 
     def _integrators(self, u: np.ndarray, steps: int, every_peer: bool) -> dict[str, Work]:
-        own, tensor = (kind.convert("u", u, "float64") for kind in (self.arrays, self.tensors))
+        own = self.arrays.convert("u", u, "float64")
         contenders: dict[str, Work] = {OURS: partial(integrate, Lorenz96(u.shape[1]), own, DT, steps)}
         if not isinstance(self.arrays, TorchArrays):
             name = "NumPy" if self.on_cpu else "CuPy"
             contenders[name] = partial(peers.with_library(self.arrays.library), own, steps)
-        contenders["torch"] = partial(peers.with_library(torch), tensor, steps)
-        if self.with_peers and every_peer:
+        if self.tensors:
+            tensor = self.tensors.convert("u", u, "float64")
+            contenders["torch"] = partial(peers.with_library(torch), tensor, steps)
+        if self.tensors and self.with_peers and every_peer:
             contenders["torch.compile"] = partial(peers.compiled_torch(), tensor, steps)
         if self.with_peers and self.on_cpu and find_spec("jax"):
             contenders |= {name: partial(run, u, steps) for name, run in peers.jax_layouts().items()}
@@ -112,12 +125,15 @@ class Bench:
     def overheads(self) -> list[Row]:
         rows, system = [], Lorenz96()
         for dtype in ("float32", "float64"):
-            u, tensor = (kind.convert("u", _states(MEMBERS, SITES), dtype) for kind in (self.arrays, self.tensors))
+            u = self.arrays.convert("u", _states(MEMBERS, SITES), dtype)
             contenders: dict[str, Work] = {
                 "integrate": partial(integrate, system, u, DT, STEPS),
                 "simulate, every step": partial(simulate, system, u, DT * STEPS, DT),
-                "forward and adjoint": partial(_differentiate, system, tensor, STEPS),
+                "with the covariance": partial(simulate, system, u, DT * STEPS, DT, covariance=True),
             }
+            if self.tensors:
+                tensor = self.tensors.convert("u", _states(MEMBERS, SITES), dtype)
+                contenders["forward and adjoint"] = partial(_differentiate, system, tensor, STEPS)
             rows += self._ratios(f"cost over integrate, {dtype}", contenders, 4)
         return rows
 
@@ -166,6 +182,9 @@ class Bench:
                 )
 
             forward[f"{'NumPy' if self.on_cpu else 'CuPy'}, its own generator"] = plain
+        rows = self._ratios("Z step, complex128", forward)
+        if not self.tensors:
+            return rows
         kinds = ("complex64", "complex64", "float32", "float32")
         tensors = [
             self.tensors.convert(n, v, kind).requires_grad_()
@@ -180,7 +199,7 @@ class Bench:
             return peers.plain_fluctuation_step(z, rate, damping, noise, dt, torch.randn_like(z))
 
         backward: dict[str, Work] = {OURS: partial(both_ways, fluctuation_step), "torch": partial(both_ways, eager)}
-        return self._ratios("Z step, complex128", forward) + self._ratios("Z step and backward, complex64", backward)
+        return rows + self._ratios("Z step and backward, complex64", backward)
 
     def scaling(self) -> list[Row]:
         """Time per site and step over ensemble size and ring length. Slow peers sit out the largest sizes."""

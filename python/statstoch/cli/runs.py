@@ -122,9 +122,7 @@ def _fitting_model(system: System) -> Surrogate:
     if system.kernel.name == "two_scale":
         return load_model("two-scale")
     if system.kernel.name != "lorenz96":
-        raise ValueError(
-            NO_SHIPPED_MODEL
-        )
+        raise ValueError(NO_SHIPPED_MODEL)
     values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
     spectra = [np.abs(np.fft.rfft(value)) for value in values if np.shape(value)[-1:] == (system.n,)]
     highest = max([0] + [int(np.nonzero(part > 1e-5 * part.max())[-1].max(initial=0)) for part in spectra])

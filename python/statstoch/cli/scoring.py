@@ -75,9 +75,7 @@ def demo(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     source = getattr(arguments, "system.source")
     if source and source not in SHIPPED and not arguments.model:
-        raise ValueError(
-            NO_SHIPPED_MODEL
-        )
+        raise ValueError(NO_SHIPPED_MODEL)
     model = load_model(arguments.model or source or "homogeneous")
     if (
         source

@@ -143,7 +143,8 @@ class Arrays:
             scratch.append(self.empty((size,), "uint8"))
             return self.address(scratch[-1])
 
-        return getattr(getattr(backend.cuda(), precision), kernel)((index, stream, allocate), fields)
+        context = {"device": index, "stream": stream, "allocate": allocate}
+        return getattr(getattr(backend.cuda_for(index), precision), kernel)(context, fields)
 
 
 class CupyArrays(Arrays):
@@ -247,6 +248,29 @@ def check_device(device: str) -> None:
     index = device_index(device)
     if index is not None and index >= (count := backend.cuda().device_count()):
         raise ValueError(f"There is no {device}: this machine has {count} GPUs.")
+    if index is not None:
+        backend.cuda_for(index)
+
+
+def why_torch_lacks_cuda() -> str:
+    import torch
+
+    if torch.version.cuda is None:
+        return "This build of torch has no CUDA support. Install one that has, or use the CPU."
+    return (
+        f"This torch is built for CUDA {torch.version.cuda} but cannot use the GPU, so the NVIDIA driver is probably "
+        "too old for it. Update the driver, or install a torch that is built for an older CUDA."
+    )
+
+
+def libraries_on(device: str) -> list[Arrays]:
+    """Each array library that works on a device."""
+    import torch
+
+    first = arrays_on(device)
+    if isinstance(first, TorchArrays) or (device != "cpu" and not torch.cuda.is_available()):
+        return [first]
+    return [first, TorchArrays(torch_device(device))]
 
 
 def torch_device(device: str) -> Any:
@@ -255,7 +279,7 @@ def torch_device(device: str) -> Any:
     survive_fork()
     check_device(device)
     if device != "cpu" and not torch.cuda.is_available():
-        raise RuntimeError("This build of torch has no CUDA support. Install one that has, or use the CPU.")
+        raise RuntimeError(why_torch_lacks_cuda())
     return torch.empty(0, device=device).device
 
 
@@ -268,4 +292,7 @@ def arrays_on(device: str) -> Arrays:
         import cupy
 
         return CupyArrays(int(device.partition(":")[2] or cupy.cuda.Device().id))
-    return TorchArrays(torch_device(device))
+    try:
+        return TorchArrays(torch_device(device))
+    except RuntimeError as error:
+        raise RuntimeError(f"{error} CuPy would do as well: it comes with the extras cuda12 and cuda13.") from None

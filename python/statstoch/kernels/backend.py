@@ -1,6 +1,7 @@
 """The compiled modules: which instruction set, how many threads, and whether there is a GPU."""
 
 import os
+import re
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +13,14 @@ cpu: Any = import_module("._cpu", __package__)
 
 
 def set_num_threads(count: int) -> None:
-    """Set how many threads the CPU kernels use. Results do not depend on it; other libraries are left alone."""
+    """Set how many threads the CPU kernels use. Results do not depend on it; other libraries are left alone.
+
+    Args:
+        count: 1 to 4,096. The default is the number of CPUs that the process may use, or `OMP_NUM_THREADS`.
+
+    Example:
+        >>> ss.set_num_threads(ss.backend_info()["threads"])
+    """
     cpu.set_thread_count(whole_number("The number of threads", count, least=1, below=4097))
 
 
@@ -39,6 +47,26 @@ def _cuda_module() -> Any:
         return None
 
 
+def _lack_of_code(module: Any, index: int) -> str | None:
+    """Machine code runs on later chips of its own generation. PTX runs on any later chip, if the driver is new enough."""
+    chip, only_ptx = module.capability(index), False
+    for entry in module.architectures.split():
+        match = re.fullmatch(r"(\d+)([af]?)(-real|-virtual)?", entry)
+        if match is None:
+            return None
+        built, fits = int(match[1]), chip == int(match[1]) if match[2] == "a" else chip >= int(match[1])
+        if fits and match[3] != "-virtual" and built // 10 == chip // 10:
+            return None
+        only_ptx |= fits and match[3] != "-real"
+    if only_ptx and module.driver_compiles_ptx():
+        return None
+    cause = "only PTX, which this driver is too old to compile" if only_ptx else "no code"
+    return (
+        f"For cuda:{index}, which is sm_{chip}, this build ({module.architectures}) has {cause}. "
+        f"Reinstall from source with CUDAARCHS={chip}."
+    )
+
+
 def _cuda_state() -> dict[str, Any]:
     module = _cuda_module()
     devices = 0
@@ -48,10 +76,12 @@ def _cuda_state() -> dict[str, Any]:
         reason = f"This build has no CUDA kernels: {note.read_text()}"
     if module is not None:
         try:
-            devices, reason = module.device_count(), None
+            devices = module.device_count()
+            lacks = [_lack_of_code(module, index) for index in range(devices)]
+            reason = None if None in lacks else next(iter(lacks), "No NVIDIA GPU was found.")
         except RuntimeError as error:
             reason = f"No usable NVIDIA driver or GPU was found. {error}"
-    return {"built": module is not None, "available": devices > 0, "devices": devices, "reason": reason}
+    return {"built": module is not None, "available": reason is None, "devices": devices, "reason": reason}
 
 
 @cache
@@ -63,8 +93,26 @@ def cuda() -> Any:
     return _cuda_module()
 
 
+_checked_devices: set[int] = set()
+
+
+def cuda_for(index: int) -> Any:
+    """The same, for one device."""
+    module = cuda()
+    if index not in _checked_devices and index < module.device_count():
+        if reason := _lack_of_code(module, index):
+            raise RuntimeError(reason)
+        _checked_devices.add(index)
+    return module
+
+
 def backend_info() -> dict[str, Any]:
-    """The instruction set in use and those supported, the thread count, and the state of CUDA."""
+    """The instruction set in use and those supported, the thread count, and the state of CUDA.
+
+    Example:
+        >>> ss.backend_info()["threads"] >= 1
+        True
+    """
     return {
         "instruction_set": cpu.instruction_set(),
         "instruction_sets": cpu.instruction_sets(),

@@ -3,7 +3,8 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -112,6 +113,17 @@ def validation_errors(closure: Closure, loss: Loss, runs: Series) -> dict[str, f
     return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
 
 
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """cuDNN would round an LSTM's pass over a history to 10 bits, but not the single steps that carry it on."""
+    before, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = before
+
+
+@_without_tf32()
 def train(
     runs: Statistics,
     equilibrium: Equilibrium,

@@ -10,6 +10,8 @@
 
 #define __global__
 #define __device__
+#define __forceinline__ inline
+#define CUDART_VERSION 13000
 #define __shared__
 #define __launch_bounds__(...)
 // Turns the declaration of the shared array into that of a pointer, so each block can get exactly its own
@@ -28,7 +30,11 @@ enum cudaError_t {
   cudaErrorInvalidDevice,
   cudaErrorLaunchFailure
 };
-enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount };
+enum cudaDeviceAttr {
+  cudaDevAttrMultiProcessorCount,
+  cudaDevAttrComputeCapabilityMajor,
+  cudaDevAttrComputeCapabilityMinor
+};
 typedef struct CUstream_st* cudaStream_t;
 
 struct cudaLaunchConfig_t {
@@ -40,6 +46,7 @@ struct cudaLaunchConfig_t {
 const char* cudaGetErrorString(cudaError_t error);
 cudaError_t cudaGetLastError();
 cudaError_t cudaGetDeviceCount(int* count);
+cudaError_t cudaDriverGetVersion(int* version);
 cudaError_t cudaGetDevice(int* device);
 cudaError_t cudaSetDevice(int device);
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device);

@@ -15,10 +15,13 @@
 dim3 threadIdx, blockIdx, gridDim;
 double (*shim_shared_memory)[];
 
-// The tests read these to see where the last launch went.
+// The tests read these to see where the last launch went, and set the others to pose as another device. With
+// one multiprocessor, small ensembles take the paths that are meant for large ones.
 extern "C" {
 __attribute__((visibility("default"))) long shim_last_device, shim_last_stream, shim_current_device,
-    shim_shuffles;
+    shim_shuffles, shim_most_blocks;
+__attribute__((visibility("default"))) long shim_processors = 1, shim_capability = 80,
+                                            shim_driver = CUDART_VERSION;
 }
 
 namespace {
@@ -120,6 +123,8 @@ cudaError_t shim_launch(const cudaLaunchConfig_t& config, const std::function<vo
   }
   shim_last_device = shim_current_device;
   shim_last_stream = reinterpret_cast<long>(config.stream);
+  if (config.gridDim.x > shim_most_blocks && config.dynamicSmemBytes > threads * sizeof(double))
+    shim_most_blocks = config.gridDim.x;
   thread_body = &thread;
   gridDim = config.gridDim;
   for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
@@ -147,8 +152,12 @@ cudaError_t cudaSetDevice(int device) {
   return cudaSuccess;
 }
 
-// So few processors that small test ensembles reach the kernels meant for large ones.
-cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) { return *value = 1, cudaSuccess; }
+cudaError_t cudaDriverGetVersion(int* version) { return *version = int(shim_driver), cudaSuccess; }
+
+cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
+  const long values[] = {shim_processors, shim_capability / 10, shim_capability % 10};
+  return *value = int(values[attribute]), cudaSuccess;
+}
 
 cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t) {
   memset(memory, value, bytes);
