@@ -5,6 +5,7 @@ TORCH := torch==2.13.0
 BUILD := --no-build-isolation --config-settings=build-dir=build/package
 # Without a GPU, the kernels of one architecture check as much as those of all.
 ONE_ARCHITECTURE := $(if $(CUDAARCHS)$(shell command -v nvidia-smi),,CUDAARCHS=80-real)
+PORTABLE := --config-settings=cmake.define.STATSTOCH_PORTABLE
 SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
@@ -32,7 +33,7 @@ bench: $(VENV)/.package
 
 wheel: $(VENV)/.package $(VENV)/.tools
 	rm -rf build/wheel dist
-	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . $(BUILD) --config-settings=cmake.define.STATSTOCH_PORTABLE=ON
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel . $(BUILD) $(PORTABLE)=ON
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
 	$(BIN)/auditwheel show dist/*.whl
 
@@ -54,7 +55,7 @@ $(VENV)/.created:
 $(VENV)/.package: $(VENV)/.created $(SOURCES)
 	rm -rf build/development
 	$(BIN)/pip install --quiet --no-compile $(TORCH) & download=$$!; \
-	  $(ONE_ARCHITECTURE) $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/development . $(BUILD) && wait $$download
+	  $(ONE_ARCHITECTURE) $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/development . $(BUILD) $(PORTABLE)=OFF && wait $$download
 	$(BIN)/pip install --quiet --no-compile --no-deps --force-reinstall build/development/*.whl
 	$(BIN)/pip install --quiet --no-compile build/development/*.whl
 	touch $@
