@@ -36,7 +36,6 @@ LOOPS = [
     Loop("reverse step", "RingAdjoint<float, Shape<5, false>, false, false>", 0.6),
     Loop("reverse step, with coefficient gradients", "RingAdjoint<float, Shape<5, false>, false, true>", 0.6),
     Loop("tile stages, Lorenz-96", "TileForward<float, LongRing<float> >", 0.2, stages=4),
-    Loop("tile stages, two-scale", "TileForward<float, TwoScaleFormula<float> >", 0.18, stages=9),
     Loop("Z step", "ZStep<float, true>", 0.3),
 ]
 

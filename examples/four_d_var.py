@@ -9,7 +9,7 @@ truth = ss.integrate(system, noise[0], dt=0.01, steps=2000)
 
 
 def window(u):
-    return torch.stack([u := ss.integrate(system, u, dt=0.01, steps=5) for _ in range(10)])
+    return ss.trajectory(system, u, dt=0.01, steps=50, every=5)[1:]
 
 
 background, observations = truth + noise[1], window(truth) + 0.5 * noise[2:]

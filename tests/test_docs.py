@@ -1,11 +1,14 @@
 """The manual's code samples and the examples run."""
 
+import doctest
 import re
 import runpy
 import shlex
 from importlib.util import find_spec
+from inspect import isfunction
 from pathlib import Path
 
+import numpy as np
 import pytest
 import statstoch as ss
 from conftest import run_python
@@ -38,6 +41,14 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in ss.__all__ if f"`{name}" not in text] == []
 
 
+@pytest.mark.parametrize("name", [name for name in ss.__all__ if isfunction(getattr(ss, name))])
+def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(getattr(ss, name).__doc__, {"ss": ss, "np": np}, name, None, None)
+    assert test.examples
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
+
+
 def example(name):
     return runpy.run_path(ROOT / "examples" / f"{name}.py")
 
@@ -54,6 +65,19 @@ def test_designed_forcing_is_confirmed_by_monte_carlo():
 def test_four_d_var_beats_its_observations():
     background, analysis = example("four_d_var")["errors"]
     assert analysis < 0.4 < background
+
+
+def test_a_closure_trained_online_is_as_good_as_wilkss():
+    errors = example("online_closure")["errors"]
+    assert errors["learned"] < 1.05 * errors["wilks"]
+
+
+@pytest.mark.skipif(not find_spec("dapper"), reason="needs the `peers` extra")
+def test_dappers_extended_filter_and_two_scale_experiment():
+    output = run_python((ROOT / "examples/dapper_ekf.py").read_text())
+    extended, theirs, ours = map(float, re.findall(r"error ([\d.]+)", output))
+    assert extended == pytest.approx(0.24, abs=0.02)
+    assert ours == pytest.approx(theirs, rel=0.1)
 
 
 @pytest.mark.skipif(not find_spec("dapper"), reason="needs the `peers` extra")

@@ -136,3 +136,13 @@ def test_results_of_the_same_layout_share_nothing(rng):
     assert second.identical(kept)
     assert not second.site.encoding
     assert not first.mean_field.any()
+
+
+def test_higher_moments_and_histograms_merge_over_shards(rng):
+    u0, edges = rng.gamma(2, 2, (70_001, 5)), np.linspace(-5, 15, 9)
+    last = ss.simulate(ss.Lorenz96(5), u0, 0.02, 0.01, higher_moments=True, bins=edges).isel(time=-1)
+    end = ss.integrate(ss.Lorenz96(5), u0, 0.01, 2)
+    standard = (end - end.mean(0)) / end.std(0)
+    assert_allclose(last.skewness, (standard**3).mean(0), rtol=1e-8)
+    assert_allclose(last.kurtosis, (standard**4).mean(0), rtol=1e-8)
+    assert (last.histogram.values == [np.histogram(site, edges)[0] for site in end.T]).all()

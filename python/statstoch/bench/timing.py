@@ -41,3 +41,9 @@ def peak_memory(work: Work) -> int | None:
         return None
     work()
     return high_water() - before
+
+
+def print_ratios(work: str, contenders: dict[str, Work], rounds: int = 5) -> None:
+    """The first contender's time, and the others' over it."""
+    (_, first), *others = best_times(contenders, rounds).items()
+    print(f"{work}: {1e3 * first:.3g} ms; " + ", ".join(f"{name} {seconds / first:.3g}x" for name, seconds in others))

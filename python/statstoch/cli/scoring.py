@@ -100,7 +100,8 @@ def evaluate(arguments: Namespace) -> None:
             mean, energy = scores["kernel_mean"], scores["kernel_energy"]
             print(f"Kernel: at most {mean:.4f} off in the mean, {energy:.3%} in the energy.")
             print(
-                f"Surrogate {arguments.model or 'homogeneous'}: response error of the mean {scores['surrogate_mean']:.1%}."
+                f"Surrogate {arguments.model or 'homogeneous'}: "
+                f"response error of the mean {scores['surrogate_mean']:.1%}."
             )
             _save(figure, path)
             return

@@ -48,7 +48,7 @@ def _cuda_module() -> Any:
 
 
 def _lack_of_code(module: Any, index: int) -> str | None:
-    """Machine code runs on later chips of its own generation. PTX runs on any later chip, if the driver is new enough."""
+    """Machine code runs on later chips of its own generation. PTX runs on any later chip, given a new driver."""
     chip, only_ptx = module.capability(index), False
     for entry in module.architectures.split():
         match = re.fullmatch(r"(\d+)([af]?)(-real|-virtual)?", entry)

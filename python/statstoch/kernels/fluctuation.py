@@ -40,6 +40,11 @@ def fluctuation_step(
 
     Returns:
         z', and the sum over members of |z'|² / (members − 1).
+
+    Example:
+        >>> z, variance = ss.fluctuation_step(np.ones((500, 7), complex), rate=1j, damping=2.0, noise=0.5, dt=0.01)
+        >>> variance.shape
+        (7,)
     """
     z = _as_array("z", z)
     kind, shape = dtype_name(z), z.shape
