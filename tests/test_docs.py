@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import statstoch as ss
+import xarray as xr
 from conftest import run_python
 from statstoch.cli import main
 from statstoch.cli.parser import build_parser
@@ -44,7 +45,9 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("name", [name for name in ss.__all__ if isfunction(getattr(ss, name))])
 def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    test = doctest.DocTestParser().get_doctest(getattr(ss, name).__doc__, {"ss": ss, "np": np}, name, None, None)
+    test = doctest.DocTestParser().get_doctest(
+        getattr(ss, name).__doc__, {"ss": ss, "np": np, "xr": xr}, name, None, None
+    )
     assert test.examples
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
 

@@ -75,8 +75,8 @@ def test_members_follow_the_statistics_and_leave_them_alone(model):
 
 def test_it_forecasts_a_bump_on_another_ring_site_by_site(model, rng):
     system = ss.Lorenz96(20, bump(20))
-    truth = ss.simulate(system, rng.normal(0, 2, (65_536, 20)), 2.0, 0.025, 0.05)
-    forecast = model.forecast(system, white_start(20, 0.0, 4.0) | {"mean_field": np.full(20, 1e-3)}, 2.0)
+    truth = ss.simulate(system, rng.normal(1, 2, (65_536, 20)), 2.0, 0.025, 0.05)
+    forecast = model.forecast(system, white_start(20, 1.0, 4.0), 2.0)
     assert np.abs(forecast.mean_field.values - truth.mean_field.values).max() < 0.15
     assert_allclose(forecast.site_variance, truth.site_variance, rtol=0.06)
 

@@ -115,7 +115,7 @@ def learn(
             np.clip(256 * round(operations[share] / cost / runs / 256), _MEMBERS[0], _MEMBERS[1] * count // runs)
         )
         tell(f"Simulating {runs} runs of {members:,} members over {timing.duration:g} time units.")
-        scenarios = draw_scenarios(steady, *spans, runs, times, rng)
+        scenarios = draw_scenarios(steady, spans[0], spans[1], runs, times, rng)
         options = {"dt": timing.dt / timing.substeps, "sample_dt": timing.dt}
         return place.sweep(steady, scenarios, members, timing.duration, 2 * seed + stream, **options)
 

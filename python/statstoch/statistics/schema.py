@@ -130,9 +130,11 @@ def as_cases(
         if any(not part.time.equals(parts[0].time) or set(part) != set(parts[0]) for part in parts):
             raise ValueError(f"The datasets of {name} differ in their times or variables; cut them to common ones.")
         joined = xr.concat(parts, "case", data_vars="all", join="exact", combine_attrs="override")
-        sizes = [part.attrs.get("members") for part in parts]
+        members: list[Any] = [part.attrs.get("members") for part in parts]
         # The smallest ensemble has the most noise.
-        joined.attrs["members"] = min(sizes) if all(isinstance(size, int | np.integer) for size in sizes) else "unknown"
+        joined.attrs["members"] = (
+            min(members) if all(isinstance(size, int | np.integer) for size in members) else "unknown"
+        )
         return joined
     if not isinstance(statistics, xr.Dataset):
         raise TypeError(f"{name} must be an xarray.Dataset or a list of them, not {type(statistics).__name__}.")

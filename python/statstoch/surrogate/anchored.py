@@ -145,9 +145,10 @@ class AnchoredClosure(ReducedClosure):
     def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "AnchoredMemory":
         memory = AnchoredMemory(self, self._controls(fields[:: self.stride]) / self.control_scale)
         times = range(len(history.fields) % self.stride, len(history.fields), self.stride)
-        controls = self._controls(history.fields[times.start :: self.stride]) / self.control_scale if times else []
-        for time, own in zip(times, controls, strict=True):
-            memory.evaluate(torch.cat([history.mean[time], history.variance[time]], 1), own)
+        if times:
+            controls = self._controls(history.fields[times.start :: self.stride]) / self.control_scale
+            for time, own in zip(times, controls, strict=True):
+                memory.evaluate(torch.cat([history.mean[time], history.variance[time]], 1), own)
         return memory
 
     def growth(self) -> Tensor:
@@ -156,7 +157,8 @@ class AnchoredClosure(ReducedClosure):
         scale = torch.cat([self.state_scale, self.state_scale.new_ones(self.memory_size)]) * _NUDGE
         nudges, remembered = torch.diag(scale).tensor_split([len(steady)], 1)
         fields = self.equations.steady_fields.expand(self.stride, len(scale), -1, -1)
-        start = Series(*(steady + nudges)[None].tensor_split([means], 2), fields[:0])
+        mean, variance = (steady + nudges)[None].tensor_split([means], 2)
+        start = Series(mean, variance, fields[:0])
         memory = self.begin(start, fields)
         memory.restore(remembered)
         path = roll_out(self, memory, start, fields, Request())

@@ -92,11 +92,11 @@ class QuadraticSystem(System):
 
     @classmethod
     def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
-        weights = structure.get("energy_weights", np.ones(sites))
+        stored = structure.get("energy_weights", np.ones(sites))
         # The terms were checked when they were first given, at their own precision.
         parts = {name: structure[name] for name in ("linear", "noise")}
         system = cls(sites, (structure["indices"], structure["values"]), energy_weights=None, **parts)
-        weights = weights if weights.any() else None
+        weights = stored if stored.any() else None
         system = system._changed(
             energy_weights=weights, basis=_basis(structure.get("basis", "fourier"), sites, weights)
         )
@@ -150,7 +150,7 @@ class QuadraticSystem(System):
 
         device = next(part.device for part in (self._given_values, self._given_linear) if is_tensor(part))
         given, linear, term_of = (
-            part.flatten().double() if is_tensor(part) else torch.tensor(part, device=device)
+            part.flatten().double() if isinstance(part, torch.Tensor) else torch.tensor(part, device=device)
             for part in (self._given_values, self._given_linear, self._term_of)
         )
         return torch.cat([given.new_zeros(len(self.indices)).index_add(0, term_of, given), linear]), self._layout
