@@ -18,6 +18,10 @@ macro(do_without problem)
   return()
 endmacro()
 
+# CMake would blame nvcc for a bad CUDAARCHS, and cache a good one for every later build in this folder.
+set(requested "$ENV{CUDAARCHS}")
+unset(ENV{CUDAARCHS})
+
 include(CheckLanguage)
 check_language(CUDA)
 if(NOT CMAKE_CUDA_COMPILER)
@@ -52,9 +56,8 @@ endforeach()
 
 if(DEFINED CMAKE_CUDA_ARCHITECTURES)
   set(architectures ${CMAKE_CUDA_ARCHITECTURES})
-elseif(NOT "$ENV{CUDAARCHS}" STREQUAL "")
-  set(architectures $ENV{CUDAARCHS})
-  set(from_environment ON)
+elseif(requested)
+  set(architectures ${requested})
 elseif(present AND present STREQUAL known_present AND NOT STATSTOCH_PORTABLE)
   set(architectures ${present})
 else()
@@ -90,10 +93,6 @@ if(failed)
 endif()
 set(CMAKE_CUDA_ARCHITECTURES ${architectures})
 enable_language(CUDA)
-# CMake has cached CUDAARCHS, which would then bind later builds in this folder, a wheel's too.
-if(from_environment)
-  unset(CMAKE_CUDA_ARCHITECTURES CACHE)
-endif()
 
 pybind11_add_module(_cuda NO_EXTRAS module.cpp fluctuation.cu lorenz96.cu systems.cu)
 target_link_libraries(_cuda PRIVATE statstoch_formulas)

@@ -32,7 +32,7 @@ struct RingForward {
       copy_items(problem.start + row * n, staged, rows * n);
       __syncthreads();
       STATSTOCH_NO_UNROLL
-      for (int64_t sample = 0;; ++sample) {
+      for (int64_t sample = 0; sample <= window.intervals; ++sample) {
         if (trace) copy_items(staged, trace, rows * n), trace += problem.rows * n;
         if (sums) moments.add({staged, rows, n, 1}, pivot, sums), pivot += n, sums += problem.moments.width;
         if (sample == window.intervals) break;

@@ -28,7 +28,7 @@ struct TileForward {
       tile.begin(row);
       tile.publish(kState);
       STATSTOCH_NO_UNROLL
-      for (int64_t sample = 0, step = 0;; ++sample) {
+      for (int64_t sample = 0, step = 0; sample <= window.intervals; ++sample) {
         if (problem.trace) store(problem.trace + sample * problem.rows * tile.n);
         if (window.partials) {
           moments.add(
@@ -69,7 +69,7 @@ struct TileTangent {
           [&](int i, Dual<T>* cell) { cell[kState].change = tangent.start_change[index * tile.n + i]; });
       tile.publish(kState);
       STATSTOCH_NO_UNROLL
-      for (int64_t sample = 0, step = 0;; ++sample) {
+      for (int64_t sample = 0, step = 0; sample <= intervals; ++sample) {
         if (active && (problem.every || sample == intervals)) {
           tile.each([&](int i, Dual<T>* cell) { result[i] = cell[kState].change; });
           result += chunks.rows * tile.n;
