@@ -156,7 +156,7 @@ def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int,
     own = converted(arrays, drawn, dtype)
     inputs = [own.get(name) for name in ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")]
     end, _ = step_forward(arrays, inputs, _DT, 0, 0)
-    of_start = step_backward(arrays, inputs, (end, own["of_end"], own["noise"]), _DT, 0, 0, True)[0]
+    of_start = step_backward(arrays, inputs, (end, own["of_end"], own["noise"]), _DT, 0, 0, coupled)[0]
     gap = np.vdot(drawn["of_end"], to_numpy(end)) - np.vdot(to_numpy(of_start), drawn["z"])
     return float(abs(gap.real) / np.linalg.norm(drawn["z"]))
 
