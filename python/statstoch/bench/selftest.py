@@ -89,7 +89,11 @@ def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> 
     forcing, damping = np.pad(system.fields([0.0]).reshape(2, -1), ((0, 0), (0, system.n - system.sites)))
 
     def slope(u: np.ndarray, t: float) -> np.ndarray:
-        return system.bilinear(u, u) + system.apply_linear(u) - damping * u + forcing
+        # B takes real states only. The imaginary part is too small to have a square.
+        products = system.bilinear(u.real, u.real) + 1j * (
+            system.bilinear(u.real, u.imag) + system.bilinear(u.imag, u.real)
+        )
+        return products + system.apply_linear(u) - damping * u + forcing
 
     moved = u0.astype(float) + 1e-30j * direction.astype(float)
     for _ in range(_STEPS):
