@@ -10,6 +10,7 @@ from ..kernels import backend, reference, stepping
 from ..kernels.arrays import Arrays, TorchArrays, libraries_on, to_numpy
 from ..kernels.fluctuation import fluctuation_step
 from ..kernels.fluctuation_calls import step_backward, step_forward
+from ..statistics.ensembles import perturbed
 from ..statistics.simulation import simulate
 from ..systems.integration import integrate, trajectory
 from ..systems.linearisation import tangent
@@ -125,6 +126,16 @@ def higher_moment_error(arrays: Arrays, dtype: str) -> float:
     return max(_error(first.kurtosis, (standard**4).mean(0)), _error(first.histogram, counts))
 
 
+def draw_error(arrays: Arrays, dtype: str) -> float:
+    """Of a perturbed start, and by how much the mean and variance of its noise miss beyond five standard errors."""
+    u, mean = np.random.default_rng(0).normal(size=(400, 5)).astype("float32"), np.arange(5.0)
+    expected, own = 0.5 * mean + 2 * (u - mean), arrays.convert("u", u, "float32")
+    noisy = perturbed(own, mean, 0.5, 4.0, dtype, noise=np.eye(5), rng=np.random.default_rng(1))
+    noise = to_numpy(noisy) - expected
+    beyond_chance = max(abs(noise.mean()), abs(noise.var() - 1) / 2**0.5) - 5 / noise.size**0.5
+    return max(float(beyond_chance), _error(perturbed(own, mean, 0.5, 4.0, dtype), expected))
+
+
 def fluctuation_inputs(shape: tuple[int, int, int], coupled: bool) -> dict[str, Any]:
     rng = np.random.default_rng(shape)
     entries, _, modes = shape
@@ -197,6 +208,8 @@ def kernel_checks(arrays: Arrays, full_size: bool = True) -> Iterator[Check]:
         for name in cases[0]:
             yield Check(f"Lorenz-96 {name}, {label}", float(np.max([case[name] for case in cases])), tolerance)
         yield Check(f"Higher moments, {label}", higher_moment_error(arrays, dtype), tolerance)
+        if arrays.device != "cpu":
+            yield Check(f"Initial ensembles, {label}", draw_error(arrays, dtype), tolerance)
         for system in one_of_each_system():
             for name, error in system_errors(arrays, dtype, system).items():
                 yield Check(f"{type(system).__name__} {name}, {label}", error, tolerance)
