@@ -106,6 +106,12 @@ def test_a_narrow_start_is_warned_of(model):
     assert any("narrow" in str(warning.message) for warning in told)
 
 
+def test_a_start_locked_to_one_wave_is_warned_of(model):
+    spectrum = np.where(np.arange(21) == 7, 1.5, 0.1)
+    with pytest.warns(ss.RangeWarning, match="One wave"):
+        model.forecast(ss.Lorenz96(forcing=5.0), {"mean_field": np.full(40, 1.6), "mode_variance": spectrum}, 0.2)
+
+
 def test_it_trains_and_is_stored_like_any_closure(model, tmp_path):
     steady = replace(model.equilibrium, spin_up=0.5)
     runs = ss.sweep(

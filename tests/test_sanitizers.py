@@ -29,8 +29,8 @@ def test_emulated_cuda_kernels_under_the_same():
     ("right", "wrong", "symptom"),
     [
         (
-            "copy_items(problem.start + row * n, staged, rows * n);\n      __syncthreads();",
-            "copy_items(problem.start + row * n, staged, rows * n);",
+            "held.move(window.every);\n        __syncthreads();",
+            "held.move(window.every);",
             "wrong result",
         ),
         ("problem.end + row * n, rows * n)", "problem.end + row * n, (rows + 1) * n)", "heap-buffer-overflow"),

@@ -39,6 +39,9 @@ _HISTORY_STEPS = 60
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
 _NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
+# A start whose largest variance is this many times that of a flat spectrum is locked to one wave. Nine in ten
+# training starts are below 3.4.
+_LOCKED_PEAK = 5.0
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 
@@ -124,7 +127,14 @@ class LocalClosure(Closure):
         }
 
     def check_forecast(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        spread = variance[..., : mean.shape[-1]].mean(-1)
+        n = mean.shape[-1]
+        spread = variance[..., :n].mean(-1)
+        if (n * variance[0, :, n:].max(-1) > _LOCKED_PEAK * spread[0]).any():
+            warn(
+                "One wave holds much of this start's variance, as on a weakly forced ring. The closure can miss a "
+                "fifth of the response to such a start; check it with ss.simulate.",
+                RangeWarning,
+            )
         if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():
             warn(
                 "This ensemble is narrow: its spread is small beside its mean. Such ensembles are far from Gaussian, "
