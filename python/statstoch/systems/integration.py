@@ -160,6 +160,10 @@ def advance(
     longest, differentiable = longest_segment(system, t0, dt, steps), arrays is not NUMPY and is_tensor(u0)
     if arrays is NUMPY or (every and arrays.device == "cpu"):
         require_memory("The result", math.prod(shape) * u0.itemsize * (1 if longest >= steps else 2))
+    if arrays is NUMPY and longest >= steps and whole.noise is None and not every:
+        # A filter makes this call at every step, and one segment needs no book-keeping.
+        table = system.table(t0, dt, steps, shape[:-1], arrays, dtype)
+        return stepping.result_of(arrays, u0.reshape(-1, system.n), Run(table, *whole[1:])).reshape(shape)
     if differentiable:
         from ..kernels import stepping_operators
 
