@@ -19,7 +19,17 @@ def analysis_error(experiment, method, cycles):
 
 
 ring = ss.Lorenz96()
-sakov2008.HMM.Dyn.model, sakov2008.HMM.Dyn.linear = ss.step_function(ring), ss.jacobian_function(ring)
+ring_step, jacobian, last = ss.step_function(ring), ss.jacobian_function(ring), {}
+
+
+def remembering_step(x, t, dt):
+    last["start"] = x
+    return ring_step(x, t, dt)
+
+
+# DAPPER's filter asks for the Jacobian at the end of a step, but the step's own is that at its start.
+sakov2008.HMM.Dyn.model = remembering_step
+sakov2008.HMM.Dyn.linear = lambda x, t, dt: jacobian(last["start"], t, dt)
 print(f"Extended Kalman filter: analysis error {analysis_error(sakov2008.HMM, ExtKF(infl=10), 2000):.3f}")
 
 for name, step in (("DAPPER", wilks05.HMM_full.Dyn.model), ("statstoch", ss.step_function(ss.TwoScaleLorenz96()))):
