@@ -12,7 +12,7 @@ parameters.ground_params.set_orography(0.2, 1)
 parameters.atemperature_params.set_thetas(0.2, 0)
 channel = ss.QuadraticSystem.from_qgs(create_tendencies(parameters, return_qgtensor=True)[2])
 
-model = ss.learn(channel, work_dir="qgs-channel")  # about a quarter of an hour; it resumes from that folder
+model = ss.learn(channel, work_dir="qgs-channel")  # it resumes from that folder
 steady, dt = model.equilibrium, model.settings.dt
 
 heating = steady.system.fields([0.0]).reshape(2, -1)[0]
