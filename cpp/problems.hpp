@@ -21,7 +21,8 @@ struct Definition {
 };
 
 // Sums over the rows of x = u - pivot, for the forced variables. A sample has `width` of them, and begins
-// with three rings: x_j; |DFT(x)_k|^2, which counts only together with entry -k; and x_j^2.
+// with three rings: x_j; |DFT(x)_k|^2, which counts only together with entry -k; and x_j^2. The last two
+// follow from the products, so a kernel may leave them zero if it sums those.
 template <class T>
 struct Moments {
   double* sums;    // (samples, width), or null

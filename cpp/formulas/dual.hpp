@@ -21,6 +21,9 @@ struct Dual {
     return {multiply_add(a.value, b.value, c.value),
             multiply_add(a.change, b.value, multiply_add(a.value, b.change, c.change))};
   }
+  friend STATSTOCH_INLINE Dual scaled(T weight, Dual x) {
+    return {scaled(weight, x.value), scaled(weight, x.change)};
+  }
   friend STATSTOCH_INLINE Dual scale_add(T weight, Dual x, Dual c) {
     return {scale_add(weight, x.value, c.value), scale_add(weight, x.change, c.change)};
   }

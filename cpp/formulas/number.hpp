@@ -45,7 +45,11 @@ STATSTOCH_INLINE V multiply_subtract(V a, V b, V c) {
   return multiply_add(a, b, -c);
 }
 
-// weight x + c, for a scalar weight.
+// weight x, and weight x + c, for a scalar weight.
+template <class T, class V>
+STATSTOCH_INLINE V scaled(T weight, V x) {
+  return V(weight) * x;
+}
 template <class T, class V>
 STATSTOCH_INLINE V scale_add(T weight, V x, V c) {
   return multiply_add(V(weight), x, c);

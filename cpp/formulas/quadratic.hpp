@@ -2,8 +2,10 @@
 // multiplied by a variable. Factoring makes most terms cost one multiply-add.
 //
 // The layout begins with where each of the n equations, and then each of their n adjoints, starts in it.
-// There follow: the number of factors; the first bracket; and each factor's variable with its bracket. A
-// bracket is its number of terms, then each term's variable and parameter.
+// There follow: the first bracket; the number of lone products, and each one's factor, variable and
+// parameter; the number of other factors, and each one's variable with its bracket. A bracket is its number
+// of terms, then each term's variable and parameter. In spectral models most products are lone, and a loop of
+// their own spares them a bracket's.
 #pragma once
 
 #include "formulas/number.hpp"
@@ -36,12 +38,12 @@ struct QuadraticFormula {
   template <class V, class Read, class Add>
   STATSTOCH_INLINE void gather_parameters(int i, Read y, V of_slope, Add add) const {
     const int32_t* next = layout + layout[i];
-    V scaled = of_slope;
-    for (int factors = *next++;; --factors) {
-      for (int terms = *next++; terms > 0; --terms, next += 2) add(next[1], scaled, y(next[0]));
-      if (factors == 0) return;
-      scaled = of_slope * y(*next++);
-    }
+    const auto add_bracket = [&](V outside) STATSTOCH_INLINE_LAMBDA {
+      for (int terms = *next++; terms > 0; --terms, next += 2) add(next[1], outside, y(next[0]));
+    };
+    add_bracket(of_slope);
+    for (int lone = *next++; lone > 0; --lone, next += 3) add(next[2], of_slope * y(next[0]), y(next[1]));
+    for (int factors = *next++; factors > 0; --factors) add_bracket(of_slope * y(*next++));
   }
 
  private:
@@ -55,8 +57,11 @@ struct QuadraticFormula {
 
   template <class V, class ReadFactor, class Read>
   STATSTOCH_INLINE V evaluate(const int32_t* next, ReadFactor outer, Read inner, V sum) const {
-    int factors = *next++;
-    for (sum = bracket(next, inner, sum); factors > 0; --factors) {
+    sum = bracket(next, inner, sum);
+    STATSTOCH_NO_UNROLL
+    for (int lone = *next++; lone > 0; --lone, next += 3)
+      sum = multiply_add(outer(next[0]), scaled(weights[next[2]], inner(next[1])), sum);
+    for (int factors = *next++; factors > 0; --factors) {
       const int factor = *next++;
       const V inside = bracket(next, inner, V(T(0)));
       sum = multiply_add(outer(factor), inside, sum);

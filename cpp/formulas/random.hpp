@@ -34,31 +34,39 @@ STATSTOCH_INLINE V horner(V x) {
   }
 }
 
-// The series are in powers of x^2. Float64 has Taylor's; float32 has minimax fits over the range in use,
-// which are good to its rounding with fewer terms.
+// The series are minimax fits in powers of x^2, each good to the rounding of its precision.
 
 // 4 artanh(x) / x, for |x| <= 3 - 2 sqrt(2).
 template <class T>
 struct InverseTanhSeries {
-  static constexpr int terms = sizeof(T) == 8 ? 10 : 4;
+  static constexpr int terms = sizeof(T) == 8 ? 7 : 4;
   static STATSTOCH_INLINE constexpr double coefficient(int i) {
-    constexpr double fit[] = {1, 0.3333338819, 0.1998877073, 0.1493586544};
-    return 4 * (sizeof(T) == 8 ? 1.0 / (2 * i + 1) : fit[i]);
+    constexpr double narrow[] = {1, 0.3333338819, 0.1998877073, 0.1493586544};
+    constexpr double wide[] = {1,
+                               0.333333333332936,
+                               0.20000000026137527,
+                               0.14285708564782415,
+                               0.11111685849724724,
+                               0.09061821023908644,
+                               0.08409914042511081};
+    return 4 * (sizeof(T) == 8 ? wide[i] : narrow[i]);
   }
 };
 
 // Offset 0 is the cosine and 1 is sin(x) / x, for |x| <= pi / 2.
 template <class T, int Offset>
 struct CircularSeries {
-  static constexpr int terms = sizeof(T) == 8 ? 11 : 6 - Offset;
+  static constexpr int terms = (sizeof(T) == 8 ? 9 : 6) - Offset;
   static STATSTOCH_INLINE constexpr double coefficient(int i) {
-    constexpr double fit[2][6] = {
+    constexpr double narrow[2][6] = {
         {1, -0.4999999955, 0.04166664073, -0.001388840351, 2.476188613e-05, -2.607710317e-07},
         {1, -0.166666571, 0.00833301729, -0.0001980661508, 2.600054501e-06}};
-    if (sizeof(T) == 4) return fit[Offset][i];
-    double value = i % 2 ? -1.0 : 1.0;
-    for (int factor = 2; factor <= 2 * i + Offset; ++factor) value /= factor;
-    return value;
+    constexpr double wide[2][9] = {
+        {1, -0.49999999999999983, 0.04166666666666437, -0.0013888888888785652, 2.4801587279148972e-05,
+         -2.755731652522362e-07, 2.087656774083743e-09, -1.1463039364979792e-11, 4.610294119093027e-14},
+        {1, -0.1666666666666626, 0.008333333333291273, -0.00019841269826539749, 2.755731677755483e-06,
+         -2.505189097242762e-08, 1.604841397537275e-10, -7.377057794396148e-13}};
+    return sizeof(T) == 8 ? wide[Offset][i] : narrow[Offset][i];
   }
 };
 
@@ -82,11 +90,18 @@ STATSTOCH_INLINE V minus_two_log(V x) {
                       minus_exponent * V(T(1.3862943611198906)));
 }
 
-// Two independent standard normals from the top 31 bits of two random words.
+// The first half of the Box-Muller transform, from the top 31 bits of a random word.
 template <class V>
-STATSTOCH_INLINE Complex<V> box_muller(V first, V second) {
+STATSTOCH_INLINE V squared_radius(V first) {
   using T = typename Traits<V>::Scalar;
-  const V radius = square_root(minus_two_log(multiply_add(first, V(T(0x1p-31)), V(T(0x1p-32)))));
+  return minus_two_log(multiply_add(first, V(T(0x1p-31)), V(T(0x1p-32))));
+}
+
+// Two independent standard normals, from that and the top 31 bits of a second word.
+template <class V>
+STATSTOCH_INLINE Complex<V> box_muller(V squared, V second) {
+  using T = typename Traits<V>::Scalar;
+  const V radius = square_root(squared);
   // The half angle lies within pi / 2 of zero, where the series need no range reduction.
   const V half_angle = multiply_add(second, V(T(M_PI * 0x1p-31)), V(T(-M_PI / 2)));
   const V square = half_angle * half_angle;
@@ -116,7 +131,7 @@ STATSTOCH_INLINE void four_normals(T (&normals)[4], uint64_t seed, int64_t entry
   STATSTOCH_UNROLL
   for (int i = 0; i < 4; i += 2) {
     const Complex<T> normal =
-        box_muller(Traits<T>::top_31_bits(words[i]), Traits<T>::top_31_bits(words[i + 1]));
+        box_muller(squared_radius(Traits<T>::top_31_bits(words[i])), Traits<T>::top_31_bits(words[i + 1]));
     normals[i] = normal.re, normals[i + 1] = normal.im;
   }
 }

@@ -1,11 +1,9 @@
-// Sums across the lanes, in float64.
+// Sums across the lanes.
 #pragma once
 
 #include "simd/shuffles.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
-
-STATSTOCH_INLINE Vector<double> widened(const Vector<double>& x) { return x; }
 
 // The lower half of the lanes plus the upper. Converting from memory needs no shuffle.
 STATSTOCH_INLINE Vector<double> widened(const Vector<float>& x) {
@@ -20,31 +18,43 @@ STATSTOCH_INLINE Vector<double> widened(const Vector<float>& x) {
 }
 
 // Lane i of the result sums the lanes of items[i stride], if Count is the number of lanes.
-template <int Count, class T>
-STATSTOCH_INLINE Vector<double> fold_lanes(const Vector<T>* items, int stride) {
-  if constexpr (Count == 1) {
+template <class Sum, int Count = Vector<Sum>::lanes, class T>
+STATSTOCH_INLINE Vector<Sum> fold_lanes(const Vector<T>* items, int stride = 1) {
+  constexpr auto order = kLanes<Sum>;
+  if constexpr (Count > kSegment<Sum>) {
+    const Vector<Sum> a = fold_lanes<Sum, Count / 2>(items, stride);
+    const Vector<Sum> b = fold_lanes<Sum, Count / 2>(items + Count / 2 * stride, stride);
+    return alternate_segments<0>(a, b, order) + alternate_segments<1>(a, b, order);
+  } else if constexpr (Count > 1) {
+    const Vector<Sum> a = fold_lanes<Sum, Count / 2>(items, 2 * stride);
+    const Vector<Sum> b = fold_lanes<Sum, Count / 2>(items + stride, 2 * stride);
+    return interleave_within<0>(a, b, order) + interleave_within<1>(a, b, order);
+  } else if constexpr (sizeof(Sum) > sizeof(T)) {
     return widened(*items);
   } else {
-    constexpr auto order = kLanes<double>;
-    const Vector<double> a = fold_lanes<Count / 2>(items, stride);
-    const Vector<double> b = fold_lanes<Count / 2>(items + Count / 2 * stride, stride);
-    if constexpr (Count == 2) return interleave_within<0>(a, b, order) + interleave_within<1>(a, b, order);
-    return alternate_segments<0>(a, b, order) + alternate_segments<1>(a, b, order);
+    return *items;
   }
 }
 
 template <class T>
 STATSTOCH_INLINE double sum_lanes(const Vector<T>& x) {
-  return fold_lanes<Vector<double>::lanes>(&x, 0).raw[0];
+  return fold_lanes<double>(&x, 0).raw[0];
 }
 
-// Adds the sum over the lanes of items[i] to totals[i].
+// Adds lane i to totals[i].
+template <class T>
+STATSTOCH_INLINE void add_widened(Vector<T> x, double* totals) {
+  typedef double Wide __attribute__((vector_size(Vector<T>::lanes * sizeof(double)), aligned(8), may_alias));
+  *reinterpret_cast<Wide*>(totals) += __builtin_convertvector(x.raw, Wide);
+}
+
+// Adds the sum over the lanes of items[i] to totals[i], in float64.
 template <class T>
 void add_lane_sums(const Vector<T>* items, int64_t count, double* totals) {
   using Wide = Vector<double>;
   int64_t i = 0;
   for (; i + Wide::lanes <= count; i += Wide::lanes) {
-    (Wide::load(totals + i) + fold_lanes<Wide::lanes>(items + i, 1)).store(totals + i);
+    (Wide::load(totals + i) + fold_lanes<double>(items + i)).store(totals + i);
   }
   for (int64_t rest = count % Wide::lanes; rest > 0; --rest, ++i) totals[i] += sum_lanes(items[i]);
 }

@@ -4,56 +4,53 @@
 #include "problems.hpp"
 #include "simd/fourier.hpp"
 #include "simd/lane_sums.hpp"
+#include "simd/products.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// Each lane adds up this many members in the working precision; all further sums are in float64.
+// Each lane adds up this many members in the working precision.
 constexpr int kTilesPerBlock = 16;
 
-// Partial sums lie in the order in which they are quickest to make, and `sort` puts their total right: odd
-// powers are negated, the transform is in the plan's order, and the products come last, in patches.
+// Partial sums lie in the order in which they are quickest to make, and `sort` puts their total right: first
+// powers are negated, the transform is in the plan's order, and the products come last.
 template <class T>
 class MomentGatherer {
   using V = Vector<T>;
-  // A patch of products and its factors fill the registers.
-  static constexpr int kPatchRows = 4, kPatchColumns = kVectorRegisters / 8,
-                       kPatch = kPatchRows * kPatchColumns;
+  using Products = ProductGatherer<T, kTilesPerBlock>;
 
  public:
   MomentGatherer(const Integration<T>& problem, const FourierPlan<T>& plan)
       : moments_(problem.moments),
         n_(moments_.sums ? problem.forced : 0),
         plan_(plan),
-        shifted_(n_ ? kTilesPerBlock * tile_room<T>(n_) + kPatchRows : 0),
+        products_(moments_.products_at ? n_ : 0),
+        shifted_(n_ ? kTilesPerBlock * tile_room<T>(n_) : 0),
         sums_(3 * n_),
         zeros_(n_),
         work_(2 * n_) {
-    zeros_.clear(), shifted_.clear();
+    zeros_.clear();
   }
 
   static int64_t partial_width(const Integration<T>& problem) {
     const Moments<T>& moments = problem.moments;
-    const int64_t rows = divide_up(problem.forced, kPatchRows);
-    return moments.products_at ? moments.products_at + rows * (rows + 1) / 2 * kPatchRows * kPatchRows
-                               : moments.width;
+    return moments.products_at ? moments.products_at + Products::width(problem.forced) : moments.width;
   }
 
   void add(const V* tiles, int64_t rows, const T* pivot, double* sums) {
     const int64_t pairs = divide_up(rows, 2 * V::lanes);
     if (moments_.counts_at) add_counts(tiles, rows, sums + moments_.counts_at);
-    if (moments_.products_at || rows % (2 * V::lanes)) {
+    if (rows % (2 * V::lanes)) {
       shift(tiles, rows, 2 * pairs, pivot);
       tiles = shifted_, pivot = zeros_;
     }
-    n_ == kUsualSites ? add_pairs<true>(tiles, pairs, pivot) : add_pairs<false>(tiles, pairs, pivot);
-    add_lane_sums<T>(sums_, 3 * n_, sums);
-    if (moments_.higher_at) add_higher_powers(tiles, 2 * pairs, pivot, sums + moments_.higher_at);
     if (moments_.products_at) {
-      double* target = sums + moments_.products_at;
-      each_patch(n_, [&](int64_t i, int64_t j) {
-        add_patch(tiles + i, tiles + j, 2 * pairs, target), target += kPatch;
-      });
+      products_.add(tiles, 2 * pairs, pivot, sums_, sums + moments_.products_at);
+      add_lane_sums<T>(sums_, n_, sums);
+    } else {
+      n_ == kUsualSites ? add_pairs<true>(tiles, pairs, pivot) : add_pairs<false>(tiles, pairs, pivot);
+      add_lane_sums<T>(sums_, 3 * n_, sums);
     }
+    if (moments_.higher_at) add_higher_powers(tiles, 2 * pairs, pivot, sums + moments_.higher_at);
   }
 
   static void sort(const Integration<T>& problem, const FourierPlan<T>& plan, const double* partial,
@@ -64,26 +61,10 @@ class MomentGatherer {
     for (int64_t position = 0; position < n; ++position)
       sums[n + plan.wavenumber_at(position)] = partial[n + position];
     for (int64_t j = 0; j < n; ++j) sums[j] = -partial[j];
-    if (!moments.products_at) return;
-    double* const products = sums + moments.products_at;
-    partial += moments.products_at;
-    each_patch(n, [&](int64_t first_row, int64_t first_column) {
-      for (int64_t i = first_row; i < first_row + kPatchRows; ++i) {
-        for (int64_t j = first_column; j < first_column + kPatchColumns; ++j, ++partial) {
-          if (i < n && j <= i) products[i * n + j] = products[j * n + i] = *partial;
-        }
-      }
-    });
+    if (moments.products_at) Products::unpack(n, partial + moments.products_at, sums + moments.products_at);
   }
 
  private:
-  template <class Visit>
-  static STATSTOCH_INLINE void each_patch(int64_t n, Visit visit) {
-    for (int64_t i = 0; i < n; i += kPatchRows) {
-      for (int64_t j = 0; j < i + kPatchRows; j += kPatchColumns) visit(i, j);
-    }
-  }
-
   void shift(const V* tiles, int64_t rows, int64_t count, const T* pivot) {
     const int64_t n = n_, stride = tile_room<T>(n);
     for (int64_t tile = 0; tile < count; ++tile) {
@@ -93,28 +74,6 @@ class MomentGatherer {
       for (int64_t j = 0; j < n; ++j) target[j] = source[j] - V(pivot[j]);
       clear_spare_lanes<T>(target, remaining, n);
     }
-  }
-
-  // Patches at the edge reach past the sites, and their spare products are never read.
-  STATSTOCH_INLINE void add_patch(const V* rows, const V* columns, int64_t count, double* target) const {
-    const int64_t stride = tile_room<T>(n_);
-    V patch[kPatch] = {};
-    for (int64_t tile = 0; tile < count; ++tile, rows += stride, columns += stride) {
-      V across[kPatchColumns];
-      STATSTOCH_UNROLL
-      for (int j = 0; j < kPatchColumns; ++j) across[j] = in_register(columns[j]);
-      STATSTOCH_UNROLL
-      for (int i = 0; i < kPatchRows; ++i) {
-        const V down = in_register(rows[i]);
-        STATSTOCH_UNROLL
-        for (int j = 0; j < kPatchColumns; ++j)
-          patch[i * kPatchColumns + j] = multiply_add(down, across[j], patch[i * kPatchColumns + j]);
-      }
-    }
-    V finished[kPatch];
-    STATSTOCH_UNROLL
-    for (int i = 0; i < kPatch; ++i) finished[i] = patch[i];
-    add_lane_sums<T>(finished, kPatch, target);
   }
 
   void add_higher_powers(const V* tiles, int64_t count, const T* pivot, double* target) {
@@ -174,6 +133,7 @@ class MomentGatherer {
   const Moments<T> moments_;
   const int64_t n_;
   const FourierPlan<T>& plan_;
+  Products products_;
   Buffer<V> shifted_, sums_;
   Buffer<T> zeros_;
   Buffer<Complex<V>> work_;

@@ -33,6 +33,12 @@ __attribute__((noinline)) void draw_normals(uint64_t seed, int64_t entry, int64_
     }
   }
   using Numbers = Pack<V, Tiles>;
+  // In one pass, each root would wait for its logarithm's division and series.
+  for (V* mode = normals; mode < normals + 2 * modes; mode += 2) {
+    const Numbers squared = squared_radius(Numbers::of([=](int i) { return mode[i * 2 * modes]; }));
+    STATSTOCH_UNROLL
+    for (int i = 0; i < Tiles; ++i) mode[i * 2 * modes] = squared.item[i];
+  }
   for (V* mode = normals; mode < normals + 2 * modes; mode += 2) {
     meanwhile();
     const Complex<Numbers> normal = box_muller(Numbers::of([=](int i) { return mode[i * 2 * modes]; }),

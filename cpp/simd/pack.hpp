@@ -66,6 +66,11 @@ STATSTOCH_INLINE Pack<Item, Count> multiply_add(const Pack<Item, Count>& a, cons
 }
 
 template <class T, class Item, int Count>
+STATSTOCH_INLINE Pack<Item, Count> scaled(T weight, const Pack<Item, Count>& x) {
+  STATSTOCH_EACH(scaled(weight, x.item[i]));
+}
+
+template <class T, class Item, int Count>
 STATSTOCH_INLINE Pack<Item, Count> scale_add(T weight, const Pack<Item, Count>& x,
                                              const Pack<Item, Count>& c) {
   STATSTOCH_EACH(scale_add(weight, x.item[i], c.item[i]));

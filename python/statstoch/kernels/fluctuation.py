@@ -6,6 +6,8 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
 from .checks import positive_number, unmasked, warn, whole_number
 from .fluctuation_calls import step_forward
@@ -58,7 +60,7 @@ def fluctuation_step(
     given = z
     inputs: tuple[Array, ...] = (z, rate, damping, noise, None, None, None)
     plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
-    if not (plain and is_tensor(z) and _tensors_fit(z, rate, damping, noise)):
+    if not (plain and _already_fit(z, rate, damping, noise)):
         inputs = _fitted(z, rate, damping, noise, coupling, conjugate_coupling, increments, real_modes)
     if is_tensor(z):
         from .fluctuation_operators import fluctuate
@@ -83,8 +85,8 @@ def _watch_for_a_loop(z: Array, end: Array, seed: int) -> None:
     _last_result[seed] = weakref.ref(end)
 
 
-def _tensors_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
-    """Whether CPU tensors can go to the operator as they are. Fitting them would be felt beside a short kernel."""
+def _already_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
+    """Whether arrays on the CPU can be passed on as they are. Fitting them would be felt beside a short kernel."""
     return (
         type(z) is type(rate) is type(damping) is type(noise)
         and z.ndim == 3
@@ -92,8 +94,15 @@ def _tensors_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
         and z.dtype == rate.dtype
         and damping.dtype == noise.dtype
         and dtype_name(noise) == _REAL_OF[dtype_name(z)]
-        and (z.is_cpu and rate.is_cpu and damping.is_cpu and noise.is_cpu)
+        and all(map(_is_ready, (z, rate, damping, noise)))
     )
+
+
+def _is_ready(array: Array) -> bool:
+    if type(array) is np.ndarray:
+        return array.flags.carray and array.dtype.isnative
+    # The operator makes its tensors contiguous.
+    return is_tensor(array) and array.is_cpu
 
 
 def _fitted(

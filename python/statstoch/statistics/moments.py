@@ -95,8 +95,11 @@ def _segment(
     edges = arrays.convert("bins", np.array(plan.edges), "float64") if plan.edges else None
     end, _ = stepping.advance(arrays, u, run, sums=address(sums), pivot=address(pivot), edges=address(edges), **layout)
     sums = to_numpy(sums)
+    n, products_at = system.sites, layout["products_at"]
+    if products_at:
+        sums[:, 2 * n : 3 * n] = sums[:, products_at :: n + 1]
     # The products are bounded by the squares, and there are many of them.
-    if not np.isfinite(sums[:, : layout["products_at"] or None]).all():
+    if not np.isfinite(sums[:, : products_at or None]).all():
         if np.isfinite(to_numpy(end)).all():
             raise stepping.BlowUpError(
                 f"The variances overflowed {dtype} by t = {t + steps * plan.dt:g} with dt = {plan.dt:g}. "
@@ -128,13 +131,21 @@ def _centred(
         np.subtract(part("products_at", n, n), products, out=products)
         if covariance:
             moments["products"] = products
-    if basis.vectors is None:
+    if basis.vectors is not None:
+        power = ((products @ basis.duals) * basis.duals).sum(axis=1)
+    elif layout["products_at"]:
+        power = np.fft.rfft(_sums_by_lag(products)).real / n**2
+    else:
         modes, shift = np.arange(basis.size), np.fft.rfft(offset)
         power = (sums[:, n : n + basis.size] + sums[:, n + -modes % n]) / 2 - count * (shift * shift.conj()).real
         power /= n**2
-    else:
-        power = ((products @ basis.duals) * basis.duals).sum(axis=1)
     return {**moments, "power": np.maximum(power, 0)}
+
+
+def _sums_by_lag(products: np.ndarray) -> np.ndarray:
+    """Of symmetric (samples, n, n) matrices, round the ring."""
+    along = np.stack([products.trace(lag, 1, 2) for lag in range(products.shape[-1] + 1)], -1)
+    return along[:, :-1] + along[:, :0:-1]
 
 
 def merge(first: Moments, second: Moments, basis: Basis) -> Moments:

@@ -1,6 +1,7 @@
 """The terms of a quadratic system: reading them, and laying them out for the kernel."""
 
 from collections import Counter
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -69,9 +70,10 @@ def kernel_layout(terms: np.ndarray, n: int) -> np.ndarray:
         for factor, variable, parameter in _factored(products) if index < n else products:
             brackets.setdefault(factor, []).extend((variable, parameter))
         starts.append(2 * n + len(program))
-        program.append(len(brackets) - 1)
-        for factor, bracket in brackets.items():
-            program += [*([] if factor == LINEAR else [factor]), len(bracket) // 2, *bracket]
+        linear = brackets.pop(LINEAR)
+        lone = [[factor, *bracket] for factor, bracket in brackets.items() if len(bracket) == 2]
+        longer = [[factor, len(bracket) // 2, *bracket] for factor, bracket in brackets.items() if len(bracket) > 2]
+        program += [len(linear) // 2, *linear, len(lone), *chain(*lone), len(longer), *chain(*longer)]
     return np.array(starts + program, np.int32)
 
 
