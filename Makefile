@@ -9,6 +9,9 @@ PORTABLE := --config-settings=cmake.define.STATSTOCH_PORTABLE
 SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
+# Packages are installed without bytecode, so Python must keep what it compiles, or each process would do it anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint format bench wheel wheel-test clean
 
 demo: $(VENV)/.package
