@@ -15,9 +15,10 @@ from ..systems.lorenz96 import Lorenz96
 from ..systems.storage import BUILT_IN, load_system
 from ..systems.system import System
 from ..training.settings import TrainingSettings
+from .ring_protocol import RING_PROTOCOLS
 
 FORMAT_VERSION = 1
-PROTOCOLS = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous", "paper-all", "ring")
+PROTOCOLS = ("homogeneous", "inhomogeneous", "paper-homogeneous", "paper-inhomogeneous", "paper-all", *RING_PROTOCOLS)
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
@@ -107,6 +108,28 @@ class DataSettings:
 
 
 @dataclass(frozen=True)
+class RefinementSettings:
+    """A second round of training, at the longest rollouts, with runs of another protocol added to the first ones."""
+
+    epochs: int = 0  # 0 is no second round
+    learning_rate: float = 1e-3
+    protocol: str = "weak-ring"
+    runs: int = 128
+    members: int = 4096
+    validation_runs: int = 16
+    validation_members: int = 16384
+
+    def __post_init__(self) -> None:
+        whole_number("epochs", self.epochs)
+        positive_number("learning_rate", self.learning_rate)
+        self.data(DataSettings())
+
+    def data(self, first: DataSettings) -> DataSettings:
+        own = {name: value for name, value in vars(self).items() if name in vars(first)}
+        return replace(first, **own, seed=first.seed + 1, files=(), validation_files=())
+
+
+@dataclass(frozen=True)
 class RunSettings:
     """One simulation or forecast. It starts from `initial` if given, or else from the perturbed equilibrium."""
 
@@ -129,6 +152,7 @@ class Configuration:
     data: DataSettings = field(default_factory=DataSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
     training: TrainingSettings = field(default_factory=TrainingSettings)
+    refinement: RefinementSettings = field(default_factory=RefinementSettings)
     learning: LearningSettings = field(default_factory=LearningSettings)
     run: RunSettings = field(default_factory=RunSettings)
 

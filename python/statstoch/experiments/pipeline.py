@@ -13,10 +13,11 @@ from ..statistics.equilibrium import Equilibrium, load_equilibrium
 from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics
 from ..surrogate.model import Surrogate
+from ..training.datasets import split_runs
 from ..training.loop import train
 from .config import Configuration
 from .protocols import protocol_scenarios
-from .ring_protocol import ring_groups
+from .ring_protocol import RING_PROTOCOLS, ring_groups
 from .workplace import Workplace
 
 
@@ -41,8 +42,8 @@ def training_runs(
 
     def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
         rng, spacing = np.random.default_rng([data.seed, validation]), config.model.dt
-        if data.protocol == "ring":
-            return _ring_runs(steady.system.n, count, members, duration, spacing, rng, place)
+        if data.protocol in RING_PROTOCOLS:
+            return _ring_runs(data.protocol, steady.system.n, count, members, duration, spacing, rng, place)
         scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
         dt = spacing if steady.system.usual_dt >= 0.01 else spacing / math.ceil(spacing / steady.system.usual_dt)
         options = {"dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
@@ -67,11 +68,18 @@ def shifted(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.Datas
 
 
 def _ring_runs(
-    n: int, count: int, members: int, duration: float, spacing: float, rng: np.random.Generator, place: Workplace
+    protocol: str,
+    n: int,
+    count: int,
+    members: int,
+    duration: float,
+    spacing: float,
+    rng: np.random.Generator,
+    place: Workplace,
 ) -> xr.Dataset:
     times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
     groups = []
-    for base, scenarios in ring_groups(n, count, times, rng):
+    for base, scenarios in ring_groups(protocol, n, count, times, rng):
         options = {"dt": spacing / math.ceil(spacing / base.dt), "sample_dt": spacing, "covariance": True}
         runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
         # Training is in single precision, and the covariances are large.
@@ -82,4 +90,25 @@ def _ring_runs(
 def train_configured(config: Configuration, place: Workplace, time: TimeOptions | None = None) -> Surrogate:
     steady = reference_equilibrium(config, place)
     runs, validation = training_runs(config, steady, place, time)
-    return train(runs, steady, config.model, config.training, validation=validation, **place.training)
+    # These are made first, so that runs which do not fit together are found before any training is spent.
+    together = _with_added_runs(runs, validation, config, steady, place) if config.refinement.epochs else None
+    model = train(runs, steady, config.model, config.training, validation=validation, **place.training)
+    return _refined(model, *together, config, place) if together else model
+
+
+def _with_added_runs(
+    runs: xr.Dataset, validation: xr.Dataset | None, config: Configuration, steady: Equilibrium, place: Workplace
+) -> tuple[xr.Dataset, xr.Dataset]:
+    runs, validation = split_runs(runs, validation)
+    added, checks = training_runs(replace(config, data=config.refinement.data(config.data)), steady, place)
+    assert checks is not None
+    return as_cases("[data] and [refinement]", [runs, added]), as_cases("[data] and [refinement]", [validation, checks])
+
+
+def _refined(
+    model: Surrogate, runs: xr.Dataset, validation: xr.Dataset, config: Configuration, place: Workplace
+) -> Surrogate:
+    second = config.refinement
+    settings = replace(config.training, epochs=second.epochs, learning_rate=second.learning_rate, first_rollout=0)
+    options = place.training | {"checkpoint_dir": place.folder and place.folder / "refinement"}
+    return train(runs, model.equilibrium, training=settings, validation=validation, initial=model, **options)

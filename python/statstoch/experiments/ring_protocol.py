@@ -14,28 +14,47 @@ from .protocols import random_signal, wave
 
 _FORCINGS = (4.3, 19.0)
 _COMMON_FORCINGS = (7.0, 9.5)
+# Near the onset of chaos, members take a hundred time units to gather in one wave. Any stage of that is a start.
+_WEAK_FORCINGS, _WEAK_SPIN_UPS = (4.4, 6.2), (24.0, 160.0)
+_SPIN_UP = 8.0
 _SCENARIOS_PER_BASE = 8
 _START_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
 
 
+def _any_forcing(rng: np.random.Generator) -> tuple[float, float]:
+    return _log_uniform(_COMMON_FORCINGS if rng.random() < 0.4 else _FORCINGS, rng), _SPIN_UP
+
+
+def _weak_forcing(rng: np.random.Generator) -> tuple[float, float]:
+    return _log_uniform(_WEAK_FORCINGS, rng), round(_log_uniform(_WEAK_SPIN_UPS, rng))
+
+
+def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(*np.log(ends))))
+
+
+# Each draws the mean forcing of a steady state, and the spin-up of its members.
+RING_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing}
+
+
 def ring_groups(
-    n: int, count: int, times: np.ndarray, rng: np.random.Generator
+    protocol: str, n: int, count: int, times: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[Equilibrium, list[Scenario]]]:
     """`count` scenarios in groups, each with the steady state that it starts from. Fields bend only at `times`."""
     for first in range(0, count, _SCENARIOS_PER_BASE):
-        level = float(np.exp(rng.uniform(*np.log(_COMMON_FORCINGS if rng.random() < 0.4 else _FORCINGS))))
+        level, spin_up = RING_PROTOCOLS[protocol](rng)
         uneven = rng.uniform(0, 0.3) * _shape(n, rng) if rng.random() < 0.1 else 0.0
-        base = _rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level)
+        base = _rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level, spin_up)
         size = min(_SCENARIOS_PER_BASE, count - first)
         yield base, [Scenario(_system(n, level, times, rng), **_start(base, rng)) for _ in range(size)]
 
 
-def _rough_equilibrium(system: Lorenz96, level: float) -> Equilibrium:
+def _rough_equilibrium(system: Lorenz96, level: float, spin_up: float) -> Equilibrium:
     """Good enough to draw members from, since each is spun up."""
     mean = 1.18 * level ** (1 / 3)
     variance = level * mean - mean**2
     spectrum = np.full(system.basis.size, variance / system.n)
-    return Equilibrium(system, np.full(system.n, mean), spectrum, dt=0.025 if level < 10 else 0.0125)
+    return Equilibrium(system, np.full(system.n, mean), spectrum, dt=0.025 if level < 10 else 0.0125, spin_up=spin_up)
 
 
 def _shape(n: int, rng: np.random.Generator) -> np.ndarray:

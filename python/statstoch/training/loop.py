@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -131,6 +132,7 @@ def train(
     training: TrainingSettings | None = None,
     *,
     validation: Statistics | None = None,
+    initial: Surrogate | None = None,
     checkpoint_dir: PathLike | None = None,
     device: str = "cpu",
     progress: bool = False,
@@ -142,6 +144,7 @@ def train(
         equilibrium: the steady state that they start from or near.
         model, training: the closure and how it is trained; by default the anchored one, in its usual way.
         validation: the held-out runs; by default, every eighth of `runs`.
+        initial: a model to train on from. Its settings, weights and scaling of inputs are taken over.
         checkpoint_dir: gets a checkpoint after each epoch, and the best model so far. The same call resumes
             from it, and ends as an unbroken run would.
 
@@ -150,21 +153,29 @@ def train(
         >>> runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.8, 1.2, 1.4)], 256, 0.5)
         >>> model = ss.train(runs, eq, ss.ModelSettings(hidden=16), ss.TrainingSettings(epochs=2))
     """
-    model = model or ModelSettings()
+    if not isinstance(initial, Surrogate | None):
+        raise TypeError(f"initial must be a model, as load_model returns, not {type(initial).__name__}.")
+    model = model or (initial.settings if initial else ModelSettings())
     loss_kind, usual_settings = _USUAL[model.closure]
     settings = training or usual_settings()
     place, closure = torch_device(device), build_closure(equilibrium, model, settings.seed)
+    if initial:
+        _require_continuable(initial, equilibrium, model)
+        closure.load_state_dict(initial.weights)
     own, held_out = split_runs(runs, validation)
     steps = settings.rollout or own.sizes["time"]
     per_step = 8 * settings.members * len(model.modes) + 64 * model.hidden
     require_memory("Training", 4 * own.nbytes + 4 * min(settings.batch, own.sizes["case"] * 16) * steps * per_step)
     data = as_series("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
     checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
-    closure.calibrate(data)
+    if not initial:
+        closure.calibrate(data)
     ranges = ranges_of(
         closure.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()), closure.rare_share
     )
     identity = run_identity((own, held_out), equilibrium, model, settings)
+    if initial:
+        identity = fingerprint([identity, *(weights.numpy() for _, weights in sorted(initial.weights.items()))])
 
     closure = closure.to(place, torch.float32)
     data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)
@@ -179,6 +190,7 @@ def train(
             "runs": own.sizes["case"],
             "best_epoch": state.best_epoch,
             "log": state.log,
+            **({"initial": initial.record} if initial else {}),
         }
         return Surrogate(equilibrium, model, state.best_weights, ranges, record)
 
@@ -222,6 +234,16 @@ def train(
                     best_model().save(folder / "best.safetensors", overwrite=True)
                 save_checkpoint(folder / "checkpoint.safetensors", identity, closure, optimizer, state)
     return best_model()
+
+
+def _require_continuable(initial: Surrogate, equilibrium: Equilibrium, model: ModelSettings) -> None:
+    changed = [name for name, value in asdict(model).items() if value != getattr(initial.settings, name)]
+    if changed:
+        raise ValueError(
+            f"The initial model has another {' and '.join(changed)}. Leave `model` out to keep its settings."
+        )
+    if not np.array_equal(equilibrium.mode_variance, initial.equilibrium.mode_variance):
+        raise ValueError("The initial model's weights are relative to its own equilibrium. Give initial.equilibrium.")
 
 
 def _train_epoch(
