@@ -72,9 +72,10 @@ print_ratios("40 exponents over 1,000 time units", contenders, 2)
 # heyoka's batches take one core. RK4 gets the fewest steps that are as accurate after one time unit.
 ss.set_num_threads(1)
 exact = ss.integrate(system, states, 1e-4, 10_000)
-for tolerance in (1e-5, 1e-10):
-    taylor, steps = with_heyoka(tolerance), 20
-    error = np.std(taylor() - exact)
+for wanted in (1e-4, 1e-9):
+    tolerance, steps = 100 * wanted, 20
+    while (error := np.std((taylor := with_heyoka(tolerance))() - exact)) > 2 * wanted:
+        tolerance /= 3
     while np.std(ss.integrate(system, states, 1 / steps, steps) - exact) > error:
         steps += steps // 20
     contenders = {"ours": partial(ss.integrate, system, states, 1 / steps, steps), "heyoka": taylor}

@@ -8,7 +8,7 @@ import statstoch as ss
 import torch
 from conftest import wave
 from statstoch.experiments.config import load_preset
-from statstoch.experiments.pipeline import shifted, train_configured
+from statstoch.experiments.pipeline import train_configured, with_shifts
 from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.experiments.ring_protocol import ring_groups
 from statstoch.experiments.workplace import Workplace
@@ -28,18 +28,25 @@ def runs(model):
 
 
 def test_a_shifted_run_is_the_run_of_the_shifted_ensemble(rng):
-    forcing, damping, u0 = 8 + wave(1) + wave(2, 1.0), 1 + 0.3 * wave(3), rng.normal(2, 3, (50, 40))
+    forcing, u0 = 8 + wave(1) + wave(2, 1.0), rng.normal(2, 3, (50, 40))
 
     def run(shift):
-        system = ss.Lorenz96(40, np.roll(forcing, shift), np.roll(damping, shift))
+        system = ss.Lorenz96(40, np.roll(forcing, shift))
         return ss.simulate(system, np.roll(u0, shift, 1), 0.1, covariance=True)
 
-    copies = shifted(run(0).expand_dims("case"), 5, rng)
+    copies = with_shifts(run(0).expand_dims("case"), 4, rng)
     shifts = [int(copies.forcing[case, 0].argmax("site")) - forcing.argmax() for case in range(5)]
+    assert shifts[0] == 0
     assert len(set(shifts)) > 2
     for case, shift in enumerate(shifts):
         for name, values in run(shift).items():
             np.testing.assert_allclose(copies[name][case], values, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("system", [ss.Lorenz96(), ss.Lorenz96(40, 8 + wave(1), 1 + 0.3 * wave(3))])
+def test_uniform_runs_and_waves_of_damping_get_no_copies(system, rng):
+    run = ss.simulate(system, rng.normal(2, 3, (8, 40)), 0.02).expand_dims("case")
+    assert with_shifts(run, 3, rng).equals(run)
 
 
 def test_all_the_papers_runs_are_those_of_its_two_protocols(rng):

@@ -57,7 +57,7 @@ def draw(rng, *shape):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-5), ("float64", 1e-12)])
-@pytest.mark.parametrize(("slow", "fast"), [(8, 32), (36, 10), (4, 1), (5, 2), (7, 3), (11, 4), (33, 1)])
+@pytest.mark.parametrize(("slow", "fast"), [(8, 32), (36, 10), (4, 1), (5, 2), (7, 3), (11, 4), (33, 1), (6, 5), (16, 4)])
 def test_two_scale_of_any_size(arrays, rng, dtype, tolerance, slow, fast):
     make, slope, n, _ = model("two-scale", slow, fast)
     u, forcing = draw(rng, 19, n), draw(rng, slow)
@@ -70,6 +70,23 @@ def test_two_scale_of_any_size(arrays, rng, dtype, tolerance, slow, fast):
     assert_allclose(run.covariance, np.cov(expected[:, :slow].T), atol=tolerance)
     assert_allclose(system.tendency(u.numpy()), slope(u, forcing, 0.7), atol=1e-11)
     assert_allclose(system.subgrid(expected), 0.8 * 4 / 6 * expected[:, slow:].reshape(19, slow, fast).sum(-1))
+
+
+@pytest.mark.parametrize(("slow", "fast"), [(4, 1), (6, 2), (8, 5), (16, 1)])
+@pytest.mark.parametrize("rows", [1, 2, 9])
+def test_two_scale_derivatives_however_members_are_cut_into_arcs(tensors, rng, slow, fast, rows):
+    make, slope, n, _ = model("two-scale", slow, fast)
+    leaves = draw(rng, rows, n), draw(rng, rows, slow)
+    weights, changes = draw(rng, rows, n), (draw(rng, rows, n), draw(rng, rows, slow))
+
+    def own(u, forcing):
+        return ss.integrate(make(forcing.to(tensors.place), 0.7), u.to(tensors.place), DT, 3).cpu()
+
+    def plain(u, forcing):
+        return plain_path(slope, u, forcing, 0.7, 3)[-1]
+
+    assert_close(*(torch.func.vjp(run, *leaves)[1](weights) for run in (own, plain)), rtol=1e-11, atol=1e-11)
+    assert_close(*(torch.func.jvp(run, leaves, changes) for run in (own, plain)), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize("kind", KINDS)

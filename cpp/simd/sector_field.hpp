@@ -1,7 +1,8 @@
-// The field of two-scale Lorenz-96, with its sectors across the lanes; see tile_field.hpp.
+// The field of two-scale Lorenz-96; see tile_field.hpp.
 //
-// A tile of whole members would overflow the first cache. Here a column of vectors holds the fast variables
-// of as many sectors as there are lanes, so one member fills them, and only a column's ends need a shuffle.
+// A tile of whole members may overflow the first cache, and a few members do not fill one. So each member is
+// cut into equal arcs of whole sectors, which lie across the lanes. A sweep then needs shuffles only at the
+// two ends of the arcs.
 #pragma once
 
 #include "formulas/dual.hpp"
@@ -14,78 +15,62 @@ namespace statstoch::STATSTOCH_TARGET {
 template <class T>
 class SectorField {
   using V = Vector<T>;
-  static constexpr int kLanesEach = V::lanes, kReach = 2;
+  static constexpr int kReach = 2;
+  // Several blocks of this size fit in the first cache. The ends of an arc cost as much as so many variables.
+  static constexpr int64_t kCachedBytes = 9000, kCostOfEnds = 12;
 
  public:
   static constexpr int kTiles = 0;
 
-  // A shuffle has two sources, so the sectors must fill whole vectors or else no more than two. A second
-  // column gives the processor work while the first waits for its slow variables.
   static int64_t members_for(const Integration<T>& problem, int64_t rows) {
-    const int64_t sectors = problem.forced, in_two = 2 * kLanesEach / sectors;
-    if (in_two > 0 && (rows <= in_two || 4 * in_two * sectors >= 3 * 2 * kLanesEach))
-      return least(rows, in_two);
-    int64_t count = 1;
-    while (count * sectors % kLanesEach) count *= 2;
-    return count;
+    return V::lanes / arcs_for(problem, rows);
   }
 
   SectorField(const Integration<T>& problem, int64_t rows)
-      : members(members_for(problem, rows)),
-        forced(divide_up(members * problem.forced, kLanesEach)),
-        size(forced * (problem.n / problem.forced)),
+      : arcs(arcs_for(problem, rows)),
+        members(V::lanes / arcs),
+        forced(problem.forced / arcs),
+        size(problem.n / arcs),
         formula_(problem),
         slow_scheme_(problem.dt),
         fast_scheme_(problem.dt * formula_.gain),
-        n_(problem.n),
-        cells_(members * n_),
-        columns_(forced) {
-    const int64_t sectors = problem.forced, length = formula_.per_sector, used = members * sectors;
-    for (int64_t place = 0; place < used; ++place) {
-      const int64_t column = place / kLanesEach, lane = place % kLanesEach, sector = place / members;
-      int64_t* const own = cells_ + place % members * n_;
-      own[sector] = place;
-      for (int64_t j = 0; j < length; ++j)
-        own[sectors + sector * length + j] = (forced + column * length + j) * kLanesEach + lane;
-    }
-    for (int64_t column = 0; column < forced; ++column) {
-      Column& own = columns_[column];
-      for (int shift = -kReach; shift <= kReach; ++shift)
-        own.slow[shift + kReach] = turn(column, shift, used, 0, 1);
-      const auto fast = [&](int64_t j) {
-        const int64_t shift = (j + kReach * length) / length - kReach;
-        return turn(column, shift, used, forced + j - shift * length, length);
-      };
-      own.before[0] = fast(-2), own.before[1] = fast(-1), own.after[0] = fast(length),
-      own.after[1] = fast(length + 1);
+        cells_(problem.n),
+        sector_sums_(forced) {
+    for (int64_t k = 0; k < problem.forced; ++k) cells_[k] = k % forced * V::lanes + k / forced;
+    for (int64_t j = 0, length = size - forced; j < length * arcs; ++j)
+      cells_[problem.forced + j] = (forced + j % length) * V::lanes + j / length;
+    for (int turn = -kReach; turn <= kReach; ++turn) {
+      turns_[turn + kReach] = Permutation<T>([&](int64_t lane) {
+        const int64_t arc = lane % arcs;
+        return lane < members * arcs ? lane - arc + (arc + turn + kReach * arcs) % arcs : lane;
+      });
     }
   }
 
-  const int64_t members, forced, size;
+  const int64_t arcs, members, forced, size;
 
-  int64_t cell(int64_t member, int64_t variable) const { return cells_[member * n_ + variable]; }
+  int64_t cell(int64_t member, int64_t variable) const { return cells_[variable] + member * arcs; }
 
   template <class Read, class Rest, class Visit>
   STATSTOCH_INLINE void slopes(Read y, Rest rest, Visit visit) const {
     using N = decltype(y(0));
     const TwoScaleFormula<T> formula = formula_;
     const RungeKutta<V> scheme = fast_scheme_;
-    const Column* own = columns_;
-    for (int64_t column = 0, columns = forced, i = columns; column < columns; ++column, ++own) {
-      const int64_t last = i + formula.per_sector - 1;
-      const N push = scale_add(formula.drive, y(column), N(T(0)));
-      N window[4] = {push, own->before[1].of(y), y(i), i < last ? y(i + 1) : own->after[0].of(y)};
+    int64_t i = forced;
+    N window[4] = {y(i), fast(y, i - 1), y(i), fast(y, i + 1)};
+    for (int64_t k = 0; k < forced; ++k) {
+      const N push = scale_add(formula.drive, y(k), N(T(0)));
       N sums[2] = {N(T(0)), N(T(0))};
       const auto step = [&](N ahead) STATSTOCH_INLINE_LAMBDA {
         slide_in(window, ahead);
         slide_in(sums, sums[0] + window[1]);
         visit(i++, formula.fast_slope(window, push), scheme);
       };
-      in_fours(last - 1 - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2)); });
-      if (i < last) step(own->after[0].of(y));
-      step(own->after[1].of(y));
-      const N coupled = scale_add(-formula.coupling, sums[0] + sums[1], rest(column));
-      visit(column, kStencil.advection(kReach, slow(y, own), coupled), slow_scheme_);
+      const int64_t end = i + formula.per_sector;
+      in_fours(least(end, size - kReach) - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2)); });
+      while (i < end) step(fast(y, i + 2));
+      const N coupled = scale_add(-formula.coupling, sums[0] + sums[1], rest(k));
+      visit(k, kStencil.advection(kReach, slow(y, k), coupled), slow_scheme_);
     }
   }
 
@@ -93,23 +78,22 @@ class SectorField {
   STATSTOCH_INLINE void adjoint_slopes(Read y, ReadCotangent v, Rest rest, Visit visit) const {
     const TwoScaleFormula<T> formula = formula_;
     const RungeKutta<V> scheme = fast_scheme_;
-    const Column* own = columns_;
-    for (int64_t column = 0, columns = forced, i = columns; column < columns; ++column, ++own) {
-      const int64_t last = i + formula.per_sector - 1;
-      const V pull = V(-formula.drive) * v(column);
-      V states[5] = {pull, own->before[0].of(y), own->before[1].of(y), y(i),
-                     i < last ? y(i + 1) : own->after[0].of(y)};
-      V window[4] = {pull, own->before[0].of(v), own->before[1].of(v), v(i)}, sums[2] = {V(T(0)), V(T(0))};
+    int64_t i = forced;
+    V states[5] = {{}, fast(y, i - 2), fast(y, i - 1), y(i), fast(y, i + 1)};
+    V window[4] = {{}, fast(v, i - 2), fast(v, i - 1), v(i)};
+    for (int64_t k = 0; k < forced; ++k) {
+      const V pull = V(-formula.drive) * v(k);
+      V sums[2] = {};
       const auto step = [&](V state, V cotangent) STATSTOCH_INLINE_LAMBDA {
         slide_in(states, state), slide_in(window, cotangent);
         slide_in(sums, sums[0] + window[2]);
         visit(i++, formula.fast_adjoint(states, window, pull), scheme);
       };
-      in_fours(last - 1 - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2), v(i + 1)); });
-      if (i < last) step(own->after[0].of(y), v(last));
-      step(own->after[1].of(y), own->after[0].of(v));
-      const V coupled = scale_add(formula.coupling, sums[0] + sums[1], rest(column));
-      visit(column, kStencil.advection_adjoint(kReach, slow(y, own), slow(v, own), coupled), slow_scheme_);
+      const int64_t end = i + formula.per_sector;
+      in_fours(least(end, size - kReach) - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2), v(i + 1)); });
+      while (i < end) step(fast(y, i + 2), fast(v, i + 1));
+      const V coupled = scale_add(formula.coupling, sums[0] + sums[1], rest(k));
+      visit(k, kStencil.advection_adjoint(kReach, slow(y, k), slow(v, k), coupled), slow_scheme_);
     }
   }
 
@@ -122,83 +106,85 @@ class SectorField {
                                    Rest rest) const {
     const TwoScaleFormula<T> formula = formula_;
     const RungeKutta<V> scheme = fast_scheme_;
-    const int64_t length = formula.per_sector, columns = forced;
+    const int64_t length = formula.per_sector, sectors = forced, last = size - 1;
     if (length < 4) return false;
     const auto earlier = [=](int64_t i) STATSTOCH_INLINE_LAMBDA { return y[i]; };
     const auto later = [=](int64_t i) STATSTOCH_INLINE_LAMBDA { return between[i]; };
-    const auto slow_stage = [&](int stage, int64_t column, auto read, V sum) STATSTOCH_INLINE_LAMBDA {
-      const V coupled = scale_add(-formula.coupling, sum, rest(stage, column, read(column)));
-      const V slope = kStencil.advection(kReach, slow(read, columns_ + column), coupled);
-      return slow_scheme_.advance(stage, start[column], slope, totals[column]);
+    const auto slow_stage = [&](int stage, int64_t k, auto read, V sum) STATSTOCH_INLINE_LAMBDA {
+      const V coupled = scale_add(-formula.coupling, sum, rest(stage, k, read(k)));
+      return slow_scheme_.advance(stage, start[k], kStencil.advection(kReach, slow(read, k), coupled),
+                                  totals[k]);
     };
+    const auto push_of = [&](V slow_variable)
+                             STATSTOCH_INLINE_LAMBDA { return V(formula.drive) * slow_variable; };
 
-    // First what the neighbouring columns will ask for: the slow variables, and the sectors' ends.
-    for (int64_t column = 0, first = columns; column < columns; ++column, first += length) {
-      const Column& own = columns_[column];
-      const V push = V(formula.drive) * y[column];
-      const auto edge = [&](int64_t i, const V(&window)[4]) STATSTOCH_INLINE_LAMBDA {
-        between[i] = scheme.advance(First, start[i], formula.fast_slope(window, push), totals[i]);
-      };
-      const int64_t last = first + length - 1;
-      between[column] = slow_stage(First, column, earlier, sum_of(y + first, length));
-      edge(first, {own.before[1].of(earlier), y[first], y[first + 1], y[first + 2]});
-      edge(first + 1, {y[first], y[first + 1], y[first + 2], y[first + 3]});
-      edge(last, {y[last - 1], y[last], own.after[0].of(earlier), own.after[1].of(earlier)});
-    }
+    // First what the neighbouring arcs will ask for: the ends, and the slow variables.
+    int64_t i = sectors;
+    const V beyond = turned(y[i], 1);
+    const auto edge = [&](int64_t j, const V(&window)[4], V push) STATSTOCH_INLINE_LAMBDA {
+      between[j] = scheme.advance(First, start[j], formula.fast_slope(window, push), totals[j]);
+    };
+    edge(i, {turned(y[last], -1), y[i], y[i + 1], y[i + 2]}, push_of(y[0]));
+    edge(i + 1, {y[i], y[i + 1], y[i + 2], y[i + 3]}, push_of(y[0]));
+    edge(last, {y[last - 1], y[last], beyond, turned(y[i + 1], 1)}, push_of(y[sectors - 1]));
+    for (int64_t k = 0; k < sectors; ++k)
+      between[k] = slow_stage(First, k, earlier, sum_of(y + i + k * length, length));
 
-    for (int64_t column = 0, i = columns; column < columns; ++column) {
-      const Column& own = columns_[column];
-      const V pushes[2] = {V(formula.drive) * y[column], V(formula.drive) * between[column]};
-      V ahead[4] = {{}, y[i + 1], y[i + 2], y[i + 3]}, pending[2] = {totals[i], totals[i + 1]};
-      V behind[4] = {{}, own.before[1].of(later), between[i], between[i + 1]}, sum(T(0));
-      const auto second = [&](V value, V total) STATSTOCH_INLINE_LAMBDA {
-        V own_total = pending[0];
-        slide_in(behind, value), slide_in(pending, total);
-        sum = sum + behind[1];
-        next[i] = scheme.advance(First + 1, start[i], formula.fast_slope(behind, pushes[1]), own_total);
-        if (First == 0) totals[i] = own_total;
-        ++i;
-      };
-      const auto both = [&](V value) STATSTOCH_INLINE_LAMBDA {
-        slide_in(ahead, value);
-        V total = First ? totals[i + 2] : V{};
-        const V reached = scheme.advance(First, start[i + 2], formula.fast_slope(ahead, pushes[0]), total);
-        second(reached, total);
-      };
-      in_fours(length - 4, [&]() STATSTOCH_INLINE_LAMBDA { both(y[i + 4]); });
-      both(own.after[0].of(earlier));
-      second(between[i + 2], totals[i + 2]);
-      second(own.after[0].of(later), sum), second(own.after[1].of(later), sum);
-      next[column] = slow_stage(First + 1, column, later, sum);
+    // The first stage runs two variables ahead of the second, and so enters each sector before it.
+    V ahead[4] = {{}, y[i + 1], y[i + 2], y[i + 3]}, pending[2] = {totals[i], totals[i + 1]};
+    V behind[4] = {{}, turned(between[last], -1), between[i], between[i + 1]};
+    V pushes[2] = {push_of(y[0]), {}}, sum;
+    const auto second = [&](V value, V total) STATSTOCH_INLINE_LAMBDA {
+      V own_total = pending[0];
+      slide_in(behind, value), slide_in(pending, total);
+      sum = sum + behind[1];
+      next[i] = scheme.advance(First + 1, start[i], formula.fast_slope(behind, pushes[1]), own_total);
+      if (First == 0) totals[i] = own_total;
+      ++i;
+    };
+    const auto both = [&](V value) STATSTOCH_INLINE_LAMBDA {
+      slide_in(ahead, value);
+      V total = First ? totals[i + 2] : V{};
+      const V slope = formula.fast_slope(ahead, pushes[0]);
+      const V reached = scheme.advance(First, First ? start[i + 2] : ahead[1], slope, total);
+      second(reached, total);
+    };
+    const auto inside = [&]() STATSTOCH_INLINE_LAMBDA { both(y[i + 4]); };
+    for (int64_t k = 0;; ++k) {
+      pushes[1] = push_of(between[k]), sum = V{};
+      in_fours(length - 4, inside);
+      if (k + 1 == sectors) break;
+      inside(), inside();
+      pushes[0] = push_of(y[k + 1]);
+      inside(), inside();
+      sector_sums_[k] = sum;
     }
+    both(beyond);
+    second(between[last], totals[last]);
+    second(turned(between[sectors], 1), sum), second(turned(between[sectors + 1], 1), sum);
+    sector_sums_[sectors - 1] = sum;
+    for (int64_t k = 0; k < sectors; ++k) next[k] = slow_stage(First + 1, k, later, sector_sums_[k]);
     return true;
   }
 
   void gather_parameters(const V*, const V*, V, V*) const {}
 
  private:
-  // How a column's lanes get a value from the sectors that lie some way on.
-  struct Turn {
-    Raw<typename Traits<T>::Bits> order;
-    int64_t first, second;
-
-    STATSTOCH_INLINE V apply(V a, V b) const { return permute(a, b, order); }
-    STATSTOCH_INLINE Dual<V> apply(Dual<V> a, Dual<V> b) const {
-      return {apply(a.value, b.value), apply(a.change, b.change)};
-    }
-    template <class Read>
-    STATSTOCH_INLINE auto of(Read y) const {
-      return apply(y(first), y(second));
-    }
-  };
-
-  // Its slow neighbours, and the two fast ones beyond each of its ends.
-  struct Column {
-    Turn slow[2 * kReach + 1], before[kReach], after[kReach];
-  };
-
   // A slow variable and its neighbours, as a ring that is never wrapped.
   static constexpr Ring kStencil{2 * kReach + 1};
+
+  // Into how many arcs a member is cut, so that `rows` of them take the least time.
+  static int64_t arcs_for(const Integration<T>& problem, int64_t rows) {
+    const auto cost = [&](int64_t arcs) {
+      const int64_t vectors = problem.n / arcs, each = vectors * int64_t(sizeof(V)) > kCachedBytes ? 3 : 2;
+      return divide_up(rows, V::lanes / arcs) * (vectors + kCostOfEnds) * each;
+    };
+    int64_t best = 1;
+    for (int64_t arcs = 2; arcs <= V::lanes; ++arcs) {
+      if (problem.forced % arcs == 0 && cost(arcs) < cost(best)) best = arcs;
+    }
+    return best;
+  }
 
   static STATSTOCH_INLINE V sum_of(const V* values, int64_t count) {
     V sums[4] = {};
@@ -206,31 +192,36 @@ class SectorField {
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
   }
 
-  template <class Read>
-  static STATSTOCH_INLINE auto slow(Read y, const Column* own) {
-    return [=](int place) STATSTOCH_INLINE_LAMBDA { return own->slow[place].of(y); };
+  // Each lane gets the value of the arc that lies `turn` further on.
+  STATSTOCH_INLINE V turned(V value, int turn) const { return turns_[turn + kReach](value); }
+  STATSTOCH_INLINE Dual<V> turned(Dual<V> value, int turn) const {
+    return {turned(value.value, turn), turned(value.change, turn)};
   }
 
-  // To the sectors `shift` further on, for values that column c has in vector offset + c stride.
-  Turn turn(int64_t column, int64_t shift, int64_t used, int64_t offset, int64_t stride) const {
-    const auto source = [&](int64_t lane) {
-      return (least(column * kLanesEach + lane, used - 1) + shift * members + used) % used;
-    };
-    const int64_t first = source(0) / kLanesEach;
-    Turn result{{}, offset + first * stride, offset + first * stride};
-    for (int lane = 0; lane < kLanesEach; ++lane) {
-      const int64_t from = source(lane) / kLanesEach;
-      if (from != first) result.second = offset + from * stride;
-      result.order[lane] = source(lane) % kLanesEach + (from == first ? 0 : kLanesEach);
-    }
-    return result;
+  // Vector i of those from `begin` to `end`, where i may lie up to kReach beyond them, in other arcs.
+  template <class Read>
+  STATSTOCH_INLINE auto along(Read y, int64_t i, int64_t begin, int64_t end) const {
+    if (begin <= i && i < end) return y(i);
+    const int64_t count = end - begin;
+    const int turn = (i >= end) + (i >= end + count) - (i < begin) - (i < begin - count);
+    return turned(y(i - turn * count), turn);
+  }
+
+  template <class Read>
+  STATSTOCH_INLINE auto fast(Read y, int64_t i) const {
+    return along(y, i, forced, size);
+  }
+
+  template <class Read>
+  STATSTOCH_INLINE auto slow(Read y, int64_t k) const {
+    return [=](int place) STATSTOCH_INLINE_LAMBDA { return along(y, k + place - kReach, 0, forced); };
   }
 
   const TwoScaleFormula<T> formula_;
   const RungeKutta<V> slow_scheme_, fast_scheme_;
-  const int64_t n_;
+  Permutation<T> turns_[2 * kReach + 1];
   Buffer<int64_t> cells_;
-  Buffer<Column> columns_;
+  Buffer<V> sector_sums_;
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

@@ -5,24 +5,32 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// The lanes of a followed by b, from Offset on.
-template <int Offset, class T, int... Lane>
-STATSTOCH_INLINE Vector<T> slide(Vector<T> a, Vector<T> b, Lanes<Lane...>) {
-  return shuffle<(Offset + Lane)...>(a, b);
-}
-
-// The lanes of a followed by b, in an order that is known only at run time.
+// An order of the lanes that is known only at run time. It moves 32-bit words, which takes one instruction.
 template <class T>
-STATSTOCH_INLINE Vector<T> permute(Vector<T> a, Vector<T> b, Raw<typename Traits<T>::Bits> order) {
+class Permutation {
+  static constexpr int kWords = Vector<float>::lanes, kWordsEach = sizeof(T) / sizeof(float);
+
+ public:
+  Permutation() = default;
+  template <class Source>
+  explicit Permutation(Source source_of_lane) {
+    for (int i = 0; i < kWords; ++i) order_[i] = source_of_lane(i / kWordsEach) * kWordsEach + i % kWordsEach;
+  }
+
+  STATSTOCH_INLINE Vector<T> operator()(Vector<T> x) const {
+    const Raw<float> words = Raw<float>(x.raw);
 #if defined(__clang__)
-  constexpr int lanes = Vector<T>::lanes;
-  Vector<T> result = a;
-  for (int i = 0; i < lanes; ++i) result.raw[i] = (order[i] < lanes ? a : b).raw[order[i] % lanes];
-  return result;
+    Raw<float> moved = words;
+    for (int i = 0; i < kWords; ++i) moved[i] = words[order_[i]];
+    return Raw<T>(moved);
 #else
-  return __builtin_shuffle(a.raw, b.raw, order);
+    return Raw<T>(__builtin_shuffle(words, order_));
 #endif
-}
+  }
+
+ private:
+  Raw<uint32_t> order_ = {};
+};
 
 // Swaps the real and imaginary parts.
 template <class T, int... Lane>

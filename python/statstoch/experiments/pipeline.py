@@ -48,7 +48,7 @@ def training_runs(
         dt = spacing if steady.system.usual_dt >= 0.01 else spacing / math.ceil(spacing / steady.system.usual_dt)
         options = {"dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
         runs = place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
-        return shifted(runs, data.shifts, rng) if data.shifts else runs
+        return with_shifts(runs, data.shifts, rng)
 
     if data.files:
         return read(list(data.files)), read(list(data.validation_files)) if data.validation_files else None
@@ -58,11 +58,20 @@ def training_runs(
     )
 
 
-def shifted(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.Dataset:
-    """Each run so many times, moved round the ring at random. On a uniform ring these are true runs too."""
+def with_shifts(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.Dataset:
+    """Adds so many copies of each run that has waves in its forcing alone, moved round the ring at random.
+
+    On a uniform ring these are true runs too. Waves of damping stay where they are: the paper's closure has to
+    guess them from their effects, and cannot learn that for every phase.
+    """
+    if not copies:
+        return runs
+    forced, damped = (np.ptp(runs[name].values, axis=-1).any(-1) for name in ("forcing", "damping"))
     count, n = runs.sizes["case"], runs.sizes["site"]
-    sites = (np.arange(n) + rng.integers(n, size=(copies * count, 1))) % n
-    moved = runs.drop_vars("site").isel(case=np.tile(np.arange(count), copies))
+    copied = np.tile(np.flatnonzero(forced & ~damped), copies)
+    shifts = np.concatenate([np.zeros(count, int), rng.integers(n, size=len(copied))])
+    sites = (np.arange(n) + shifts[:, None]) % n
+    moved = runs.drop_vars("site").isel(case=np.concatenate([np.arange(count), copied]))
     moved = moved.isel({axis: xr.DataArray(sites, dims=("case", axis)) for axis in moved.dims if "site" in str(axis)})
     return moved.assign_coords(site=runs.site)
 
