@@ -5,15 +5,15 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// The lower half of the lanes plus the upper. Converting from memory needs no shuffle.
-STATSTOCH_INLINE Vector<double> widened(const Vector<float>& x) {
-  const float* const cells = reinterpret_cast<const float*>(&x);
+// The lower or the upper half of the lanes. Converting from memory needs no shuffle.
+STATSTOCH_INLINE Vector<double> widened_half(const Vector<float>& x, int half) {
+  const float* const cells = reinterpret_cast<const float*>(&x) + half * Vector<double>::lanes;
 #if defined(__AVX512F__)
-  return _mm512_cvtps_pd(_mm256_load_ps(cells)) + _mm512_cvtps_pd(_mm256_load_ps(cells + 8));
+  return Raw<double>(_mm512_cvtps_pd(_mm256_load_ps(cells)));
 #elif defined(__AVX2__)
-  return _mm256_cvtps_pd(_mm_load_ps(cells)) + _mm256_cvtps_pd(_mm_load_ps(cells + 4));
+  return Raw<double>(_mm256_cvtps_pd(_mm_load_ps(cells)));
 #else
-  return Raw<double>{cells[0], cells[1]} + Raw<double>{cells[2], cells[3]};
+  return Raw<double>{cells[0], cells[1]};
 #endif
 }
 
@@ -30,7 +30,7 @@ STATSTOCH_INLINE Vector<Sum> fold_lanes(const Vector<T>* items, int stride = 1) 
     const Vector<Sum> b = fold_lanes<Sum, Count / 2>(items + stride, 2 * stride);
     return interleave_within<0>(a, b, order) + interleave_within<1>(a, b, order);
   } else if constexpr (sizeof(Sum) > sizeof(T)) {
-    return widened(*items);
+    return widened_half(*items, 0) + widened_half(*items, 1);
   } else {
     return *items;
   }
@@ -42,10 +42,12 @@ STATSTOCH_INLINE double sum_lanes(const Vector<T>& x) {
 }
 
 // Adds lane i to totals[i].
-template <class T>
-STATSTOCH_INLINE void add_widened(Vector<T> x, double* totals) {
-  typedef double Wide __attribute__((vector_size(Vector<T>::lanes * sizeof(double)), aligned(8), may_alias));
-  *reinterpret_cast<Wide*>(totals) += __builtin_convertvector(x.raw, Wide);
+STATSTOCH_INLINE void add_widened(Vector<double> x, double* totals) {
+  (Vector<double>::load(totals) + x).store(totals);
+}
+STATSTOCH_INLINE void add_widened(Vector<float> x, double* totals) {
+  add_widened(widened_half(x, 0), totals);
+  add_widened(widened_half(x, 1), totals + Vector<double>::lanes);
 }
 
 // Adds the sum over the lanes of items[i] to totals[i], in float64.
