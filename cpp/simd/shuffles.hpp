@@ -5,6 +5,12 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
+// The lanes of a followed by b, from Offset on.
+template <int Offset, class T, int... Lane>
+STATSTOCH_INLINE Vector<T> slide(Vector<T> a, Vector<T> b, Lanes<Lane...>) {
+  return shuffle<(Offset + Lane)...>(a, b);
+}
+
 // An order of the lanes that is known only at run time. It moves 32-bit words, which takes one instruction.
 template <class T>
 class Permutation {
