@@ -112,6 +112,13 @@ def test_a_start_locked_to_one_wave_is_warned_of(model):
         model.forecast(ss.Lorenz96(forcing=5.0), {"mean_field": np.full(40, 1.6), "mode_variance": spectrum}, 0.2)
 
 
+@pytest.mark.filterwarnings("error")
+def test_starts_like_those_of_training_are_not_warned_of(model):
+    red = 4 / 40 * np.where(np.arange(21) == 0, 7.0, 33 / 39)
+    for start in (white_start(40, 0.0, 4.0), {"mean_field": np.full(40, 2.0), "mode_variance": red}):
+        model.forecast(ss.Lorenz96(), start, 1.0)
+
+
 def test_it_trains_and_is_stored_like_any_closure(model, tmp_path):
     steady = replace(model.equilibrium, spin_up=0.5)
     runs = ss.sweep(

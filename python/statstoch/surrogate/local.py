@@ -39,8 +39,7 @@ _HISTORY_STEPS = 60
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
 _NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
-# A start whose largest variance is this many times that of a flat spectrum is locked to one wave. Nine in ten
-# training starts are below 3.4.
+# A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
 _LOCKED_PEAK = 5.0
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
@@ -122,17 +121,18 @@ class LocalClosure(Closure):
             "mean damping": friction,
             "unevenness of the forcing": np.append(np.ptp(forcing, axis=-1) / np.maximum(np.abs(level), 1e-12), 0),
             "unevenness of the damping": np.append(np.ptp(damping, axis=-1) / np.maximum(np.abs(friction), 1e-12), 0),
-            "root mean square of the field": size,
-            "mean over that root mean square": mean.mean(-1) / np.maximum(size, 1e-12),
+            "root mean square of the field": _extremes(size),
+            "mean over that root mean square": _extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
         }
 
     def check_forecast(self, mean: np.ndarray, variance: np.ndarray) -> None:
         n = mean.shape[-1]
         spread = variance[..., :n].mean(-1)
-        if (n * variance[0, :, n:].max(-1) > _LOCKED_PEAK * spread[0]).any():
+        if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
             warn(
-                "One wave holds much of this start's variance, as on a weakly forced ring. The closure can miss a "
-                "fifth of the response to such a start; check it with ss.simulate.",
+                "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
+                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic. "
+                "Check it with ss.simulate.",
                 RangeWarning,
             )
         if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():
@@ -164,6 +164,11 @@ class LocalClosure(Closure):
         )
         self.centre.copy_(inputs.mean((0, 1)))
         self.scale.copy_(root_mean_square(inputs - self.centre))
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """Of each run over time. A start that is soon left is no rarer for that."""
+    return np.stack([values.min(0), values.max(0)])
 
 
 class LocalMemory(Memory):
