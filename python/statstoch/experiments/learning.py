@@ -34,7 +34,9 @@ _OPERATIONS_PER_MINUTE, _UPDATES_PER_MINUTE = 4e12, 450
 _SHARES = {"equilibrium": 0.1, "runs": 0.3, "held out": 0.12, "training": 0.4}
 # The reduced equations take Euler steps, whose error the closure has to learn.
 _STEP_TIMES_RATE = 0.25
-_RUN_STEPS, _RUNS, _HELD_OUT_RUNS, _BATCH = (200, 400), (32, 256), 16, 32
+_RUN_STEPS, _RUNS, _HELD_OUT_RUNS, _BATCH = (200, 400), (32, 1024), 16, 32
+# Many noisy runs teach more than a few exact ones, which the network learns by heart.
+_MEMBERS_OVER_RUNS = 4
 _MEMBERS = (256, 65_536)
 # The noise at equilibrium, which sets how fast variances return, over one step.
 _RELAXATION_PER_STEP = 0.03
@@ -107,7 +109,7 @@ def learn(
     timing = _timing(steady)
     # Eight runs share the spin-up of one sample.
     cost = timing.steps * (timing.substeps + 1) + steady.spin_up / steady.dt / 8
-    count = int(np.clip(8 * round(math.sqrt(operations["runs"] / cost / 64) / 8), *_RUNS))
+    count = int(np.clip(8 * round(math.sqrt(operations["runs"] / cost / _MEMBERS_OVER_RUNS) / 8), *_RUNS))
     rng, times = np.random.default_rng([seed, 2]), sample_times(0, timing.dt, timing.steps + 1)
 
     def simulate(runs: int, share: str, stream: int) -> xr.Dataset:
@@ -179,7 +181,7 @@ def _timing(steady: Equilibrium) -> _Timing:
     system = steady.system
     states = steady.sample(32)[:, : system.sites]
     dt = round_down(min(_STEP_TIMES_RATE / fastest_rate(system.resolved, states), steady.spin_up / _RUN_STEPS[0]))
-    steps = int(np.clip(10 * round(steady.spin_up / 2 / dt / 10), *_RUN_STEPS))
+    steps = int(np.clip(10 * round(steady.spin_up / dt / 10), *_RUN_STEPS))
     return _Timing(dt, math.ceil(dt / steady.dt - 1e-9), steps)
 
 
