@@ -14,7 +14,7 @@ from statstoch.bench.timing import print_ratios
 ss.set_num_threads(1)
 torch.set_num_threads(1)
 rng = np.random.default_rng(0)
-SLOW, FAST, STEPS = 8, 32, 200
+SLOW, FAST, STEPS, ROUNDS = 8, 32, 200, 20
 
 
 def with_adjoint(system, u0, dt):
@@ -71,7 +71,7 @@ def qgs_models():
 
 
 two_scale = ss.TwoScaleLorenz96(SLOW, FAST)
-for members in (640, 1):
+for members in (160, 1):
     u0 = rng.normal(0, 0.3, (members, two_scale.n))
     contenders = {
         "ours": partial(ss.integrate, two_scale, u0, 1e-3, STEPS),
@@ -83,7 +83,7 @@ for members in (640, 1):
             ss.integrate, ss.Lorenz96(), u0.reshape(-1, 40), 1e-3, STEPS
         )
         contenders["forward and adjoint"] = partial(with_adjoint, two_scale, u0, 1e-3)
-    print_ratios(f"two-scale, {members} members", contenders)
+    print_ratios(f"two-scale, {members} members", contenders, ROUNDS)
 
 for name, parameters in qgs_models().items():
     tendency, _, tensor = create_tendencies(parameters, return_qgtensor=True)
@@ -95,4 +95,4 @@ for name, parameters in qgs_models().items():
         "forward and adjoint": partial(with_adjoint, system, u0, 0.125),
     }
     np.testing.assert_allclose(contenders["ours"](), contenders["qgs"]()[1], atol=1e-11)
-    print_ratios(f"qgs {name}", contenders)
+    print_ratios(f"qgs {name}", contenders, ROUNDS)

@@ -22,7 +22,7 @@ forecast = model.forecast([scenario.system for scenario in scenarios], steady.st
 print(ss.response_error(forecast, truth, steady))
 
 figure = Figure(figsize=(9, 5), layout="constrained")
-sites, modes = np.argsort(-steady.covariance.diagonal())[:3], forecast.wavenumber.values[:3]
+sites, modes = np.argsort(-truth.mean_field.var(("case", "time")).values)[:3], forecast.wavenumber.values[:3]
 panels = [("mean_field", "site", site) for site in sites] + [("mode_variance", "wavenumber", mode) for mode in modes]
 for axis, (name, label, index) in zip(figure.subplots(2, 3, sharex=True).flat, panels, strict=True):
     axis.plot(truth.time, truth[name].sel({label: index}).T, color="grey", linewidth=3)

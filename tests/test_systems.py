@@ -57,7 +57,9 @@ def draw(rng, *shape):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-5), ("float64", 1e-12)])
-@pytest.mark.parametrize(("slow", "fast"), [(8, 32), (36, 10), (4, 1), (5, 2), (7, 3), (11, 4), (33, 1), (6, 5), (16, 4)])
+@pytest.mark.parametrize(
+    ("slow", "fast"), [(8, 32), (36, 10), (4, 1), (5, 2), (7, 3), (11, 4), (33, 1), (6, 5), (16, 4)]
+)
 def test_two_scale_of_any_size(arrays, rng, dtype, tolerance, slow, fast):
     make, slope, n, _ = model("two-scale", slow, fast)
     u, forcing = draw(rng, 19, n), draw(rng, slow)
