@@ -119,5 +119,5 @@ def _refined(
 ) -> Surrogate:
     second = config.refinement
     settings = replace(config.training, epochs=second.epochs, learning_rate=second.learning_rate, first_rollout=0)
-    options = place.training | {"checkpoint_dir": place.folder and place.folder / "refinement"}
+    options = replace(place, folder=place.folder and place.folder / "refinement").training
     return train(runs, model.equilibrium, training=settings, validation=validation, initial=model, **options)
