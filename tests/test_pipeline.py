@@ -57,6 +57,18 @@ def test_all_the_papers_runs_are_those_of_its_two_protocols(rng):
     assert cases("paper-all") == sorted(cases("paper-homogeneous") + cases("paper-inhomogeneous"))
 
 
+def test_the_paper_all_preset_trains_on_the_papers_runs_and_their_shifts():
+    tables = {
+        "equilibrium": {"members": 128, "snapshots": 8},
+        "data": {"members": 16, "duration": 0.3, "validation_runs": 2, "validation_members": 16},
+        "model": {"hidden": 4, "history": 10},
+        "training": {"epochs": 1, "batch": 512},
+    }
+    record = train_configured(load_preset("paper-all").updated(tables), Workplace()).record
+    # 36 starts under 21 systems, and four copies of the three that have a wave in the forcing alone.
+    assert record["runs"] == 36 * (21 + 4 * 3)
+
+
 def test_the_weak_protocol_has_starts_that_are_locked_to_one_wave(rng):
     def peak(base):
         power = np.abs(np.fft.rfft(base.sample(64))[:, 1:]) ** 2
