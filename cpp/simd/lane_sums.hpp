@@ -56,7 +56,7 @@ void add_lane_sums(const Vector<T>* items, int64_t count, double* totals) {
   using Wide = Vector<double>;
   int64_t i = 0;
   for (; i + Wide::lanes <= count; i += Wide::lanes) {
-    (Wide::load(totals + i) + fold_lanes<double>(items + i)).store(totals + i);
+    add_widened(fold_lanes<double>(items + i), totals + i);
   }
   for (int64_t rest = count % Wide::lanes; rest > 0; --rest, ++i) totals[i] += sum_lanes(items[i]);
 }

@@ -100,7 +100,7 @@ class SectorField {
   // Stages First and First + 1 in one sweep, which keeps most of what lies between them in registers. More
   // cannot be joined, since a slow variable's argument needs the sum over its sector of the stage before.
   // Returns false, with nothing done, if the sectors are too short. rest(stage, i, y) is the forcing and
-  // damping.
+  // damping. For stage 0, y must be start.
   template <int First, class Rest>
   STATSTOCH_INLINE bool two_stages(const V* start, const V* y, V* between, V* totals, V* next,
                                    Rest rest) const {

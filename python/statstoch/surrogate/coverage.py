@@ -14,6 +14,11 @@ class RangeWarning(UserWarning):
     """A forecast went outside what its model was trained on."""
 
 
+def extremes(values: np.ndarray) -> np.ndarray:
+    """Each run's least and greatest over time, along one axis. A start that is soon left is no rarer for that."""
+    return np.concatenate([values.min(0), values.max(0)])
+
+
 def ranges_of(quantities: Mapping[str, np.ndarray], rare: float = 0.0) -> Ranges:
     """The least and greatest of each, apart from the share `rare` at either end."""
     ends = {

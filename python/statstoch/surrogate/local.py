@@ -13,7 +13,7 @@ from ..systems.basis import Basis
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from .closure import Closure, Memory, Request, Stepper, root_mean_square
-from .coverage import RangeWarning
+from .coverage import RangeWarning, extremes
 from .ring_equations import (
     DAMPING_REACH,
     INPUTS,
@@ -121,8 +121,8 @@ class LocalClosure(Closure):
             "mean damping": friction,
             "unevenness of the forcing": np.append(np.ptp(forcing, axis=-1) / np.maximum(np.abs(level), 1e-12), 0),
             "unevenness of the damping": np.append(np.ptp(damping, axis=-1) / np.maximum(np.abs(friction), 1e-12), 0),
-            "root mean square of the field": _extremes(size),
-            "mean over that root mean square": _extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
+            "root mean square of the field": extremes(size),
+            "mean over that root mean square": extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
         }
 
     def check_forecast(self, mean: np.ndarray, variance: np.ndarray) -> None:
@@ -164,11 +164,6 @@ class LocalClosure(Closure):
         )
         self.centre.copy_(inputs.mean((0, 1)))
         self.scale.copy_(root_mean_square(inputs - self.centre))
-
-
-def _extremes(values: np.ndarray) -> np.ndarray:
-    """Of each run over time. A start that is soon left is no rarer for that."""
-    return np.stack([values.min(0), values.max(0)])
 
 
 class LocalMemory(Memory):

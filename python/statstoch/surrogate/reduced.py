@@ -10,6 +10,7 @@ from ..statistics.equilibrium import Equilibrium
 from ..systems.storage import same_equations
 from ..systems.system import System
 from .closure import Closure, Request, Stepper
+from .coverage import extremes
 from .equations import ReducedEquations
 from .series import Cases, Series, tensor_like
 from .settings import ModelSettings
@@ -94,10 +95,8 @@ class ReducedClosure(Closure):
                         f"imaginary part of the {name}": values[..., first + 1],
                     }
         # Along whole rows first, which is several times as quick.
-        extremes = np.concatenate([variance.min(0), variance.max(0)])
-        return series | {
-            f"variance of mode {mode}": extremes[:, place] for place, mode in enumerate(self.settings.modes)
-        }
+        ends = extremes(variance)
+        return series | {f"variance of mode {mode}": ends[:, place] for place, mode in enumerate(self.settings.modes)}
 
     def wavenumbers(self, n: int) -> Sequence[int]:
         return self.settings.modes
