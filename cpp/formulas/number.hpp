@@ -1,4 +1,5 @@
-// What the formulas ask of a number type, given here for scalars. simd/vector.hpp does the same for vectors.
+// What the formulas ask of a number type, given here for scalars. simd/lanes/vector.hpp does the same for
+// vectors.
 #pragma once
 
 #include <math.h>

@@ -1,10 +1,10 @@
 // One instruction set's table of kernels. Each source file here is compiled once per set, as
 // STATSTOCH_TARGET.
 #include "dispatch.hpp"
+#include "simd/closures/local_step.hpp"
+#include "simd/closures/reduced_steps.hpp"
 #include "simd/entries.hpp"
-#include "simd/fluctuation_step.hpp"
-#include "simd/reduced_steps.hpp"
-#include "simd/ring_step.hpp"
+#include "simd/z_step/step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 namespace {

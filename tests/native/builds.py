@@ -62,7 +62,7 @@ def sanitized_cpu():
             [f"-DSTATSTOCH_TARGET={name}", f'-DSTATSTOCH_TARGET_NAME="{name}"', *own, *flags],
         )
         for name, own in sets.items()
-        for source in sorted((ROOT / "cpp/simd").glob("*.cpp"))
+        for source in sorted((ROOT / "cpp/simd").rglob("*.cpp"))
     ]
     units += [(ROOT / "cpp/threads.cpp", flags), (ROOT / "cpp/ordered_sum.cpp", flags)]
     units += [(ROOT / "cpp/dispatch.cpp", dispatch)]

@@ -7,8 +7,8 @@
 
 #include "formulas/dual.hpp"
 #include "formulas/two_scale.hpp"
-#include "simd/tile.hpp"
-#include "simd/window.hpp"
+#include "simd/lanes/tile.hpp"
+#include "simd/lanes/window.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "problems.hpp"
-#include "simd/fourier.hpp"
-#include "simd/lane_sums.hpp"
-#include "simd/products.hpp"
+#include "simd/lanes/lane_sums.hpp"
+#include "simd/statistics/fourier.hpp"
+#include "simd/statistics/products.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -2,7 +2,7 @@
 // the caller bounds their number by splitting a long run into segments.
 #pragma once
 
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -3,11 +3,11 @@
 
 #include <type_traits>
 
-#include "simd/ensemble.hpp"
+#include "simd/ensemble/ensemble.hpp"
 #include "simd/entries.hpp"
-#include "simd/field_derivatives.hpp"
-#include "simd/sector_field.hpp"
-#include "simd/tile_field.hpp"
+#include "simd/fields/derivatives.hpp"
+#include "simd/fields/sector_field.hpp"
+#include "simd/fields/tile_field.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 namespace {

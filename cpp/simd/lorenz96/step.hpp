@@ -1,8 +1,8 @@
 // One RK4 step of Lorenz-96 tiles.
 #pragma once
 
-#include "simd/coefficients.hpp"
-#include "simd/ring_sweep.hpp"
+#include "simd/lorenz96/coefficients.hpp"
+#include "simd/lorenz96/sweep.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -1,9 +1,9 @@
 // Lorenz-96's own kernels, which fuse the stages of a step.
-#include "formulas/systems.hpp"
-#include "simd/ensemble.hpp"
 #include "simd/entries.hpp"
-#include "simd/lorenz96_adjoint.hpp"
-#include "simd/lorenz96_ring.hpp"
+#include "formulas/systems.hpp"
+#include "simd/ensemble/ensemble.hpp"
+#include "simd/lorenz96/adjoint.hpp"
+#include "simd/lorenz96/few_members.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 namespace {

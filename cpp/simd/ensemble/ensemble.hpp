@@ -3,7 +3,7 @@
 #pragma once
 
 #include "ordered_sum.hpp"
-#include "simd/moments.hpp"
+#include "simd/statistics/moments.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

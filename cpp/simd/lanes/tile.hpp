@@ -3,7 +3,7 @@
 #pragma once
 
 #include "formulas/layout.hpp"
-#include "simd/lane_sums.hpp"
+#include "simd/lanes/lane_sums.hpp"
 #include "threads.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {

@@ -1,8 +1,8 @@
 // The Z-ensemble step and its backward pass.
 #pragma once
 
-#include "simd/fluctuation_block.hpp"
-#include "simd/lane_sums.hpp"
+#include "simd/lanes/lane_sums.hpp"
+#include "simd/z_step/block.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "formulas/dual.hpp"
-#include "simd/adjoint.hpp"
-#include "simd/field_step.hpp"
+#include "simd/ensemble/adjoint.hpp"
+#include "simd/fields/step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -10,9 +10,9 @@
 
 #include "formulas/dual.hpp"
 #include "formulas/lorenz96.hpp"
-#include "simd/pack.hpp"
-#include "simd/tile.hpp"
-#include "simd/window.hpp"
+#include "simd/lanes/pack.hpp"
+#include "simd/lanes/tile.hpp"
+#include "simd/lanes/window.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -2,7 +2,7 @@
 // entries lie across the lanes. statstoch/surrogate/equations.py has the same steps in torch.
 #pragma once
 
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

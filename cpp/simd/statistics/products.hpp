@@ -1,7 +1,7 @@
 // Sums of x_i x_j over a block of tiles, for the covariance.
 #pragma once
 
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

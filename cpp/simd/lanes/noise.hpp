@@ -2,8 +2,8 @@
 #pragma once
 
 #include "formulas/random.hpp"
-#include "simd/pack.hpp"
-#include "simd/tile.hpp"
+#include "simd/lanes/pack.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -3,7 +3,7 @@
 // on round the ring and repeat sites of the first, which serves any n.
 #pragma once
 
-#include "simd/coefficients.hpp"
+#include "simd/lorenz96/coefficients.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -1,8 +1,8 @@
 // The discrete adjoint of Lorenz-96 RK4, a tile at a time.
 #pragma once
 
-#include "simd/adjoint.hpp"
-#include "simd/lorenz96_step.hpp"
+#include "simd/ensemble/adjoint.hpp"
+#include "simd/lorenz96/step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

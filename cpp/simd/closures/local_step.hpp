@@ -3,7 +3,7 @@
 #pragma once
 
 #include "formulas/lorenz96.hpp"
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

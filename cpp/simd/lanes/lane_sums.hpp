@@ -1,7 +1,7 @@
 // Sums across the lanes.
 #pragma once
 
-#include "simd/shuffles.hpp"
+#include "simd/lanes/shuffles.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

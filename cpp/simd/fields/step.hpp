@@ -2,7 +2,7 @@
 #pragma once
 
 #include "formulas/runge_kutta.hpp"
-#include "simd/noise.hpp"
+#include "simd/lanes/noise.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

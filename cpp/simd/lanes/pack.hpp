@@ -2,7 +2,7 @@
 // side, which hides its latency.
 #pragma once
 
-#include "simd/vector.hpp"
+#include "simd/lanes/vector.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

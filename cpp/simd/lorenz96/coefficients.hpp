@@ -3,7 +3,7 @@
 
 #include "formulas/lorenz96.hpp"
 #include "problems.hpp"
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

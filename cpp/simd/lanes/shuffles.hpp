@@ -1,7 +1,7 @@
 // Rearrangements of lanes. A parameter of type Lanes is given kLanes<T>.
 #pragma once
 
-#include "simd/vector.hpp"
+#include "simd/lanes/vector.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

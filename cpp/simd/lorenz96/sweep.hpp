@@ -1,7 +1,7 @@
 // Several stencil stages in one sweep round a ring, so that the values between them stay in registers.
 #pragma once
 
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

@@ -2,7 +2,7 @@
 // Libraries transform along memory, and would need each tile transposed first.
 #pragma once
 
-#include "simd/tile.hpp"
+#include "simd/lanes/tile.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 

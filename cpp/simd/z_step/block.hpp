@@ -3,7 +3,7 @@
 #pragma once
 
 #include "formulas/fluctuation.hpp"
-#include "simd/noise.hpp"
+#include "simd/lanes/noise.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
