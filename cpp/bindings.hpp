@@ -106,7 +106,7 @@ bool fill(const Item& item, ReducedSteps<T>& p) {
 }
 
 template <class T>
-bool fill(const Item& item, RingStep<T>& p) {
+bool fill(const Item& item, LocalStep<T>& p) {
   return FIELD(batch) || FIELD(n) || FIELD(dt) || FIELD(mean) || FIELD(covariance) || FIELD(outputs) ||
          FIELD(fields) || FIELD(next_damping) || FIELD(next_mean) || FIELD(next_covariance) ||
          FIELD(inputs) || FIELD(variances) || FIELD(ceiling);

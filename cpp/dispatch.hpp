@@ -14,7 +14,7 @@ struct Kernels {
   bool (*fluctuate)(const Fluctuation<T>&);
   void (*fluctuate_adjoint)(const FluctuationAdjoint<T>&);
   void (*step_reduced)(const ReducedSteps<T>&);
-  void (*step_ring)(const RingStep<T>&);
+  void (*step_local)(const LocalStep<T>&);
   // Runs independent sums and multiply-adds, in an RK4 step's proportion, on every thread. Returns how many,
   // counting each lane.
   int64_t (*peak_operations)(int64_t rounds);

@@ -55,8 +55,8 @@ auto kernel_for(const ReducedSteps<T>&) {
   return kernels<T>().step_reduced;
 }
 template <class T>
-auto kernel_for(const RingStep<T>&) {
-  return kernels<T>().step_ring;
+auto kernel_for(const LocalStep<T>&) {
+  return kernels<T>().step_local;
 }
 
 struct Cpu {
@@ -70,7 +70,7 @@ template <class T>
 void bind_cpu(py::module_& parent) {
   py::module_ module = bind_precision<Cpu, T>(parent);
   bind_problem<Cpu, ReducedSteps<T>>(module, "step_reduced");
-  bind_problem<Cpu, RingStep<T>>(module, "step_ring");
+  bind_problem<Cpu, LocalStep<T>>(module, "step_local");
   module.def("peak_operations",
              [](int64_t rounds) { return without_gil(kernels<T>().peak_operations, rounds); });
 }

@@ -140,7 +140,7 @@ struct ReducedSteps {
 
 // A step of the local closure's equations, on the CPU. Without `outputs`, the state is only observed.
 template <class T>
-struct RingStep {
+struct LocalStep {
   int64_t batch, n;
   double dt;
   const T *mean, *covariance, *outputs, *fields, *next_damping;

@@ -38,7 +38,7 @@ template <class T>
 constexpr Kernels<T> kernels_for() {
   return {integrate<T>,         integrate_back<T>,         integrate_tangent<T>,
           step_fluctuations<T>, step_fluctuations_back<T>, step_reduced<T>,
-          step_ring<T>,         peak_operations<T>};
+          step_local<T>,        peak_operations<T>};
 }
 
 }  // namespace

@@ -1,5 +1,5 @@
 // One step of the local closure's equations, with its matrices kept as bands, so that the work grows as n^2.
-// statstoch/surrogate/ring_equations.py has the same step in torch, and names the parts.
+// statstoch/surrogate/local/equations.py has the same step in torch, and names the parts.
 #pragma once
 
 #include "formulas/lorenz96.hpp"
@@ -8,7 +8,7 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 template <class T>
-class RingEntry {
+class LocalEntry {
   using V = Vector<T>;
   static constexpr int kMeanReach = 4, kPatchReach = 3, kRowReach = 7, kAverageReach = 5, kDampingReach = 5,
                        kNoiseReach = 3, kBands = 2 * kDampingReach + 1, kNoiseBands = 2 * kNoiseReach + 1,
@@ -16,7 +16,7 @@ class RingEntry {
   static constexpr T kLeastVariance = 1e-12;
 
  public:
-  RingEntry(const RingStep<T>& problem, int64_t entry)
+  LocalEntry(const LocalStep<T>& problem, int64_t entry)
       : p_(problem),
         entry_(entry),
         n_(int(problem.n)),
@@ -198,7 +198,7 @@ class RingEntry {
     for (int64_t i = 0; i < n_ * columns_; ++i) matrices_[i] = matrices_[i] * V(share);
   }
 
-  const RingStep<T>& p_;
+  const LocalStep<T>& p_;
   const int64_t entry_;
   const int n_;
   const Ring ring_;
@@ -208,9 +208,9 @@ class RingEntry {
 };
 
 template <class T>
-void step_ring(const RingStep<T>& problem) {
+void step_local(const LocalStep<T>& problem) {
   in_parallel(problem.batch, 20.0 * problem.batch * problem.n * problem.n, [&](int64_t index) {
-    RingEntry<T> entry(problem, index);
+    LocalEntry<T> entry(problem, index);
     if (problem.outputs) entry.step();
     entry.observe();
   });

@@ -1,5 +1,5 @@
 // The Euler steps of the reduced equations between two evaluations of a closure, and their adjoint. Batch
-// entries lie across the lanes. statstoch/surrogate/equations.py has the same steps in torch.
+// entries lie across the lanes. statstoch/surrogate/reduced/equations.py has the same steps in torch.
 #pragma once
 
 #include "simd/lanes/tile.hpp"

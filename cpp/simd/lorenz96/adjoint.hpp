@@ -106,11 +106,11 @@ class TileAdjoint {
   template <class Shape>
   __attribute__((noinline)) void step_back(Shape shape, const V* start, const View& view) const {
     Relay<V>* const relay = stepper_.relay;
-    sweep_ring(shape, ArgumentRule<V, View>{stepper_.scheme, view, start, arguments_}, relay);
+    sweep_stages(shape, ArgumentRule<V, View>{stepper_.scheme, view, start, arguments_}, relay);
     const AdjointRule<V, View, WithCoefficients> rule{
         stepper_.scheme, view,       cotangent_, start,
         arguments_,      cotangent_, sums_,      problem_.times > 1 ? 2 * n_ : 0};
-    sweep_ring(shape, rule, relay);
+    sweep_stages(shape, rule, relay);
   }
 
   void flush(int64_t row, int64_t rows, int64_t step, double* partials) {

@@ -26,7 +26,7 @@ auto with_coefficients(const Integration<T>& problem, Run run) {
 
 template <class T>
 bool integrate_lorenz96(const Integration<T>& problem) {
-  if (suits_ring_kernel(problem)) return integrate_along_ring(problem);
+  if (has_few_members(problem)) return integrate_few_members(problem);
   return with_coefficients(problem, [&](auto choice) {
     return integrate_ensemble<Lorenz96Members<T, typename decltype(choice)::Type>>(problem);
   });

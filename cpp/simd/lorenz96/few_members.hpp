@@ -14,7 +14,7 @@ constexpr int64_t stretch_length(int64_t n) {
 
 // A stretch goes a stage at a time, which takes about twice as long for each vector as a tile's sweep.
 template <class T>
-bool suits_ring_kernel(const Integration<T>& problem) {
+bool has_few_members(const Integration<T>& problem) {
   const int64_t cost = 2 * stretch_length<T>(problem.n) + (problem.n == kUsualSites ? 0 : 3);
   return problem.rows * cost <= problem.n && !problem.moments.sums;
 }
@@ -131,7 +131,7 @@ __attribute__((noinline)) void integrate_member(const Integration<T>& problem, i
 }
 
 template <class T>
-bool integrate_along_ring(const Integration<T>& problem) {
+bool integrate_few_members(const Integration<T>& problem) {
   using V = Vector<T>;
   const int64_t n = problem.n, length = stretch_length<T>(n);
   in_parallel(problem.rows, 40.0 * length * problem.rows * problem.steps, [&](int64_t row) {

@@ -52,7 +52,7 @@ class Lorenz96Stepper {
     const int64_t room = tile_room<T>(shape.n());
     Relay<V>* const between = relay;
     StepRule<V, View> rule{scheme, view, from, to};
-    for (; count > 0; --count, rule.input += room, rule.end += room) sweep_ring(shape, rule, between);
+    for (; count > 0; --count, rule.input += room, rule.end += room) sweep_stages(shape, rule, between);
   }
 
   const int64_t n_;

@@ -34,7 +34,7 @@ struct Relay {
 // other rings up to `reach` <= 2 sites away. It stores its own results, and its last stage may overwrite the
 // input.
 template <class V, class Rule, int First, int Last, int Sites>
-class RingSweep {
+class Sweep {
   using Place = Site<Rule::ascending>;
   static constexpr int kStages = Last - First + 1, kLag = 2, kDelay = 2 + kLag;
   static constexpr int kDrain = (kStages - 1) * kDelay, kFill = kDrain > 4 ? kDrain : 4;
@@ -52,7 +52,7 @@ class RingSweep {
  public:
   // n is at least kFill.
   static STATSTOCH_INLINE void run(const Rule& rule, int64_t n, Relay<V>* relay) {
-    RingSweep sweep(rule, n, relay);
+    Sweep sweep(rule, n, relay);
     STATSTOCH_UNROLL
     for (int i = 0; i < 3; ++i) sweep.window_[0][i + 1] = sweep.input(Place{n, 0, kStart, n}.index(i - 2));
     STATSTOCH_UNROLL
@@ -72,8 +72,7 @@ class RingSweep {
   }
 
  private:
-  STATSTOCH_INLINE RingSweep(const Rule& rule, int64_t n, Relay<V>* relay)
-      : rule_(rule), n_(n), relay_(relay) {}
+  STATSTOCH_INLINE Sweep(const Rule& rule, int64_t n, Relay<V>* relay) : rule_(rule), n_(n), relay_(relay) {}
 
   STATSTOCH_INLINE V input(int64_t index) const { return First ? relay_[index].value : rule_.input[index]; }
 
@@ -135,12 +134,12 @@ STATSTOCH_INLINE void with_sweep(int64_t n, Run run) {
 }
 
 template <bool Twice, int Sites, class Rule, class V>
-STATSTOCH_INLINE void sweep_ring(SweepShape<Twice, Sites> shape, const Rule& rule, Relay<V>* relay) {
+STATSTOCH_INLINE void sweep_stages(SweepShape<Twice, Sites> shape, const Rule& rule, Relay<V>* relay) {
   if constexpr (Twice) {
-    RingSweep<V, Rule, 0, 1, Sites>::run(rule, shape.n(), relay);
-    RingSweep<V, Rule, 2, Rule::stages - 1, Sites>::run(rule, shape.n(), relay);
+    Sweep<V, Rule, 0, 1, Sites>::run(rule, shape.n(), relay);
+    Sweep<V, Rule, 2, Rule::stages - 1, Sites>::run(rule, shape.n(), relay);
   } else {
-    RingSweep<V, Rule, 0, Rule::stages - 1, Sites>::run(rule, shape.n(), relay);
+    Sweep<V, Rule, 0, Rule::stages - 1, Sites>::run(rule, shape.n(), relay);
   }
 }
 

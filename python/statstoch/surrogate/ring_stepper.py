@@ -14,7 +14,7 @@ from .series import Series
 from .spectral import matrix_root
 
 
-class RingStepper:
+class LocalStepper:
     def __init__(self, dt: float, history: Series, fields: Tensor, request: Request) -> None:
         assert history.covariance is not None
         self.dt, self.fields, self.request = dt, fields, request
@@ -76,7 +76,7 @@ class RingStepper:
             if self.ceiling is not None:
                 tensors["ceiling"] = self.ceiling
         addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-        arrays_of(sums).launch("step_ring", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **addresses})
+        arrays_of(sums).launch("step_local", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **addresses})
         return sums
 
     def path(self) -> Series:
