@@ -10,11 +10,11 @@ from statstoch.bench.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.pipeline import training_runs
 from statstoch.experiments.workplace import Workplace
-from statstoch.surrogate import fluctuations
 from statstoch.surrogate.model import build_closure, load_model
+from statstoch.surrogate.reduced import fluctuations
+from statstoch.surrogate.reduced.loss import InformationLoss
 from statstoch.training.datasets import as_series, epoch_batches
 from statstoch.training.loop import update
-from statstoch.training.loss import InformationLoss
 
 config = load_preset("paper-homogeneous")
 config = replace(config, data=replace(config.data, members=512, validation_members=2))

@@ -4,7 +4,7 @@ import pytest
 import statstoch as ss
 import torch
 from conftest import wave
-from statstoch.surrogate import steppers
+from statstoch.surrogate.reduced import steppers
 
 
 def results(name, order=1):

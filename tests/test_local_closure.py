@@ -8,7 +8,7 @@ import statstoch as ss
 import torch
 from conftest import wave
 from numpy.testing import assert_allclose
-from statstoch.surrogate import ring_equations
+from statstoch.surrogate.local import equations as ring_equations
 
 pytestmark = pytest.mark.filterwarnings("error::statstoch.RangeWarning")
 

@@ -7,12 +7,12 @@ import torch
 from conftest import wave
 from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
-from statstoch.surrogate.equations import Flux, ReducedEquations
-from statstoch.surrogate.fluctuations import Covariances, Members, Variances
-from statstoch.surrogate.reduced import project
-from statstoch.surrogate.separation import diagnose, separate
-from statstoch.surrogate.series import Cases
+from statstoch.surrogate.paper.separation import diagnose, separate
+from statstoch.surrogate.reduced.closure import project
+from statstoch.surrogate.reduced.equations import Flux, ReducedEquations
+from statstoch.surrogate.reduced.fluctuations import Covariances, Members, Variances
 from statstoch.surrogate.spectral import matrix_root, noise_amplitude, positive_part
+from statstoch.surrogate.timeline import Cases
 from torch.testing import assert_close
 
 FORCING, DAMPING = 8 + wave(1) + wave(3, 1.0), 1 + 0.3 * wave(2, 0.5) + 0.2 * wave(3)

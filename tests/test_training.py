@@ -8,11 +8,11 @@ from statstoch.evaluation.suites import SUITES
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.surrogate.model import build_closure
-from statstoch.surrogate.series import Series
+from statstoch.surrogate.reduced.loss import InformationLoss
+from statstoch.surrogate.timeline import Series
 from statstoch.training import trajectories
 from statstoch.training.datasets import as_series, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
-from statstoch.training.loss import InformationLoss
 from torch.distributions import Normal, kl_divergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..disk.access import FileFormatError, PathLike, read_text, reading, require_version
-from ..files.series import read_series
+from ..files.forcing import read_series
 from ..files.timing import TimeOptions
 from ..kernels.checks import one_of, positive_number, whole_number
 from ..surrogate.settings import ModelSettings

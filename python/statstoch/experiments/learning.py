@@ -17,8 +17,8 @@ from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
 from ..statistics.settling import FIRST_STEPS, fastest_rate, first_step
 from ..surrogate.coverage import RangeWarning
-from ..surrogate.equations import require_energy
 from ..surrogate.model import Surrogate
+from ..surrogate.reduced.equations import require_energy
 from ..surrogate.settings import ModelSettings
 from ..systems.series import TimeSeries
 from ..systems.system import System, require_system

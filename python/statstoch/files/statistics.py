@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .container import Container, Variable
-from .series import COEFFICIENT_NAMES
+from .forcing import COEFFICIENT_NAMES
 from .timing import TimeOptions, find_clock, in_site_order, read_times, time_first, varies_in_time
 
 

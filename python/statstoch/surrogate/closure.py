@@ -13,8 +13,8 @@ from torch.nn.functional import linear
 from ..statistics.equilibrium import Equilibrium
 from ..systems.basis import Basis
 from ..systems.system import System
-from .series import Cases, Series
 from .settings import ModelSettings
+from .timeline import Cases, Series
 
 
 @dataclass(frozen=True)

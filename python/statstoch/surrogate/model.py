@@ -16,15 +16,15 @@ from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, w
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
-from .anchored import AnchoredClosure
+from .anchored.network import AnchoredClosure
 from .closure import Closure, Request, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
-from .local import LocalClosure
-from .paper import PaperClosure
+from .local.network import LocalClosure
+from .paper.network import PaperClosure
 from .scenarios import history_cases, history_series, scenario_fields
-from .series import Series, compact, on_host
 from .settings import ModelSettings
 from .tensor_files import read_tensors, write_tensors
+from .timeline import Series, compact, on_host
 
 SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
 _CLOSURES: dict[str, type[Closure]] = {"anchored": AnchoredClosure, "paper": PaperClosure, "local": LocalClosure}

@@ -16,7 +16,7 @@ from ..systems.basis import Basis
 from ..systems.system import System
 from ..systems.times import require_increasing, time_tolerance
 from .closure import Closure
-from .series import Cases, Series, on_host, tensor_like
+from .timeline import Cases, Series, on_host, tensor_like
 
 _NAME = "The history"
 _START_AXES = {

@@ -11,8 +11,8 @@ from ..kernels.arrays import to_numpy
 from ..kernels.checks import apart
 from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
-from ..surrogate.series import Cases, Series
 from ..surrogate.settings import ModelSettings
+from ..surrogate.timeline import Cases, Series
 from ..systems.times import time_tolerance
 from .settings import TrainingSettings
 

@@ -23,13 +23,13 @@ from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
 from ..surrogate.closure import Closure, Request, roll_out
 from ..surrogate.coverage import ranges_of
+from ..surrogate.local.loss import RingLoss
 from ..surrogate.model import Surrogate, build_closure
-from ..surrogate.series import Series
+from ..surrogate.reduced.loss import InformationLoss
 from ..surrogate.settings import ModelSettings
+from ..surrogate.timeline import Series
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
 from .datasets import Batch, as_series, epoch_batches, split_runs
-from .loss import InformationLoss
-from .ring_loss import RingLoss
 from .settings import TrainingSettings
 from .soap import Soap
 

@@ -12,11 +12,11 @@ from ..statistics.schema import as_cases
 from ..statistics.simulation import simulate
 from ..statistics.sweeps import Scenario
 from ..surrogate.closure import root_mean_square
-from ..surrogate.equations import ReducedEquations
-from ..surrogate.paper import IncrementNetwork
-from ..surrogate.reduced import project
-from ..surrogate.series import Cases, tensor_like
+from ..surrogate.paper.network import IncrementNetwork
+from ..surrogate.reduced.closure import project
+from ..surrogate.reduced.equations import ReducedEquations
 from ..surrogate.settings import ModelSettings
+from ..surrogate.timeline import Cases, tensor_like
 
 
 @dataclass(frozen=True)

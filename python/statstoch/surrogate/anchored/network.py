@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from ..statistics.equilibrium import Equilibrium
-from .closure import Memory, Request, lstm_step, roll_out, root_mean_square
-from .reduced import ReducedClosure
-from .ring import KINDS, RingMemory, RingRun, saturate
-from .series import Series, compact, map_fields, tensor_like
-from .settings import ModelSettings
-from .stability import growth_of
+from ...statistics.equilibrium import Equilibrium
+from ..closure import Memory, Request, lstm_step, roll_out, root_mean_square
+from ..reduced.closure import ReducedClosure
+from ..settings import ModelSettings
+from ..stability import growth_of
+from ..timeline import Series, compact, map_fields, tensor_like
+from .wave_memory import KINDS, RingMemory, RingRun, saturate
 
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).
 _THETA_LIMIT = 6.0

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.arrays import to_numpy
-from .ring_equations import sums_of, variances_from
-from .series import Cases
+from ...kernels.arrays import to_numpy
+from ..timeline import Cases
+from .equations import sums_of, variances_from
 
 _FITS = 12
 _TINY = 1e-300

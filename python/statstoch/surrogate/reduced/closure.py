@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..statistics.equilibrium import Equilibrium
-from ..systems.storage import same_equations
-from ..systems.system import System
-from .closure import Closure, Request, Stepper
-from .coverage import extremes
+from ...statistics.equilibrium import Equilibrium
+from ...systems.storage import same_equations
+from ...systems.system import System
+from ..closure import Closure, Request, Stepper
+from ..coverage import extremes
+from ..settings import ModelSettings
+from ..timeline import Cases, Series, tensor_like
 from .equations import ReducedEquations
-from .series import Cases, Series, tensor_like
-from .settings import ModelSettings
+from .scope import check_fields, warn_of_unresolved_start
 from .steppers import reduced_stepper
-from .unresolved import check_fields, warn_of_unresolved_start
 
 
 def project(cases: Cases, equations: ReducedEquations) -> Series:

@@ -11,10 +11,10 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from ..statistics.equilibrium import Equilibrium
-from ..systems.basis import Coordinates
-from ..systems.system import System
-from .settings import ModelSettings
+from ...statistics.equilibrium import Equilibrium
+from ...systems.basis import Coordinates
+from ...systems.system import System
+from ..settings import ModelSettings
 
 
 class Drive(NamedTuple):

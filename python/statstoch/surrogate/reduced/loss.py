@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..statistics.scores import mean_groups
-from ..surrogate.reduced import ReducedClosure
-from ..surrogate.series import Series, tensor_like
+from ...statistics.scores import mean_groups
+from ..timeline import Series, tensor_like
+from .closure import ReducedClosure
 
 # A response counts as at least this share of the typical one, so that sampling noise is not chased.
 _RESPONSE_FLOOR = 0.2

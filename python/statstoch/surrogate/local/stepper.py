@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.registration import arrays_of, is_plain_call
-from ..kernels.stepping import precision_of
-from . import ring_equations as ring
-from .closure import Request, ceiling_of
-from .fluctuations import standard_normals
-from .series import Series
-from .spectral import matrix_root
+from ...kernels.registration import arrays_of, is_plain_call
+from ...kernels.stepping import precision_of
+from ..closure import Request, ceiling_of
+from ..reduced.fluctuations import standard_normals
+from ..spectral import matrix_root
+from ..timeline import Series
+from . import equations as ring
 
 
 class LocalStepper:

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.registration import arrays_of, is_plain_call
-from ..kernels.stepping import precision_of
-from .closure import Request, Stepper, ceiling_of
+from ...kernels.registration import arrays_of, is_plain_call
+from ...kernels.stepping import precision_of
+from ..closure import Request, Stepper, ceiling_of
+from ..timeline import Series, compact, map_fields
 from .equations import Drive, ReducedEquations
 from .fluctuations import Covariances, Fluctuations, Members, Variances, start_fluctuations
-from .series import Series, compact, map_fields
 
 # The drives of so many evaluations are computed at once.
 _BLOCKS_PER_PROJECTION = 512

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .equations import Drive, Flux, ReducedEquations
-from .fluctuations import Covariances
-from .series import Series
-from .spectral import positive_part
+from ..reduced.equations import Drive, Flux, ReducedEquations
+from ..reduced.fluctuations import Covariances
+from ..spectral import positive_part
+from ..timeline import Series
 
 _MATRIX_ITERATIONS = 40
 

@@ -10,13 +10,13 @@ from functools import lru_cache
 import numpy as np
 import scipy.special
 
-from ..kernels.arrays import to_numpy
-from ..kernels.checks import warn
-from ..statistics.equilibrium import Equilibrium
-from ..systems.basis import Basis
-from .coverage import RangeWarning
-from .series import Cases
-from .settings import ModelSettings
+from ...kernels.arrays import to_numpy
+from ...kernels.checks import warn
+from ...statistics.equilibrium import Equilibrium
+from ...systems.basis import Basis
+from ..coverage import RangeWarning
+from ..settings import ModelSettings
+from ..timeline import Cases
 
 # A start that does not tell its size gets the allowance of an ordinary one.
 _ORDINARY_MEMBERS = 500

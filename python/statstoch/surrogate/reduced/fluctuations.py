@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..kernels.fluctuation_operators import fluctuate
+from ...kernels.fluctuation_operators import fluctuate
+from ..spectral import matrix_root, noise_amplitude
 from .equations import Drive, Flux, ReducedEquations
-from .spectral import matrix_root, noise_amplitude
 
 
 @dataclass(frozen=True)

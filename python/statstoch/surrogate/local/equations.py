@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.reference import rk4_step, tendency
+from ...kernels.reference import rk4_step, tendency
 
 # How many sites to either side each thing reaches.
 MEAN_REACH, PATCH_REACH, ROW_REACH, AVERAGE_REACH, DAMPING_REACH, NOISE_REACH = 4, 3, 7, 5, 5, 3

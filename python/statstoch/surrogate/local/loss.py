@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..surrogate.closure import Closure
-from ..surrogate.ring_equations import stencils
-from ..surrogate.ring_start import circulant
-from ..surrogate.series import Series
+from ..closure import Closure
+from ..timeline import Series
+from .equations import stencils
+from .start import circulant
 
 # A response counts as at least this share of the spread, so that sampling noise is not chased.
 _RESPONSE_FLOOR = 0.1

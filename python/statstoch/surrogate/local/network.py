@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from ..kernels.checks import warn
-from ..statistics.equilibrium import Equilibrium
-from ..systems.basis import Basis
-from ..systems.lorenz96 import Lorenz96
-from ..systems.system import System
-from .closure import Closure, Memory, Request, Stepper, root_mean_square
-from .coverage import RangeWarning, extremes
-from .ring_equations import (
+from ...kernels.checks import warn
+from ...statistics.equilibrium import Equilibrium
+from ...systems.basis import Basis
+from ...systems.lorenz96 import Lorenz96
+from ...systems.system import System
+from ..closure import Closure, Memory, Request, Stepper, root_mean_square
+from ..coverage import RangeWarning, extremes
+from ..settings import ModelSettings
+from ..timeline import Cases, Series, compact
+from .equations import (
     DAMPING_REACH,
     INPUTS,
     LEAST_SITES,
@@ -24,10 +26,8 @@ from .ring_equations import (
     sums_of,
     variances_from,
 )
-from .ring_start import start_covariance
-from .ring_stepper import RingStepper
-from .series import Cases, Series, compact
-from .settings import ModelSettings
+from .start import start_covariance
+from .stepper import RingStepper
 
 _NEIGHBOURS = (-2, -1, 1, 2)
 _OUTPUT_LIMIT = 4.0

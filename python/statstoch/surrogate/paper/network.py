@@ -6,13 +6,13 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor, nn
 
-from ..statistics.equilibrium import Equilibrium
-from ..statistics.scores import mean_groups
-from .closure import Memory, lstm_step, root_mean_square
-from .reduced import ReducedClosure
+from ...statistics.equilibrium import Equilibrium
+from ...statistics.scores import mean_groups
+from ..closure import Memory, lstm_step, root_mean_square
+from ..reduced.closure import ReducedClosure
+from ..settings import ModelSettings
+from ..timeline import Series
 from .separation import diagnose, flux_width, separate
-from .series import Series
-from .settings import ModelSettings
 
 LstmState = tuple[Tensor, Tensor]
 

@@ -1,0 +1,1 @@
+"""The anchored closure of the reduced equations."""

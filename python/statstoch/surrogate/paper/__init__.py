@@ -1,0 +1,1 @@
+"""Qi and Harlim's closure of the reduced equations."""

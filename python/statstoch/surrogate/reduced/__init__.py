@@ -1,0 +1,1 @@
+"""The reduced equations, which the anchored closure and the paper's share."""
