@@ -13,14 +13,14 @@ from statstoch.experiments.workplace import Workplace
 from statstoch.surrogate.model import build_closure, load_model
 from statstoch.surrogate.reduced import fluctuations
 from statstoch.surrogate.reduced.loss import InformationLoss
-from statstoch.training.datasets import as_series, epoch_batches
+from statstoch.training.datasets import as_timeline, epoch_batches
 from statstoch.training.loop import update
 
 config = load_preset("paper-homogeneous")
 config = replace(config, data=replace(config.data, members=512, validation_members=2))
 steady = load_model("paper-homogeneous").equilibrium
 closure = build_closure(steady, config.model)
-data = as_series("The runs", training_runs(config, steady, Workplace())[0], closure, 1)
+data = as_timeline("The runs", training_runs(config, steady, Workplace())[0], closure, 1)
 closure.calibrate(data)
 closure, data = closure.float(), data.to(torch.float32)
 loss, optimizer = InformationLoss(closure, data), torch.optim.Adam(closure.parameters(), fused=True)

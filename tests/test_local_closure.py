@@ -8,7 +8,7 @@ import statstoch as ss
 import torch
 from conftest import wave
 from numpy.testing import assert_allclose
-from statstoch.surrogate.local import equations as ring_equations
+from statstoch.surrogate.local import equations
 
 pytestmark = pytest.mark.filterwarnings("error::statstoch.RangeWarning")
 
@@ -32,15 +32,15 @@ def test_any_outputs_obey_the_energy_equation_and_keep_the_covariance_positive(s
     n, dt = 17 + seed, 1e-6
     mean, root, fields = (torch.randn(2, size, n, dtype=torch.float64) for size in (1, n, 2))
     mean, covariance = 3 * mean[:, 0], root @ root.mT
-    outputs = 4 * torch.randn(2, n, sum(ring_equations.OUTPUT_WIDTHS), dtype=torch.float64).tanh()
+    outputs = 4 * torch.randn(2, n, sum(equations.OUTPUT_WIDTHS), dtype=torch.float64).tanh()
 
     def squares(mean, covariance):
         return mean.square() + covariance.diagonal(dim1=1, dim2=2)
 
-    change = squares(*ring_equations.ring_step(mean, covariance, outputs, fields, dt)) - squares(mean, covariance)
+    change = squares(*equations.local_step(mean, covariance, outputs, fields, dt)) - squares(mean, covariance)
     exact = (fields[:, 0] * mean - fields[:, 1] * squares(mean, covariance)).sum(1)
     assert_allclose(change.sum(1) / (2 * dt), exact, atol=1e-3 * squares(mean, covariance).sum(1).max().item())
-    assert torch.linalg.eigvalsh(ring_equations.ring_step(mean, covariance, outputs, fields, 0.05)[1]).min() > -1e-9
+    assert torch.linalg.eigvalsh(equations.local_step(mean, covariance, outputs, fields, 0.05)[1]).min() > -1e-9
 
 
 @pytest.mark.parametrize("n", [16, 23, 40])

@@ -9,9 +9,9 @@ from statstoch.experiments.config import load_preset
 from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.surrogate.model import build_closure
 from statstoch.surrogate.reduced.loss import InformationLoss
-from statstoch.surrogate.timeline import Series
+from statstoch.surrogate.timeline import Timeline
 from statstoch.training import trajectories
-from statstoch.training.datasets import as_series, epoch_batches
+from statstoch.training.datasets import as_timeline, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
 from torch.distributions import Normal, kl_divergence
 
@@ -78,12 +78,12 @@ def test_a_general_system_in_its_eofs_trains_saves_and_forecasts(tmp_path, model
 def test_the_loss_is_the_kullback_leibler_divergence_to_second_order(eq, rng):
     closure = build_closure(eq, replace(ANCHORED, mean_modes=(0, 1, 2), modes=(0, 1, 2)))
     equations = closure.equations
-    truth = Series(equations.steady_mean.expand(2, 1, -1), equations.steady_variance.expand(2, 1, -1), torch.zeros(1))
+    truth = Timeline(equations.steady_mean.expand(2, 1, -1), equations.steady_variance.expand(2, 1, -1), torch.zeros(1))
     mean, variance = (part + 1e-4 * torch.tensor(rng.normal(size=part.shape)) for part in (truth.mean, truth.variance))
     exact, model = (
         Normal(m[1], (v[1] @ equations.shares.T).sqrt()) for m, v in ((truth.mean, truth.variance), (mean, variance))
     )
-    loss = InformationLoss(closure, truth)("information", Series(mean, variance, truth.fields), truth)
+    loss = InformationLoss(closure, truth)("information", Timeline(mean, variance, truth.fields), truth)
     assert loss.item() == pytest.approx(kl_divergence(exact, model).sum().item(), rel=5e-3)
 
 
@@ -92,7 +92,7 @@ def test_the_papers_protocol_has_its_windows_and_no_test_start(eq, rng, name, wi
     config = load_preset(name)
     scenarios = protocol_scenarios(name, eq.system, 0, 2.0, rng)
     blank = torch.zeros(201, len(scenarios), 1)
-    batches = [batch for _, batch in epoch_batches(Series(blank, blank, blank[1:]), config.model, config.training, 0)]
+    batches = [batch for _, batch in epoch_batches(Timeline(blank, blank, blank[1:]), config.model, config.training, 0)]
     assert sum(len(batch.late) for batch in batches) == windows
     assert {(len(batch.history.mean), len(batch.truth.mean)) for batch in batches} == {(101, 11)}
     tested = {(case.alpha, case.beta) for suite in SUITES.values() for case in suite.scenarios}
@@ -130,7 +130,7 @@ def test_stabilizing_undoes_a_latching_unit(eq, runs, monkeypatch):
 
 def test_the_flux_history_uses_no_later_sample(eq, runs):
     closure = build_closure(eq, replace(PAPER, coupling="damping"))
-    whole, cut = (as_series("runs", part, closure, 1) for part in (runs, runs.isel(time=slice(11))))
+    whole, cut = (as_timeline("runs", part, closure, 1) for part in (runs, runs.isel(time=slice(11))))
     torch.testing.assert_close(whole.flux[:10], cut.flux, rtol=0, atol=1e-10)
 
 

@@ -14,7 +14,7 @@ from ..statistics.equilibrium import Equilibrium
 from ..systems.basis import Basis
 from ..systems.system import System
 from .settings import ModelSettings
-from .timeline import Cases, Series
+from .timeline import Cases, Timeline
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Memory(ABC):
     def __call__(self, step: int, seen: Tensor) -> Tensor:
         """What closes the equations for the next `stride` steps, from what the stepper shows of the state."""
 
-    def misses(self, truth: Series) -> dict[str, Tensor]:
+    def misses(self, truth: Timeline) -> dict[str, Tensor]:
         """Errors of its own that the training log should follow."""
         return {}
 
@@ -51,7 +51,7 @@ class Stepper(Protocol):
 
     def advance(self, step: int, closed: Tensor) -> None: ...
 
-    def path(self) -> Series:
+    def path(self) -> Timeline:
         """The start and the state after every step."""
 
 
@@ -93,26 +93,26 @@ class Closure(nn.Module, ABC):
         return history
 
     @abstractmethod
-    def project(self, cases: Cases) -> Series:
+    def project(self, cases: Cases) -> Timeline:
         """Statistics that are sampled at the model's step, in its own coordinates."""
 
-    def prepare(self, series: Series) -> Series:
+    def prepare(self, timeline: Timeline) -> Timeline:
         """Add to true statistics whatever else `begin` reads."""
-        return series
+        return timeline
 
     @abstractmethod
-    def calibrate(self, runs: Series) -> None:
+    def calibrate(self, runs: Timeline) -> None:
         """Set the scales of inputs and outputs from the training runs."""
 
     @abstractmethod
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> Memory:
+    def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> Memory:
         """Read the history, and start a forecast under `fields`.
 
         If `gradient_steps` is not 0, gradients need not reach further back into the history than that.
         """
 
     @abstractmethod
-    def stepper(self, history: Series, fields: Tensor, request: Request) -> Stepper: ...
+    def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper: ...
 
     def energy_radius(self, fields: Tensor) -> Tensor | None:
         """For each batch entry, the radius √(2E) of a ball that the model cannot leave, if it has one."""
@@ -129,7 +129,7 @@ class Closure(nn.Module, ABC):
         return self.wavenumbers(n)
 
     @abstractmethod
-    def variables(self, path: Series, request: Request) -> dict[str, Tensor]:
+    def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
         """A forecast as the variables of a dataset, each (case, time, ...)."""
 
     def penalty(self) -> Tensor | None:
@@ -141,7 +141,7 @@ class Closure(nn.Module, ABC):
         return {}, True
 
 
-def roll_out(closure: Closure, memory: Memory, history: Series, fields: Tensor, request: Request) -> Series:
+def roll_out(closure: Closure, memory: Memory, history: Timeline, fields: Tensor, request: Request) -> Timeline:
     """From the history's last time through each step of `fields`: the paper's Algorithm 1."""
     stepper = closure.stepper(history, fields, request)
     for step in range(0, len(fields), closure.stride):

@@ -21,10 +21,10 @@ from .closure import Closure, Request, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
 from .local.network import LocalClosure
 from .paper.network import PaperClosure
-from .scenarios import history_cases, history_series, scenario_fields
+from .scenarios import history_cases, history_timeline, scenario_fields
 from .settings import ModelSettings
 from .tensor_files import read_tensors, write_tensors
-from .timeline import Series, compact, on_host
+from .timeline import Timeline, compact, on_host
 
 SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
 _CLOSURES: dict[str, type[Closure]] = {"anchored": AnchoredClosure, "paper": PaperClosure, "local": LocalClosure}
@@ -156,7 +156,7 @@ class Surrogate:
         closure.check_fields(on_host(compact(fields)))
         differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values())))
         with nullcontext() if differentiable else torch.inference_mode():
-            past = history_series(closure, cases, systems, batch)
+            past = history_timeline(closure, cases, systems, batch)
             closure.check_start(cases)
             variables = self._run(closure, past, fields.expand(-1, batch, -1, -1), steps, request, t0)
 
@@ -172,7 +172,7 @@ class Surrogate:
         return statistics_dataset(times, wavenumbers, arrays, attributes, kept)
 
     def _run(
-        self, closure: Closure, past: Series, fields: Tensor, steps: int, request: Request, t0: float
+        self, closure: Closure, past: Timeline, fields: Tensor, steps: int, request: Request, t0: float
     ) -> dict[str, Tensor]:
         request = replace(request, radius=closure.energy_radius(fields.detach()))
         path = roll_out(closure, closure.begin(past, fields), past, fields[:steps], request)

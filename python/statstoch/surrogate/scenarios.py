@@ -16,7 +16,7 @@ from ..systems.basis import Basis
 from ..systems.system import System
 from ..systems.times import require_increasing, time_tolerance
 from .closure import Closure
-from .timeline import Cases, Series, on_host, tensor_like
+from .timeline import Cases, Timeline, on_host, tensor_like
 
 _NAME = "The history"
 _START_AXES = {
@@ -82,15 +82,15 @@ def _from_arrays(given: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Tensor
     return dataset, {k: v.expand(dataset.sizes["case"], *v.shape) if shared[k] else v for k, v in tracked.items()}
 
 
-def history_series(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Series:
+def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
     cases = _on_the_grid(closure, closure.needed_history(history))
-    series = closure.project(cases).for_batch(batch)
+    timeline = closure.project(cases).for_batch(batch)
     has = [name in cases.arrays for name in ("forcing", "damping")]
     if not all(has) and len(cases.times) > 1:
-        own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, series.mean.device)[0]
-        series = replace(series, fields=series.fields.where(own.new_tensor(has, dtype=torch.bool)[:, None], own))
-    return closure.prepare(series)
+        own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, timeline.mean.device)[0]
+        timeline = replace(timeline, fields=timeline.fields.where(own.new_tensor(has, dtype=torch.bool)[:, None], own))
+    return closure.prepare(timeline)
 
 
 def _on_the_grid(closure: Closure, cases: Cases) -> Cases:

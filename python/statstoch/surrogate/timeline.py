@@ -65,7 +65,7 @@ class Cases:
 
 
 @dataclass(frozen=True)
-class Series:
+class Timeline:
     """Tensors are (time, batch, ...). `fields` and `flux` belong to the steps between times, and are one shorter."""
 
     mean: Tensor
@@ -75,10 +75,10 @@ class Series:
     flux: Tensor | None = None
     members: Tensor | None = None  # a forecast's fluctuations, at the times that were asked for
 
-    def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Series":
+    def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Timeline":
         """For each of `runs`, the `steps` steps from its entry of `starts`."""
         times = starts + torch.arange(steps + 1, device=starts.device)[:, None]
-        return Series(
+        return Timeline(
             self.mean[times, runs],
             self.variance[times, runs],
             self.fields[times[:-1], runs],
@@ -86,12 +86,12 @@ class Series:
             None if self.flux is None else self.flux[times[:-1], runs],
         )
 
-    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Series":
-        return Series(**{name: part.to(device, dtype) for name, part in vars(self).items() if part is not None})
+    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Timeline":
+        return Timeline(**{name: part.to(device, dtype) for name, part in vars(self).items() if part is not None})
 
-    def for_batch(self, batch: int) -> "Series":
+    def for_batch(self, batch: int) -> "Timeline":
         parts = {name: part for name, part in vars(self).items() if part is not None}
-        return Series(**{name: part.expand(-1, batch, *part.shape[2:]) for name, part in parts.items()})
+        return Timeline(**{name: part.expand(-1, batch, *part.shape[2:]) for name, part in parts.items()})
 
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:

@@ -12,14 +12,14 @@ from ..kernels.checks import apart
 from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
 from ..surrogate.settings import ModelSettings
-from ..surrogate.timeline import Cases, Series
+from ..surrogate.timeline import Cases, Timeline
 from ..systems.times import time_tolerance
 from .settings import TrainingSettings
 
 
 class Batch(NamedTuple):
-    history: Series
-    truth: Series
+    history: Timeline
+    truth: Timeline
     late: torch.Tensor  # whether each entry starts within its run, with no history
 
 
@@ -35,7 +35,7 @@ def split_runs(runs: Statistics, validation: Statistics | None) -> tuple[xr.Data
     return cases.isel(case=~held_out), cases.isel(case=held_out)
 
 
-def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) -> Series:
+def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) -> Timeline:
     dt, spacing = closure.settings.dt, np.diff(cases.time.values)
     for variable in ("forcing", "damping"):
         if variable not in cases:
@@ -53,9 +53,9 @@ def as_series(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) 
         raise ValueError(
             f"{name} lack the covariance, which this closure is trained on. Make them with covariance=True."
         )
-    series = closure.project(Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis)))
-    closure.check_fields(to_numpy(series.fields))
-    return closure.prepare(series)
+    timeline = closure.project(Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis)))
+    closure.check_fields(to_numpy(timeline.fields))
+    return closure.prepare(timeline)
 
 
 def rollout_steps(settings: TrainingSettings, epoch: int, available: int) -> int:
@@ -65,7 +65,7 @@ def rollout_steps(settings: TrainingSettings, epoch: int, available: int) -> int
 
 
 def epoch_batches(
-    runs: Series, model: ModelSettings, settings: TrainingSettings, epoch: int
+    runs: Timeline, model: ModelSettings, settings: TrainingSettings, epoch: int
 ) -> Iterator[tuple[float, Batch]]:
     """Yield the share of the epoch done, and the next batch.
 

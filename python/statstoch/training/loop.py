@@ -23,13 +23,13 @@ from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
 from ..surrogate.closure import Closure, Request, roll_out
 from ..surrogate.coverage import ranges_of
-from ..surrogate.local.loss import RingLoss
+from ..surrogate.local.loss import LocalLoss
 from ..surrogate.model import Surrogate, build_closure
 from ..surrogate.reduced.loss import InformationLoss
 from ..surrogate.settings import ModelSettings
-from ..surrogate.timeline import Series
+from ..surrogate.timeline import Timeline
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
-from .datasets import Batch, as_series, epoch_batches, split_runs
+from .datasets import Batch, as_timeline, epoch_batches, split_runs
 from .settings import TrainingSettings
 from .soap import Soap
 
@@ -40,12 +40,12 @@ _UNSOUND = 1000
 # The one-cycle schedule: the share of the training that it rises for, and its first and last rates.
 _RISE, _FIRST_RATE, _LAST_RATE = 0.1, 0.04, 0.002
 
-Loss = InformationLoss | RingLoss
+Loss = InformationLoss | LocalLoss
 # For each closure, its loss and its usual settings.
 _USUAL: dict[str, tuple[Any, Callable[[], TrainingSettings]]] = {
     "anchored": (InformationLoss, TrainingSettings),
     "paper": (InformationLoss, TrainingSettings.paper),
-    "local": (RingLoss, TrainingSettings.local),
+    "local": (LocalLoss, TrainingSettings.local),
 }
 _OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
     "adam": partial(torch.optim.Adam, betas=(0.9, 0.99), fused=True),
@@ -100,7 +100,7 @@ def update(
 
 
 @torch.no_grad()
-def validation_errors(closure: Closure, loss: Loss, runs: Series) -> dict[str, float]:
+def validation_errors(closure: Closure, loss: Loss, runs: Timeline) -> dict[str, float]:
     """Response errors of forecasts from the earliest possible start to the end of each run."""
     past = closure.settings.history_steps
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
@@ -166,8 +166,8 @@ def train(
     steps = settings.rollout or own.sizes["time"]
     per_step = 8 * settings.members * len(model.modes) + 64 * model.hidden
     require_memory("Training", 4 * own.nbytes + 4 * min(settings.batch, own.sizes["case"] * 16) * steps * per_step)
-    data = as_series("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
-    checks = as_series("The validation runs", held_out, closure, model.history_steps + 1)
+    data = as_timeline("The training runs", own, closure, model.history_steps + (settings.rollout or 1))
+    checks = as_timeline("The validation runs", held_out, closure, model.history_steps + 1)
     if not initial:
         closure.calibrate(data)
     ranges = ranges_of(
@@ -251,7 +251,7 @@ def _train_epoch(
     optimizer: torch.optim.Optimizer,
     loss: Loss,
     settings: TrainingSettings,
-    data: Series,
+    data: Timeline,
     epoch: int,
 ) -> dict[str, float]:
     measured, stabilize = defaultdict(list), epoch >= (1 - settings.stabilize) * settings.epochs

@@ -38,15 +38,15 @@ def sample_trajectories(
     for index, case in enumerate(scenarios):
         u0 = steady.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
         run = simulate(case.system, u0, duration, settings.dt, state_times=times)
-        series = project(Cases.of("The run", as_cases("The run", run)), equations)
+        timeline = project(Cases.of("The run", as_cases("The run", run)), equations)
         departures = run.states.values[:, :each] - run.mean_field.values[:, None]
-        z = tensor_like(departures @ equations.fluctuations.analysis.T, series.mean)
-        drives = equations.drives(series.fields)
+        z = tensor_like(departures @ equations.fluctuations.analysis.T, timeline.mean)
+        drives = equations.drives(timeline.fields)
         operator = torch.stack(
-            [equations.operator(drive, mean) for drive, mean in zip(drives, series.mean, strict=False)]
+            [equations.operator(drive, mean) for drive, mean in zip(drives, timeline.mean, strict=False)]
         )
         flux = z.diff(dim=0) / settings.dt - z[:-1] @ operator[:, 0].mT
-        statistics = torch.cat([series.mean, series.variance], -1)
+        statistics = torch.cat([timeline.mean, timeline.variance], -1)
         parts.append([part.float().expand(-1, each, *part.shape[2:]) for part in (statistics, operator, z, flux)])
     return Trajectories(*(torch.cat(group, 1) for group in zip(*parts, strict=True)))
 

@@ -14,8 +14,8 @@ from ..closure import Memory, Request, lstm_step, roll_out, root_mean_square
 from ..reduced.closure import ReducedClosure
 from ..settings import ModelSettings
 from ..stability import growth_of
-from ..timeline import Series, compact, map_fields, tensor_like
-from .wave_memory import KINDS, RingMemory, RingRun, saturate
+from ..timeline import Timeline, compact, map_fields, tensor_like
+from .wave_memory import KINDS, WaveMemory, WaveRun, saturate
 
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).
 _THETA_LIMIT = 6.0
@@ -42,10 +42,11 @@ class AnchoredClosure(ReducedClosure):
         means, modes, hidden = len(equations.steady_mean), len(equations.steady_variance), settings.hidden
         waves = list(settings.mean_modes[1:])
         symmetric = system.is_homogeneous and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
-        self.ring = RingMemory(waves, settings.channels, hidden) if symmetric else None
+        # Stored weights go by this name.
+        self.ring = WaveMemory(waves, settings.channels, hidden) if symmetric else None
         self.shift_symmetric = self.ring is not None
-        self.memory_size = 2 * hidden + (2 * self.ring.waves * self.ring.channels if self.ring else 0)
-        # The mean coordinates that the LSTM reads and drives directly. The ring memory has the others.
+        self.memory_size = 2 * hidden + (2 * self.ring.count * self.ring.channels if self.ring else 0)
+        # The mean coordinates that the LSTM reads and drives directly. The wave memory has the others.
         self.plain = 1 if symmetric else means
         damping_analysis = equations.means.analysis
         if system.basis.vectors is not None or settings.mean_modes[0] != 0:
@@ -99,7 +100,7 @@ class AnchoredClosure(ReducedClosure):
         controls = (compact(fields) - self.equations.steady_fields).flatten(2) @ self.control_matrix
         return controls.expand(*fields.shape[:2], -1)
 
-    def calibrate(self, runs: Series) -> None:
+    def calibrate(self, runs: Timeline) -> None:
         # What counts as no variation depends on the system's units.
         steady, fields = self._steady_state(), self.equations.steady_fields.abs().max()
         self.state_scale.copy_(
@@ -142,7 +143,7 @@ class AnchoredClosure(ReducedClosure):
         radius = (push + (push**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
         return radius.where(dissipation > 0, torch.inf)
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "AnchoredMemory":
+    def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "AnchoredMemory":
         memory = AnchoredMemory(self, self._controls(fields[:: self.stride]) / self.control_scale)
         times = range(len(history.fields) % self.stride, len(history.fields), self.stride)
         if times:
@@ -158,7 +159,7 @@ class AnchoredClosure(ReducedClosure):
         nudges, remembered = torch.diag(scale).tensor_split([len(steady)], 1)
         fields = self.equations.steady_fields.expand(self.stride, len(scale), -1, -1)
         mean, variance = (steady + nudges)[None].tensor_split([means], 2)
-        start = Series(mean, variance, fields[:0])
+        start = Timeline(mean, variance, fields[:0])
         memory = self.begin(start, fields)
         memory.restore(remembered)
         path = roll_out(self, memory, start, fields, Request())
@@ -183,7 +184,7 @@ class AnchoredMemory(Memory):
     def __init__(self, closure: AnchoredClosure, controls: Tensor) -> None:
         self.controls, self.stride, batch = controls.unbind(), closure.stride, controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
-        self.ring = RingRun(closure.ring, batch) if closure.ring else None
+        self.waves = WaveRun(closure.ring, batch) if closure.ring else None
         self.steady, self.state_scale, self.means = (
             closure._steady_state(),
             closure.state_scale,
@@ -203,23 +204,23 @@ class AnchoredMemory(Memory):
 
     def contents(self) -> Tensor:
         """All that is carried from one evaluation to the next, (batch, memory_size)."""
-        return torch.cat([self.hidden, self.cell, *([self.ring.memory.flatten(0, 2).T] if self.ring else [])], 1)
+        return torch.cat([self.hidden, self.cell, *([self.waves.memory.flatten(0, 2).T] if self.waves else [])], 1)
 
     def restore(self, contents: Tensor) -> None:
         width = self.hidden.shape[1]
         self.hidden, self.cell = contents[:, : 2 * width].chunk(2, 1)
-        if self.ring:
-            self.ring.memory = contents[:, 2 * width :].T.reshape(self.ring.memory.shape)
+        if self.waves:
+            self.waves.memory = contents[:, 2 * width :].T.reshape(self.waves.memory.shape)
 
     def __call__(self, step: int, seen: Tensor) -> Tensor:
         return self.evaluate(seen, self.controls[step // self.stride])
 
     def evaluate(self, seen: Tensor, controls: Tensor) -> Tensor:
-        ring, state = self.ring, (seen - self.steady) / self.state_scale
-        if ring:
+        memory, state = self.waves, (seen - self.steady) / self.state_scale
+        if memory:
             departure, variances = state.tensor_split([self.means], 1)
             kinds = torch.cat([departure, controls], 1).view(state.shape[0], KINDS, -1)
-            inputs = torch.cat([kinds[..., 0], variances, ring.multiply(kinds[..., 1:])], 1)
+            inputs = torch.cat([kinds[..., 0], variances, memory.multiply(kinds[..., 1:])], 1)
         else:
             inputs = torch.cat([state, controls], 1)
         self.hidden, self.cell = lstm_step(inputs, (self.hidden, self.cell), *self.cell_weights)
@@ -227,8 +228,8 @@ class AnchoredMemory(Memory):
         features = silu(linear(known, *self.layer)) - self.layer_at_rest
         value, slope = linear(torch.cat([known, features], 1), self.readout).chunk(2, 1)
         bounded = torch.addcmul(value, self.offsets, slope).tanh()
-        if ring:
-            value, slope = ring.update(features)
+        if memory:
+            value, slope = memory.update(features)
             waves = saturate(torch.addcmul(value, self.offsets[:, 0], slope) * _OUTPUT_GAIN, 1.0)
             theta, rates = bounded.tensor_split([1], -1)
             bounded = torch.cat([theta, waves.flatten(0, 1).permute(1, 2, 0), rates], -1)

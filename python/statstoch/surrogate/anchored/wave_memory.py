@@ -35,7 +35,7 @@ def _mix(matrices: Tensor, waves: Tensor) -> Tensor:
     return torch.bmm(matrices, waves.flatten(1, 2)).unflatten(1, (2, -1))
 
 
-class RingMemory(nn.Module):
+class WaveMemory(nn.Module):
     synthesis: Tensor
     analysis: Tensor
     rows: Tensor
@@ -43,54 +43,60 @@ class RingMemory(nn.Module):
     def __init__(self, wavenumbers: Sequence[int], channels: int, hidden: int) -> None:
         super().__init__()
         # Products of two resolved waves reach twice the highest wavenumber, and act back from there.
-        self.waves, self.channels, self.products = 2 * max(wavenumbers), channels, channels + channels // 2
-        points = 3 * self.waves + 1
-        angles = 2 * math.pi / points * torch.outer(torch.arange(points), torch.arange(self.waves + 1)).double()
+        self.count, self.channels, self.products = 2 * max(wavenumbers), channels, channels + channels // 2
+        points = 3 * self.count + 1
+        angles = 2 * math.pi / points * torch.outer(torch.arange(points), torch.arange(self.count + 1)).double()
         phases = torch.stack([angles.cos(), -angles.sin()], -1).flatten(1)
         self.register_buffer("synthesis", phases[:, 2:].contiguous(), persistent=False)
         self.register_buffer("analysis", phases.T.contiguous() * (2 / points), persistent=False)
         self.register_buffer("rows", torch.tensor(wavenumbers) - 1, persistent=False)
-        self.left = _mixing(self.waves, KINDS + channels, self.products, 0.7)
-        self.right = _mixing(self.waves, KINDS + channels, self.products, 0.7)
-        self.drive = _mixing(self.waves, KINDS + channels + self.products, channels, 0.7)
+        self.left = _mixing(self.count, KINDS + channels, self.products, 0.7)
+        self.right = _mixing(self.count, KINDS + channels, self.products, 0.7)
+        self.drive = _mixing(self.count, KINDS + channels + self.products, channels, 0.7)
         self.terms = _mixing(len(wavenumbers), KINDS + channels + self.products, _TERMS, 1.0)
-        self.gates = nn.Linear(hidden, 2 * self.waves * channels)
+        self.gates = nn.Linear(hidden, 2 * self.count * channels)
         self.weights = nn.Linear(hidden, 4 * len(wavenumbers) * _TERMS)
         with torch.no_grad():
-            self.gates.bias.view(2, self.waves, channels)[0] = torch.linspace(-2, 1.5, channels)
+            self.gates.bias.view(2, self.count, channels)[0] = torch.linspace(-2, 1.5, channels)
             self.weights.weight.zero_()
             self.weights.bias.zero_()
 
 
-class RingRun:
+class WaveRun:
     """One forecast's memory. `multiply` and `update` are called in turn, with the LSTM between them."""
 
-    def __init__(self, ring: RingMemory, batch: int) -> None:
-        self.ring = ring
-        self.left, self.right, self.drive, self.terms = map(_real_form, (ring.left, ring.right, ring.drive, ring.terms))
-        self.memory = self.waves = ring.synthesis.new_zeros(ring.waves, 2, ring.channels, batch)
-        self.no_inputs = ring.synthesis.new_zeros(ring.waves, 2, KINDS, batch)
+    def __init__(self, network: WaveMemory, batch: int) -> None:
+        self.network = network
+        self.left, self.right, self.drive, self.terms = map(
+            _real_form, (network.left, network.right, network.drive, network.terms)
+        )
+        self.memory = self.waves = network.synthesis.new_zeros(network.count, 2, network.channels, batch)
+        self.no_inputs = network.synthesis.new_zeros(network.count, 2, KINDS, batch)
 
     def multiply(self, inputs: Tensor) -> Tensor:
         """From the resolved waves, (batch, kind, coordinate), the ring averages of products of fields."""
-        ring, batch = self.ring, len(inputs)
+        network, batch = self.network, len(inputs)
         resolved = inputs.permute(2, 1, 0).unflatten(0, (-1, 2))
-        state = torch.cat([self.no_inputs.index_copy(0, ring.rows, resolved), self.memory], 2)
-        left, right = (ring.synthesis @ _mix(side, state).view(2 * ring.waves, -1) for side in (self.left, self.right))
-        mean, waves = (ring.analysis @ (left * right)).view(ring.waves + 1, 2, -1, batch).split([1, ring.waves])
+        state = torch.cat([self.no_inputs.index_copy(0, network.rows, resolved), self.memory], 2)
+        left, right = (
+            network.synthesis @ _mix(side, state).view(2 * network.count, -1) for side in (self.left, self.right)
+        )
+        mean, waves = (
+            (network.analysis @ (left * right)).view(network.count + 1, 2, -1, batch).split([1, network.count])
+        )
         self.waves = torch.cat([state, waves], 2)
         return mean[0, 0].T
 
     def update(self, invariants: Tensor) -> tuple[Tensor, Tensor]:
         """Step the memory, and return a value and a slope for each resolved wave, (wave, 2, 1, batch)."""
-        ring, batch = self.ring, len(invariants)
+        network, batch = self.network, len(invariants)
         gates, weights = (
-            torch.addmm(layer.bias[:, None], layer.weight, invariants.T) for layer in (ring.gates, ring.weights)
+            torch.addmm(layer.bias[:, None], layer.weight, invariants.T) for layer in (network.gates, network.weights)
         )
-        rate, gain = gates.sigmoid().view(2, ring.waves, 1, -1, batch)
+        rate, gain = gates.sigmoid().view(2, network.count, 1, -1, batch)
         target = 2 * gain * saturate(_mix(self.drive, self.waves), _MEMORY_LIMIT)
         self.memory = torch.addcmul(self.memory, rate, target - self.memory)
-        terms = _mix(self.terms, self.waves.index_select(0, ring.rows))
+        terms = _mix(self.terms, self.waves.index_select(0, network.rows))
         # The weights are complex: their real and imaginary parts each act on both parts of the terms.
         direct, turned = (weights.view(2, 2, -1, 1, _TERMS, batch) * terms).sum(-2, keepdim=True)
         real, imaginary = turned.unbind(2)

@@ -146,7 +146,7 @@ def _transfer(middle: Tensor, closed: Closed, damping: Tensor, dt: float) -> tup
     return matrix, _dense(closed.noise, tables.noise_bands)
 
 
-def ring_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, Tensor]:
     """C ← G (C + N) Gᵀ + N with N = ½ dt ΣΣᵀ, between two half steps of the mean."""
     middle = _half_step(mean, covariance, fields, dt)
     matrix, noise = _transfer(middle, close(mean, covariance, outputs), fields[:, 1], dt)
@@ -158,7 +158,7 @@ def ring_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor,
 def member_matrices(
     mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float
 ) -> tuple[Tensor, Tensor]:
-    """G and the root of N in `ring_step`."""
+    """G and the root of N in `local_step`."""
     matrix, noise = _transfer(
         _half_step(mean, covariance, fields, dt), close(mean, covariance, outputs), fields[:, 1], dt
     )

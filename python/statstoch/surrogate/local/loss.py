@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..closure import Closure
-from ..timeline import Series
+from ..timeline import Timeline
 from .equations import stencils
 from .start import circulant
 
@@ -14,11 +14,11 @@ _RESPONSE_FLOOR = 0.1
 _WEIGHTS = {"mean": 1.0, "site_variance": 1.0, "variance": 0.4, "covariance": 0.6}
 
 
-class RingLoss:
-    def __init__(self, closure: Closure, runs: Series) -> None:
+class LocalLoss:
+    def __init__(self, closure: Closure, runs: Timeline) -> None:
         self.names = list(_WEIGHTS)
 
-    def terms(self, forecast: Series, truth: Series) -> Tensor:
+    def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
         """(batch, groups), averaged over the times after the first."""
         assert forecast.covariance is not None and truth.covariance is not None
         n = truth.mean.shape[-1]
@@ -29,12 +29,12 @@ class RingLoss:
         misses = ((forecast.mean - truth.mean) / spread.sqrt(), sites, n * modes, near)
         return torch.stack([miss[1:].square().mean((0, 2)) for miss in misses], -1)
 
-    def response(self, truth: Series) -> Tensor:
+    def response(self, truth: Timeline) -> Tensor:
         """The loss of forecasting where the run ends, averaged round the ring."""
         assert truth.covariance is not None
         n = truth.mean.shape[-1]
         sites, modes = truth.variance[-1].tensor_split([n], -1)
-        steady = Series(
+        steady = Timeline(
             truth.mean[-1].mean(-1, keepdim=True),
             torch.cat([sites.mean(-1, keepdim=True).expand_as(sites), modes], -1),
             truth.fields,
@@ -42,7 +42,7 @@ class RingLoss:
         )
         return self.terms(steady, truth)
 
-    def __call__(self, kind: str, forecast: Series, truth: Series) -> Tensor:
+    def __call__(self, kind: str, forecast: Timeline, truth: Timeline) -> Tensor:
         """The loss of each batch entry."""
         terms = self.terms(forecast, truth)
         if kind == "relative":

@@ -15,7 +15,7 @@ from ...systems.system import System
 from ..closure import Closure, Memory, Request, Stepper, root_mean_square
 from ..coverage import RangeWarning, extremes
 from ..settings import ModelSettings
-from ..timeline import Cases, Series, compact
+from ..timeline import Cases, Timeline, compact
 from .equations import (
     DAMPING_REACH,
     INPUTS,
@@ -27,7 +27,7 @@ from .equations import (
     variances_from,
 )
 from .start import start_covariance
-from .stepper import RingStepper
+from .stepper import LocalStepper
 
 _NEIGHBOURS = (-2, -1, 1, 2)
 _OUTPUT_LIMIT = 4.0
@@ -88,20 +88,20 @@ class LocalClosure(Closure):
         first = np.searchsorted(history.times, history.times[-1] - span, side="right") - 1
         return history.at(slice(max(first, 0), None))
 
-    def project(self, cases: Cases) -> Series:
+    def project(self, cases: Cases) -> Timeline:
         covariance = start_covariance(cases, self.centre)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
-        return Series(cases.tensor("mean_field", self.centre), variance, cases.fields(self.centre), covariance)
+        return Timeline(cases.tensor("mean_field", self.centre), variance, cases.fields(self.centre), covariance)
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> "LocalMemory":
+    def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "LocalMemory":
         assert history.covariance is not None
         memory = LocalMemory(self, history.mean[-1])
         for mean, covariance, own in zip(history.mean, history.covariance, history.fields, strict=False):
             memory(0, local_inputs(mean, covariance, own[:, 1], self.dt))
         return memory
 
-    def stepper(self, history: Series, fields: Tensor, request: Request) -> Stepper:
-        return RingStepper(self.dt, history, fields, request)
+    def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
+        return LocalStepper(self.dt, history, fields, request)
 
     def energy_radius(self, fields: Tensor) -> Tensor:
         """That of Lorenz-96 itself."""
@@ -145,7 +145,7 @@ class LocalClosure(Closure):
     def wavenumbers(self, n: int) -> Sequence[int]:
         return range(n // 2 + 1)
 
-    def variables(self, path: Series, request: Request) -> dict[str, Tensor]:
+    def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
         mean = path.mean.transpose(0, 1)
         sites, modes = path.variance.transpose(0, 1).clamp(min=0).tensor_split([mean.shape[-1]], -1)
         variables = {"mean_field": mean, "mode_variance": modes, "site_variance": sites}
@@ -156,7 +156,7 @@ class LocalClosure(Closure):
             variables["states"] = mean[:, list(request.member_steps), None] + path.members.transpose(0, 1)
         return variables
 
-    def calibrate(self, runs: Series) -> None:
+    def calibrate(self, runs: Timeline) -> None:
         assert runs.covariance is not None
         times = range(0, len(runs.fields), _CALIBRATION_STRIDE)
         inputs = torch.cat(

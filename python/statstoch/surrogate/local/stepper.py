@@ -10,12 +10,12 @@ from ...kernels.stepping import precision_of
 from ..closure import Request, ceiling_of
 from ..reduced.fluctuations import standard_normals
 from ..spectral import matrix_root
-from ..timeline import Series
-from . import equations as ring
+from ..timeline import Timeline
+from . import equations
 
 
 class LocalStepper:
-    def __init__(self, dt: float, history: Series, fields: Tensor, request: Request) -> None:
+    def __init__(self, dt: float, history: Timeline, fields: Tensor, request: Request) -> None:
         assert history.covariance is not None
         self.dt, self.fields, self.request = dt, fields, request
         self.mean, self.covariance = history.mean[-1].contiguous(), history.covariance[-1].contiguous()
@@ -37,7 +37,7 @@ class LocalStepper:
     def advance(self, step: int, closed: Tensor) -> None:
         if self.request.members:
             # The members ride on the limit's coefficients, and have no say in them.
-            transfer, noise = ring.member_matrices(self.mean, self.covariance, closed, self.fields[step], self.dt)
+            transfer, noise = equations.member_matrices(self.mean, self.covariance, closed, self.fields[step], self.dt)
             before, after = (self._normals(2 * step + half) @ noise.mT for half in (1, 2))
             self.z = (self.z + before) @ transfer.mT + after
         self._reach(step + 1, closed)
@@ -57,16 +57,16 @@ class LocalStepper:
 
     def _in_torch(self, closed: Tensor | None, fields: Any, damping: Tensor) -> Tensor:
         if closed is not None:
-            self.mean, self.covariance = ring.ring_step(self.mean, self.covariance, closed, fields, self.dt)
+            self.mean, self.covariance = equations.local_step(self.mean, self.covariance, closed, fields, self.dt)
             if self.ceiling is not None:
                 share = (self._twice_energy() / self.ceiling).clamp(min=1).reciprocal()[:, None]
                 self.mean, self.covariance = self.mean * share.sqrt(), self.covariance * share[..., None]
-        self.seen = ring.local_inputs(self.mean, self.covariance, damping, self.dt)
-        return ring.sums_of(self.covariance)
+        self.seen = equations.local_inputs(self.mean, self.covariance, damping, self.dt)
+        return equations.sums_of(self.covariance)
 
     def _in_kernel(self, closed: Tensor | None, fields: Any, damping: Tensor) -> Tensor:
         (batch, n), new = self.mean.shape, self.mean.new_empty
-        self.seen, sums = new((batch, n, ring.INPUTS)), new((batch, 2 * n))
+        self.seen, sums = new((batch, n, equations.INPUTS)), new((batch, 2 * n))
         tensors = {"mean": self.mean, "covariance": self.covariance, "inputs": self.seen, "variances": sums}
         tensors["next_damping"] = damping.contiguous()
         if closed is not None:
@@ -79,7 +79,7 @@ class LocalStepper:
         arrays_of(sums).launch("step_local", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **addresses})
         return sums
 
-    def path(self) -> Series:
+    def path(self) -> Timeline:
         parts = {name: torch.stack(kept) for name, kept in self.kept.items() if kept}
-        parts["variance"] = ring.variances_from(parts["variance"])
-        return Series(fields=self.fields, **parts)
+        parts["variance"] = equations.variances_from(parts["variance"])
+        return Timeline(fields=self.fields, **parts)

@@ -11,7 +11,7 @@ from ...statistics.scores import mean_groups
 from ..closure import Memory, lstm_step, root_mean_square
 from ..reduced.closure import ReducedClosure
 from ..settings import ModelSettings
-from ..timeline import Series
+from ..timeline import Timeline
 from .separation import diagnose, flux_width, separate
 
 LstmState = tuple[Tensor, Tensor]
@@ -62,16 +62,16 @@ class PaperClosure(ReducedClosure):
         self.register_buffer("scale", torch.ones(self.state_width + sum(widths)))
         self.register_buffer("increment_scale", torch.ones(sum(widths)))
 
-    def prepare(self, series: Series) -> Series:
-        return diagnose(self.equations, series)
+    def prepare(self, timeline: Timeline) -> Timeline:
+        return diagnose(self.equations, timeline)
 
     @staticmethod
-    def _inputs(series: Series) -> Tensor:
+    def _inputs(timeline: Timeline) -> Tensor:
         """Each time's statistics with the flux of the step that led there."""
-        assert series.flux is not None
-        return torch.cat([series.mean[1:], series.variance[1:], series.flux], -1)
+        assert timeline.flux is not None
+        return torch.cat([timeline.mean[1:], timeline.variance[1:], timeline.flux], -1)
 
-    def calibrate(self, runs: Series) -> None:
+    def calibrate(self, runs: Timeline) -> None:
         inputs = self._inputs(runs)
         self.centre.copy_(inputs.mean((0, 1)))
         self.scale.copy_(root_mean_square(inputs - self.centre))
@@ -81,7 +81,7 @@ class PaperClosure(ReducedClosure):
         scaled = (inputs - self.centre) / self.scale
         return [torch.cat([scaled[..., : self.state_width], scaled[..., a:b]], -1) for a, b in self.spans]
 
-    def begin(self, history: Series, fields: Tensor, gradient_steps: int = 0) -> Memory:
+    def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> Memory:
         return PaperMemory(self, self._inputs(history)[-self.equations.settings.history :], gradient_steps)
 
 
@@ -115,7 +115,7 @@ class PaperMemory(Memory):
         self.fluxes.append(torch.addcmul(self.fluxes[-1], torch.cat(outputs, -1), closure.increment_scale))
         return torch.cat([part.flatten(1) for part in separate(closure.equations, self.fluxes[-1])], 1)[None]
 
-    def misses(self, truth: Series) -> dict[str, Tensor]:
+    def misses(self, truth: Timeline) -> dict[str, Tensor]:
         assert truth.flux is not None
         theta, q = (torch.stack(self.fluxes[1:]) - truth.flux).tensor_split([truth.mean.shape[-1]], -1)
         return {"theta": theta, "q": q}

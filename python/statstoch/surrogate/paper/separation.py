@@ -1,4 +1,4 @@
-"""The paper's split of a flux Q into damping and noise, and its inverse: the flux that a series implies."""
+"""The paper's split of a flux Q into damping and noise, and its inverse: the flux that a timeline implies."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..reduced.equations import Drive, Flux, ReducedEquations
 from ..reduced.fluctuations import Covariances
 from ..spectral import positive_part
-from ..timeline import Series
+from ..timeline import Timeline
 
 _MATRIX_ITERATIONS = 40
 
@@ -43,29 +43,33 @@ def separate(equations: ReducedEquations, flux: Tensor) -> Flux:
     return Flux(theta, (gain - q) @ torch.linalg.inv(equations.steady_covariance) / 2, gain + equations.noise_source)
 
 
-def diagnose(equations: ReducedEquations, series: Series) -> Series:
+def diagnose(equations: ReducedEquations, timeline: Timeline) -> Timeline:
     """Add the flux under which the integrated step leads from each sample to the next, and the covariance.
 
-    Without a covariance in the series, its modes start uncorrelated and the model's own coupling is replayed.
+    Without a covariance in the timeline, its modes start uncorrelated and the model's own coupling is replayed.
     """
-    covariance = equations.spread_evenly(series.variance[0]) if series.covariance is None else series.covariance[0]
+    covariance = (
+        equations.spread_evenly(timeline.variance[0]) if timeline.covariance is None else timeline.covariance[0]
+    )
     covariances = [covariance]
     fluxes: list[Tensor] = []
-    for step, drive in enumerate(equations.drives(series.fields)):
-        mean = series.mean[step]
-        resolved = equations.mean_tendency(drive, mean, series.variance[step], covariance)
-        theta = (series.mean[step + 1] - mean) / equations.dt - resolved
+    for step, drive in enumerate(equations.drives(timeline.fields)):
+        mean = timeline.mean[step]
+        resolved = equations.mean_tendency(drive, mean, timeline.variance[step], covariance)
+        theta = (timeline.mean[step + 1] - mean) / equations.dt - resolved
         state = Covariances(equations, covariance)
-        if series.covariance is None:
-            flux = torch.cat([theta, _diagonal_flux(state, drive, mean, series.variance[step + 1])], 1)
+        if timeline.covariance is None:
+            flux = torch.cat([theta, _diagonal_flux(state, drive, mean, timeline.variance[step + 1])], 1)
             covariance = state.step(drive, mean, separate(equations, flux)).matrix
         else:
-            covariance = series.covariance[step + 1]
+            covariance = timeline.covariance[step + 1]
             guess = fluxes[-1][:, mean.shape[1] :] if fluxes else _packed(torch.zeros_like(covariance))
             flux = _matrix_flux(state, drive, mean, theta, guess, covariance)
         fluxes.append(flux)
         covariances.append(covariance)
-    return replace(series, flux=torch.stack(fluxes), covariance=torch.stack(covariances) if equations.coupled else None)
+    return replace(
+        timeline, flux=torch.stack(fluxes), covariance=torch.stack(covariances) if equations.coupled else None
+    )
 
 
 def _diagonal_flux(state: Covariances, drive: Drive, mean: Tensor, target: Tensor) -> Tensor:

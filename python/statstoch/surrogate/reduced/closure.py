@@ -12,13 +12,13 @@ from ...systems.system import System
 from ..closure import Closure, Request, Stepper
 from ..coverage import extremes
 from ..settings import ModelSettings
-from ..timeline import Cases, Series, tensor_like
+from ..timeline import Cases, Timeline, tensor_like
 from .equations import ReducedEquations
 from .scope import check_fields, warn_of_unresolved_start
 from .steppers import reduced_stepper
 
 
-def project(cases: Cases, equations: ReducedEquations) -> Series:
+def project(cases: Cases, equations: ReducedEquations) -> Timeline:
     n, like = equations.equilibrium.system.sites, equations.steady_mean
     if cases.shape[2] != n:
         raise ValueError(f"{cases.name} has {cases.shape[2]} sites, but the model was made for n = {n}.")
@@ -29,7 +29,7 @@ def project(cases: Cases, equations: ReducedEquations) -> Series:
         analysis = tensor_like(equations.fluctuations.analysis, like)
         covariance = analysis @ cases.tensor("covariance", like) @ analysis.T
     mean = cases.tensor("mean_field", like) @ equations.mean_analysis
-    return Series(mean, variance.contiguous(), cases.fields(like), covariance)
+    return Timeline(mean, variance.contiguous(), cases.fields(like), covariance)
 
 
 class ReducedClosure(Closure):
@@ -69,10 +69,10 @@ class ReducedClosure(Closure):
     def range_advice(self) -> str:
         return self._other_model(self.equilibrium.system)
 
-    def project(self, cases: Cases) -> Series:
+    def project(self, cases: Cases) -> Timeline:
         return project(cases, self.equations)
 
-    def stepper(self, history: Series, fields: Tensor, request: Request) -> Stepper:
+    def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return reduced_stepper(self.equations, history, fields, request)
 
     def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
@@ -104,7 +104,7 @@ class ReducedClosure(Closure):
     def mean_modes(self, n: int) -> Sequence[int]:
         return self.settings.mean_modes
 
-    def variables(self, path: Series, request: Request) -> dict[str, Tensor]:
+    def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
         equations, mean = self.equations, path.mean.transpose(0, 1)
         to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
         # Unresolved modes of the mean stay at equilibrium, and a column of ones adds them in the same pass.

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...kernels.registration import arrays_of, is_plain_call
 from ...kernels.stepping import precision_of
 from ..closure import Request, Stepper, ceiling_of
-from ..timeline import Series, compact, map_fields
+from ..timeline import Timeline, compact, map_fields
 from .equations import Drive, ReducedEquations
 from .fluctuations import Covariances, Fluctuations, Members, Variances, start_fluctuations
 
@@ -71,8 +71,8 @@ class TorchStepper:
         for mean, state in euler_steps(self.equations, self.mean, self.state, drives, closed, self.ceiling):
             self._reach(mean, state)
 
-    def path(self) -> Series:
-        return Series(fields=self.fields, **{name: torch.stack(parts) for name, parts in self.kept.items() if parts})
+    def path(self) -> Timeline:
+        return Timeline(fields=self.fields, **{name: torch.stack(parts) for name, parts in self.kept.items() if parts})
 
 
 class CompiledStepper:
@@ -131,15 +131,15 @@ class CompiledStepper:
             [_packed(*reached) for reached in euler_steps(equations, mean, state, drives, flux, self.ceiling)]
         )
 
-    def path(self) -> Series:
+    def path(self) -> Timeline:
         equations, size = self.equations, len(self.equations.membership)
         mean, rest = torch.cat(self.pieces).tensor_split([len(equations.steady_mean)], 2)
         # Autograd's nodes refer to this stepper, which must not keep them alive in turn.
         del self.pieces, self.state, self.pending
         if equations.coupled:
             covariance = rest.unflatten(2, (size, size))
-            return Series(mean, equations.variance_of(covariance), self.fields, covariance)
-        return Series(mean, rest, self.fields, equations.spread_evenly(rest) if self.request.covariance else None)
+            return Timeline(mean, equations.variance_of(covariance), self.fields, covariance)
+        return Timeline(mean, rest, self.fields, equations.spread_evenly(rest) if self.request.covariance else None)
 
 
 class _Steps(torch.autograd.Function):
@@ -170,7 +170,7 @@ class _Steps(torch.autograd.Function):
         return None, *results
 
 
-def reduced_stepper(equations: ReducedEquations, history: Series, fields: Tensor, request: Request) -> Stepper:
+def reduced_stepper(equations: ReducedEquations, history: Timeline, fields: Tensor, request: Request) -> Stepper:
     mean, covariance = history.mean[-1], None if history.covariance is None else history.covariance[-1]
     state = start_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
     compiled = request.compiled and request.members is None and is_plain_call(mean, fields)
