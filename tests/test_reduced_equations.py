@@ -8,7 +8,7 @@ from conftest import wave
 from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
 from statstoch.surrogate.paper.separation import diagnose, separate
-from statstoch.surrogate.reduced.closure import project
+from statstoch.surrogate.reduced.closure import ReducedFrame
 from statstoch.surrogate.reduced.equations import Flux, ReducedEquations
 from statstoch.surrogate.reduced.fluctuations import Covariances, Members, Variances
 from statstoch.surrogate.spectral import matrix_root, noise_amplitude, positive_part
@@ -120,7 +120,7 @@ def test_members_converge_to_the_covariance_limit_as_the_root_of_their_number(eq
 def test_replaying_the_diagnosed_flux_reproduces_the_statistics(eq, coupling, kind):
     equations, _ = setup(eq, coupling=coupling, flux=kind)
     truth = ss.sweep(eq, [ss.Scenario(ss.Lorenz96(40, FORCING, DAMPING), 0.6, 1.3)], 1024, 0.5, covariance=True)
-    series = diagnose(equations, project(Cases.of("truth", truth), equations))
+    series = diagnose(equations, ReducedFrame(equations).project(Cases.of("truth", truth), equations.steady_mean))
     mean = series.mean[0]
     state = (
         Covariances(equations, series.covariance[0]) if equations.coupled else Variances(equations, series.variance[0])

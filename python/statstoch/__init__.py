@@ -30,7 +30,7 @@ _LAZY = {
     "load_series": "files.forcing",
     "ModelSettings": "surrogate.settings",
     "RangeWarning": "surrogate.coverage",
-    "UnresolvedWarning": "surrogate.reduced.scope",
+    "UnresolvedWarning": "surrogate.coverage",
     "UnsettledWarning": "statistics.equilibrium",
     "Surrogate": "surrogate.model",
     "load_model": "surrogate.model",

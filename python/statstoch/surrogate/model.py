@@ -16,18 +16,15 @@ from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, w
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
-from .anchored.network import AnchoredClosure
-from .closure import Closure, Request, roll_out
+from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
-from .local.network import LocalClosure
-from .paper.network import PaperClosure
+from .rollout import Request
 from .scenarios import history_cases, history_timeline, scenario_fields
-from .settings import ModelSettings
+from .settings import ModelSettings, closure_kind
 from .tensor_files import read_tensors, write_tensors
-from .timeline import Timeline, compact, on_host
+from .timeline import Cases, Timeline, compact, on_host
 
 SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
-_CLOSURES: dict[str, type[Closure]] = {"anchored": AnchoredClosure, "paper": PaperClosure, "local": LocalClosure}
 
 
 def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int = 0) -> Closure:
@@ -35,7 +32,7 @@ def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int =
     survive_fork()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return _CLOSURES[settings.closure](equilibrium, settings).double()
+        return closure_kind(settings.closure)(equilibrium, settings).double()
 
 
 @dataclass(frozen=True)
@@ -135,13 +132,13 @@ class Surrogate:
         place, dt = torch_device(device), self.settings.dt
         closure, systems = self._closure(place), list(system) if isinstance(system, Sequence) else [system]
         n = _common_sites(closure, systems)
-        basis = closure.basis_for(systems[0])
+        basis, wavenumbers, mean_modes = closure.frame.modes(systems[0])
         cases, batched = history_cases(history, basis)
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
         steps, t0 = count_steps("duration", duration, "the model's dt", dt), float(cases.times[-1])
         seed, members = whole_number("seed", seed), None if members is None else whole_number("members", members, 2)
-        kept = sample_indices(state_times, t0, dt, steps) or ([steps] if members and closure.gives_members else [])
+        kept = sample_indices(state_times, t0, dt, steps) or ([steps] if members and closure.keeps_covariance else [])
         if kept and members is None:
             raise ValueError("state_times needs an ensemble: give a number of members.")
         request = Request(members, seed, kept, bool(covariance))
@@ -153,42 +150,40 @@ class Surrogate:
         if {fields.shape[1], cases.shape[0]} - {1, batch}:
             raise ValueError(f"There are {fields.shape[1]} scenarios but {cases.shape[0]} histories.")
         _require_room(closure, batch, steps, n, request)
-        closure.check_fields(on_host(compact(fields)))
+        closure.scope.check_fields(on_host(compact(fields)))
         differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values())))
         with nullcontext() if differentiable else torch.inference_mode():
             past = history_timeline(closure, cases, systems, batch)
-            closure.check_start(cases)
-            variables = self._run(closure, past, fields.expand(-1, batch, -1, -1), steps, request, t0)
+            variables = self._run(closure, cases, past, fields.expand(-1, batch, -1, -1), steps, request)
 
         if not (batched or own_axes or isinstance(system, Sequence)):
             variables = {name: values[0] for name, values in variables.items()}
-        times, wavenumbers = sample_times(t0, dt, steps + 1), closure.wavenumbers(n)
+        times = sample_times(t0, dt, steps + 1)
         if differentiable:
             return TensorForecast(times, wavenumbers, **variables)
-        mean_modes = list(closure.mean_modes(n))
-        attributes = {"closure": self.settings.closure, "mean_modes": mean_modes, "dt": dt, "basis": basis.label}
+        attributes = {"closure": self.settings.closure, "mean_modes": list(mean_modes), "dt": dt, "basis": basis.label}
         attributes |= {"system": type(systems[0]).__name__, "n": n, "members": members or "infinite", "seed": seed}
         arrays = {name: values.numpy(force=True) for name, values in variables.items()}
         return statistics_dataset(times, wavenumbers, arrays, attributes, kept)
 
     def _run(
-        self, closure: Closure, past: Timeline, fields: Tensor, steps: int, request: Request, t0: float
+        self, closure: Closure, cases: Cases, past: Timeline, fields: Tensor, steps: int, request: Request
     ) -> dict[str, Tensor]:
         request = replace(request, radius=closure.energy_radius(fields.detach()))
         path = roll_out(closure, closure.begin(past, fields), past, fields[:steps], request)
         mean, variance = on_host(path.mean), on_host(path.variance)
         # A finite ensemble's sampling noise is no sign of unfamiliar ground.
-        span = slice(1 if request.members and not closure.gives_members else None)
+        span = slice(1 if request.members and not closure.keeps_covariance else None)
         if not np.isfinite(mean.sum() + variance[-1].sum()):
             step, case = np.argwhere(~(np.isfinite(mean).all(-1) & np.isfinite(variance).all(-1)))[0]
             raise BlowUpError(
-                f"Case {case} of the forecast became non-finite at t = {t0 + step * self.settings.dt:g}. "
+                f"Case {case} of the forecast became non-finite at t = {cases.times[-1] + step * self.settings.dt:g}. "
                 "The paper's closure has no bound, and the others have theirs only under positive damping."
             )
-        used = ranges_of(closure.quantities(mean[span], variance[span], on_host(compact(fields))))
-        warn_outside(self.training_range, used, closure.range_advice())
-        closure.check_forecast(mean, variance)
-        return closure.variables(path, request)
+        used = ranges_of(closure.scope.quantities(mean[span], variance[span], on_host(compact(fields))))
+        warn_outside(self.training_range, used, closure.scope.advice)
+        closure.scope.check_forecast(cases, mean, variance)
+        return closure.frame.variables(path, request)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors file, atomically."""
@@ -202,7 +197,7 @@ def _common_sites(closure: Closure, systems: Sequence[System]) -> int:
         raise ValueError("The list of systems is empty.")
     for system in systems:
         require_system(system)
-        closure.require_system(system)
+        closure.scope.require_system(system)
         if system.n != systems[0].n:
             raise ValueError(f"One batch has one size, but these systems have n = {systems[0].n} and {system.n}.")
     return systems[0].sites

@@ -84,8 +84,8 @@ def _from_arrays(given: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Tensor
 
 def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
-    cases = _on_the_grid(closure, closure.needed_history(history))
-    timeline = closure.project(cases).for_batch(batch)
+    cases = _on_the_grid(closure, closure.frame.needed_history(history))
+    timeline = closure.frame.project(cases, next(closure.parameters())).for_batch(batch)
     has = [name in cases.arrays for name in ("forcing", "damping")]
     if not all(has) and len(cases.times) > 1:
         own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, timeline.mean.device)[0]

@@ -1,17 +1,31 @@
 """What defines a surrogate, apart from its weights."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 from ..kernels.checks import one_of, positive_number, whole_number
 
-CHOICES = {
-    "closure": ("anchored", "paper", "local"),
+# The class of each closure, in the module `network` of the folder with its name.
+CLOSURES = {
+    "anchored": "AnchoredClosure",
+    "paper": "PaperClosure",
+    "local": "LocalClosure",
+}
+CHOICES: dict[str, Iterable[str]] = {
+    "closure": CLOSURES,
     "coupling": ("none", "damping", "full"),
     "flux": ("diagonal", "matrix"),
     "mean_triads": ("all", "homogeneous"),
     "window": ("carried", "sliding"),
 }
+
+
+def closure_kind(name: str) -> Any:
+    """It is imported here, as settings alone need no torch."""
+    one_of("closure", name, CLOSURES)
+    return getattr(import_module(f".{name}.network", __package__), CLOSURES[name])
 
 
 @dataclass(frozen=True)

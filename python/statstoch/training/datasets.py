@@ -53,8 +53,9 @@ def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int
         raise ValueError(
             f"{name} lack the covariance, which this closure is trained on. Make them with covariance=True."
         )
-    timeline = closure.project(Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis)))
-    closure.check_fields(to_numpy(timeline.fields))
+    given = Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis))
+    timeline = closure.frame.project(given, next(closure.parameters()))
+    closure.scope.check_fields(to_numpy(timeline.fields))
     return closure.prepare(timeline)
 
 

@@ -21,11 +21,10 @@ from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import Statistics
 from ..statistics.tasks import fingerprint
-from ..surrogate.closure import Closure, Request, roll_out
+from ..surrogate.closure import Closure, Loss, roll_out
 from ..surrogate.coverage import ranges_of
-from ..surrogate.local.loss import LocalLoss
 from ..surrogate.model import Surrogate, build_closure
-from ..surrogate.reduced.loss import InformationLoss
+from ..surrogate.rollout import Request
 from ..surrogate.settings import ModelSettings
 from ..surrogate.timeline import Timeline
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
@@ -35,18 +34,13 @@ from .soap import Soap
 
 # A start within a run hides part of the state, so some of its error cannot be learned away.
 _LATE_START_WEIGHT = 0.3
-# Added to the score of weights that their closure calls unsound.
-_UNSOUND = 1000
+# Growth at equilibrium is pushed this far below zero, with this weight beside the loss.
+_STABILITY_MARGIN, _STABILITY_WEIGHT = 0.005, 0.1
+# Added to the score of weights under which the equilibrium is unstable.
+_UNSTABLE = 1000
 # The one-cycle schedule: the share of the training that it rises for, and its first and last rates.
 _RISE, _FIRST_RATE, _LAST_RATE = 0.1, 0.04, 0.002
 
-Loss = InformationLoss | LocalLoss
-# For each closure, its loss and its usual settings.
-_USUAL: dict[str, tuple[Any, Callable[[], TrainingSettings]]] = {
-    "anchored": (InformationLoss, TrainingSettings),
-    "paper": (InformationLoss, TrainingSettings.paper),
-    "local": (LocalLoss, TrainingSettings.local),
-}
 _OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
     "adam": partial(torch.optim.Adam, betas=(0.9, 0.99), fused=True),
     "soap": Soap,
@@ -87,8 +81,8 @@ def update(
     value = (loss(settings.loss, path, truth) * torch.where(late, _LATE_START_WEIGHT, 1.0)).mean()
     optimizer.zero_grad()
     value.backward()
-    if stabilize and (penalty := closure.penalty()) is not None:
-        penalty.backward()
+    if stabilize and (growth := closure.growth()) is not None and growth > -_STABILITY_MARGIN:
+        (_STABILITY_WEIGHT * growth).backward()
     norm = torch.nn.utils.clip_grad_norm_(closure.parameters(), settings.clip or math.inf, foreach=True)
     if not (value.isfinite() and norm.isfinite()):
         raise BlowUpError("The loss or its gradient is non-finite.")
@@ -156,8 +150,7 @@ def train(
     if not isinstance(initial, Surrogate | None):
         raise TypeError(f"initial must be a model, as load_model returns, not {type(initial).__name__}.")
     model = model or (initial.settings if initial else ModelSettings())
-    loss_kind, usual_settings = _USUAL[model.closure]
-    settings = training or usual_settings()
+    settings = training or TrainingSettings.usual(model.closure)
     place, closure = torch_device(device), build_closure(equilibrium, model, settings.seed)
     if initial:
         _require_continuable(initial, equilibrium, model)
@@ -171,7 +164,8 @@ def train(
     if not initial:
         closure.calibrate(data)
     ranges = ranges_of(
-        closure.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()), closure.rare_share
+        closure.scope.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()),
+        closure.scope.rare_share,
     )
     identity = run_identity((own, held_out), equilibrium, model, settings)
     if initial:
@@ -179,7 +173,7 @@ def train(
 
     closure = closure.to(place, torch.float32)
     data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)
-    loss, optimizer = loss_kind(closure, data), _OPTIMIZERS[settings.optimizer](closure.parameters())
+    loss, optimizer = type(closure).loss_kind(closure, data), _OPTIMIZERS[settings.optimizer](closure.parameters())
 
     def weights() -> dict[str, Tensor]:
         return {name: tensor.detach().cpu().clone() for name, tensor in closure.state_dict().items()}
@@ -221,11 +215,9 @@ def train(
                 entry |= {f"validation_{name}": value for name, value in errors.items()}
                 bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
                 score = sum(errors.values())
-                if settings.stabilize:
-                    with torch.no_grad():
-                        figures, sound = closure.diagnostics()
-                    entry |= figures
-                    score += 0 if sound else _UNSOUND
+                if settings.stabilize and (growth := closure.growth()) is not None:
+                    entry["growth"] = growth.item()
+                    score += 0 if growth < 0 else _UNSTABLE
                 if score <= state.best_error:
                     state.best_weights, state.best_error, state.best_epoch = weights(), score, epoch + 1
             entry["seconds"] = time.perf_counter() - began

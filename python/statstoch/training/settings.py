@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..kernels.checks import finite_number, one_of, positive_number, whole_number
+from ..surrogate.settings import closure_kind
 
 
 @dataclass(frozen=True)
@@ -63,28 +64,15 @@ class TrainingSettings:
                 raise ValueError(f"{name} is a share between 0 and 1, not {getattr(self, name)}.")
 
     @classmethod
+    def usual(cls, closure: str) -> "TrainingSettings":
+        """What suits the closure of this name."""
+        return cls(**closure_kind(closure).usual_training)
+
+    @classmethod
     def local(cls) -> "TrainingSettings":
-        """What suits the local closure."""
-        return cls(
-            epochs=32,
-            batch=12,
-            optimizer="soap",
-            learning_rate=3e-3,
-            first_rollout=10,
-            late_starts=0.1,
-            stabilize=0,
-            validate_every=1,
-        )
+        return cls.usual("local")
 
     @classmethod
     def paper(cls) -> "TrainingSettings":
         """The paper's protocol, batched and with Adam."""
-        return cls(
-            learning_rate=1e-3,
-            schedule="halving",
-            loss="information",
-            rollout=10,
-            first_rollout=0,
-            members=500,
-            validate_every=1,
-        )
+        return cls.usual("paper")

@@ -11,9 +11,9 @@ from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import as_cases
 from ..statistics.simulation import simulate
 from ..statistics.sweeps import Scenario
-from ..surrogate.closure import root_mean_square
+from ..surrogate.layers import root_mean_square
 from ..surrogate.paper.network import IncrementNetwork
-from ..surrogate.reduced.closure import project
+from ..surrogate.reduced.closure import ReducedFrame
 from ..surrogate.reduced.equations import ReducedEquations
 from ..surrogate.settings import ModelSettings
 from ..surrogate.timeline import Cases, tensor_like
@@ -38,7 +38,7 @@ def sample_trajectories(
     for index, case in enumerate(scenarios):
         u0 = steady.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
         run = simulate(case.system, u0, duration, settings.dt, state_times=times)
-        timeline = project(Cases.of("The run", as_cases("The run", run)), equations)
+        timeline = ReducedFrame(equations).project(Cases.of("The run", as_cases("The run", run)), equations.steady_mean)
         departures = run.states.values[:, :each] - run.mean_field.values[:, None]
         z = tensor_like(departures @ equations.fluctuations.analysis.T, timeline.mean)
         drives = equations.drives(timeline.fields)

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from ...statistics.equilibrium import Equilibrium
-from ..closure import Memory, Request, lstm_step, roll_out, root_mean_square
+from ..closure import roll_out
+from ..layers import lstm_step, root_mean_square
 from ..reduced.closure import ReducedClosure
+from ..rollout import Memory, Request
 from ..settings import ModelSettings
 from ..stability import growth_of
 from ..timeline import Timeline, compact, map_fields, tensor_like
@@ -21,9 +23,8 @@ from .wave_memory import KINDS, WaveMemory, WaveRun, saturate
 _THETA_LIMIT = 6.0
 _LOG_LIMIT = 2.5
 _OUTPUT_GAIN = 0.1
-# Growth at equilibrium is measured by departures of this size, in the scales of the inputs. It is pushed this far
-# below zero, with this weight beside the loss.
-_NUDGE, _STABILITY_MARGIN, _STABILITY_WEIGHT = 3e-3, 0.005, 0.1
+# Growth at equilibrium is measured by departures of this size, in the scales of the inputs.
+_NUDGE = 3e-3
 
 
 class AnchoredClosure(ReducedClosure):
@@ -44,7 +45,7 @@ class AnchoredClosure(ReducedClosure):
         symmetric = system.is_homogeneous and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         # Stored weights go by this name.
         self.ring = WaveMemory(waves, settings.channels, hidden) if symmetric else None
-        self.shift_symmetric = self.ring is not None
+        self.scope.shift_symmetric = self.ring is not None
         self.memory_size = 2 * hidden + (2 * self.ring.count * self.ring.channels if self.ring else 0)
         # The mean coordinates that the LSTM reads and drives directly. The wave memory has the others.
         self.plain = 1 if symmetric else means
@@ -165,14 +166,6 @@ class AnchoredClosure(ReducedClosure):
         path = roll_out(self, memory, start, fields, Request())
         moved = torch.cat([path.mean[-1], path.variance[-1]], 1) - steady
         return growth_of(torch.cat([moved, memory.contents()], 1) / scale)
-
-    def penalty(self) -> Tensor | None:
-        growth = self.growth()
-        return _STABILITY_WEIGHT * growth if growth > -_STABILITY_MARGIN else None
-
-    def diagnostics(self) -> tuple[dict[str, float], bool]:
-        growth = float(self.growth())
-        return {"growth": growth}, growth < 0
 
 
 class AnchoredMemory(Memory):

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..closure import Closure
 from ..timeline import Timeline
 from .equations import stencils
-from .start import circulant
+from .frame import circulant
 
 # A response counts as at least this share of the spread, so that sampling noise is not chased.
 _RESPONSE_FLOOR = 0.1
@@ -19,7 +19,6 @@ class LocalLoss:
         self.names = list(_WEIGHTS)
 
     def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
-        """(batch, groups), averaged over the times after the first."""
         assert forecast.covariance is not None and truth.covariance is not None
         n = truth.mean.shape[-1]
         spread = truth.variance[-1, :, :n].mean(-1, keepdim=True)
@@ -43,7 +42,6 @@ class LocalLoss:
         return self.terms(steady, truth)
 
     def __call__(self, kind: str, forecast: Timeline, truth: Timeline) -> Tensor:
-        """The loss of each batch entry."""
         terms = self.terms(forecast, truth)
         if kind == "relative":
             terms = (terms / (self.response(truth) + _RESPONSE_FLOOR**2) + 1e-6).sqrt()

@@ -1,32 +1,27 @@
 """The local closure: one small recurrent network gives each site's row of D and Σ from what lies near it."""
 
-from collections.abc import Sequence
+from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from ...kernels.checks import warn
 from ...statistics.equilibrium import Equilibrium
-from ...systems.basis import Basis
-from ...systems.lorenz96 import Lorenz96
-from ...systems.system import System
-from ..closure import Closure, Memory, Request, Stepper, root_mean_square
-from ..coverage import RangeWarning, extremes
+from ..closure import Closure
+from ..layers import root_mean_square
+from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
-from ..timeline import Cases, Timeline, compact
+from ..timeline import Timeline, compact
 from .equations import (
     DAMPING_REACH,
     INPUTS,
-    LEAST_SITES,
     NOISE_REACH,
     OUTPUT_WIDTHS,
     local_inputs,
-    sums_of,
-    variances_from,
 )
-from .start import start_covariance
+from .frame import LocalFrame
+from .loss import LocalLoss
+from .scope import LocalScope
 from .stepper import LocalStepper
 
 _NEIGHBOURS = (-2, -1, 1, 2)
@@ -34,13 +29,6 @@ _OUTPUT_LIMIT = 4.0
 # Untrained, the closure damps and stirs each site on its own, about as strongly as the third moments do.
 _FIRST_DAMPING, _FIRST_NOISE = 0.8, 1.2
 _CALIBRATION_STRIDE = 10
-# The memory has forgotten what lies further back than this many steps.
-_HISTORY_STEPS = 60
-# An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
-# the whole mean square and of the mean's own variance round the ring.
-_NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
-# A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
-_LOCKED_PEAK = 5.0
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 
@@ -49,13 +37,14 @@ class LocalClosure(Closure):
     centre: Tensor
     scale: Tensor
 
-    # The training runs are drawn from wide ranges, whose ends are thinly covered.
-    rare_share = 0.002
-    keeps_covariance = gives_members = True
+    keeps_covariance, loss_kind = True, LocalLoss
+    usual_training: ClassVar = {"epochs": 32, "batch": 12, "optimizer": "soap", "learning_rate": 3e-3, "stabilize": 0}
+    usual_training |= {"first_rollout": 10, "late_starts": 0.1, "validate_every": 1}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        self.require_system(equilibrium.system)
+        self.frame, self.scope = LocalFrame(settings.dt), LocalScope()
+        self.scope.require_system(equilibrium.system)
         self.dt = settings.dt
         hidden, width = settings.hidden, 2 * settings.hidden
         self.channels = min(settings.channels, hidden)
@@ -73,26 +62,6 @@ class LocalClosure(Closure):
         self.register_buffer("centre", torch.zeros(INPUTS))
         self.register_buffer("scale", torch.ones(INPUTS))
 
-    def require_system(self, system: System) -> None:
-        if system.kernel != Lorenz96.kernel:
-            raise ValueError(f"The local closure serves Lorenz96 only, not a {type(system).__name__}. See ss.learn.")
-        if system.n < LEAST_SITES:
-            raise ValueError(f"The local closure needs n >= {LEAST_SITES}, not {system.n}. See ss.learn.")
-
-    def basis_for(self, system: System) -> Basis:
-        return system.basis
-
-    def needed_history(self, history: Cases) -> Cases:
-        """The memory follows correlations, so a history without them tells no more than its last time."""
-        span = _HISTORY_STEPS * self.dt if "covariance" in history.arrays else 0
-        first = np.searchsorted(history.times, history.times[-1] - span, side="right") - 1
-        return history.at(slice(max(first, 0), None))
-
-    def project(self, cases: Cases) -> Timeline:
-        covariance = start_covariance(cases, self.centre)
-        variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
-        return Timeline(cases.tensor("mean_field", self.centre), variance, cases.fields(self.centre), covariance)
-
     def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "LocalMemory":
         assert history.covariance is not None
         memory = LocalMemory(self, history.mean[-1])
@@ -109,52 +78,6 @@ class LocalClosure(Closure):
         least = damping.amin((0, 2))
         radius = _RADIUS_MARGIN * forcing.square().mean(2).amax(0).sqrt() / least
         return radius.where(least > 0, torch.inf)
-
-    def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
-        forcing, damping = np.moveaxis(fields, 2, 0)
-        level, friction = forcing.mean(-1), damping.mean(-1)
-        size = np.sqrt((mean**2 + variance[..., : mean.shape[-1]]).mean(-1))
-        return {
-            # By the scaling of Lorenz-96, this alone sets how chaotic a uniform ring is.
-            "mean forcing over the squared damping": level / np.maximum(friction**2, 1e-12),
-            "mean forcing": level,
-            "mean damping": friction,
-            "unevenness of the forcing": np.append(np.ptp(forcing, axis=-1) / np.maximum(np.abs(level), 1e-12), 0),
-            "unevenness of the damping": np.append(np.ptp(damping, axis=-1) / np.maximum(np.abs(friction), 1e-12), 0),
-            "root mean square of the field": extremes(size),
-            "mean over that root mean square": extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
-        }
-
-    def check_forecast(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        n = mean.shape[-1]
-        spread = variance[..., :n].mean(-1)
-        if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
-            warn(
-                "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
-                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic. "
-                "Check it with ss.simulate.",
-                RangeWarning,
-            )
-        if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():
-            warn(
-                "This ensemble is narrow: its spread is small beside its mean. Such ensembles are far from Gaussian, "
-                "and ss.simulate with a thousand members does better than the closure.",
-                RangeWarning,
-            )
-
-    def wavenumbers(self, n: int) -> Sequence[int]:
-        return range(n // 2 + 1)
-
-    def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
-        mean = path.mean.transpose(0, 1)
-        sites, modes = path.variance.transpose(0, 1).clamp(min=0).tensor_split([mean.shape[-1]], -1)
-        variables = {"mean_field": mean, "mode_variance": modes, "site_variance": sites}
-        variables["energy"] = (mean.square() + sites).sum(-1) / 2
-        if path.covariance is not None:
-            variables["covariance"] = (path.covariance + path.covariance.mT).transpose(0, 1) / 2
-        if path.members is not None:
-            variables["states"] = mean[:, list(request.member_steps), None] + path.members.transpose(0, 1)
-        return variables
 
     def calibrate(self, runs: Timeline) -> None:
         assert runs.covariance is not None

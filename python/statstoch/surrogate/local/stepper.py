@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...kernels.registration import arrays_of, is_plain_call
 from ...kernels.stepping import precision_of
-from ..closure import Request, ceiling_of
 from ..reduced.fluctuations import standard_normals
+from ..rollout import Request, ceiling_of
 from ..spectral import matrix_root
 from ..timeline import Timeline
 from . import equations
@@ -20,7 +20,7 @@ class LocalStepper:
         self.dt, self.fields, self.request = dt, fields, request
         self.mean, self.covariance = history.mean[-1].contiguous(), history.covariance[-1].contiguous()
         self.ceiling = ceiling_of(request.radius, self._twice_energy())
-        self.compiled = request.compiled and not torch.is_grad_enabled() and is_plain_call(self.mean, fields)
+        self.compiled = not torch.is_grad_enabled() and is_plain_call(self.mean, fields)
         self.kept: dict[str, list[Tensor]] = {"mean": [], "variance": [], "covariance": [], "members": []}
         if request.members:
             scale = self.covariance.diagonal(dim1=1, dim2=2).mean()

@@ -2,14 +2,16 @@
 
 from functools import reduce
 from itertools import accumulate, pairwise
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ...statistics.equilibrium import Equilibrium
 from ...statistics.scores import mean_groups
-from ..closure import Memory, lstm_step, root_mean_square
+from ..layers import lstm_step, root_mean_square
 from ..reduced.closure import ReducedClosure
+from ..rollout import Memory
 from ..settings import ModelSettings
 from ..timeline import Timeline
 from .separation import diagnose, flux_width, separate
@@ -49,6 +51,8 @@ class PaperClosure(ReducedClosure):
     centre: Tensor
     scale: Tensor
     increment_scale: Tensor
+    usual_training: ClassVar = {"learning_rate": 1e-3, "schedule": "halving", "loss": "information", "members": 500}
+    usual_training |= {"rollout": 10, "first_rollout": 0, "validate_every": 1}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)

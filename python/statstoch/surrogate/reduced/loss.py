@@ -1,12 +1,13 @@
 """The information loss: the second-order Kullback–Leibler divergence between Gaussian responses."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...statistics.scores import mean_groups
 from ..timeline import Timeline, tensor_like
-from .closure import ReducedClosure
 
 # A response counts as at least this share of the typical one, so that sampling noise is not chased.
 _RESPONSE_FLOOR = 0.2
@@ -15,7 +16,7 @@ _RESPONSE_FLOOR = 0.2
 class InformationLoss:
     """½ Σ |δû|² / R_eq + ¼ Σ δR² / R_eq² over modes of both signs, split into the response error's groups."""
 
-    def __init__(self, closure: ReducedClosure, runs: Timeline) -> None:
+    def __init__(self, closure: Any, runs: Timeline) -> None:
         self.equations = equations = closure.equations
         settings, basis = equations.settings, equations.equilibrium.system.basis
         steady, multiplicity = equations.equilibrium.mode_variance, basis.multiplicity()
@@ -30,16 +31,13 @@ class InformationLoss:
         self.floor = _RESPONSE_FLOOR * self.response(runs).mean(0) + 1e-12
 
     def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
-        """(batch, groups), averaged over the times after the first."""
         miss = torch.cat([forecast.mean - truth.mean, forecast.variance - truth.variance], -1)[1:]
         return miss.square().mean(0) @ self.weights
 
     def response(self, truth: Timeline) -> Tensor:
-        """The loss of forecasting no response."""
         return self.terms(Timeline(self.equations.steady_mean, self.equations.steady_variance, truth.fields), truth)
 
     def __call__(self, kind: str, forecast: Timeline, truth: Timeline) -> Tensor:
-        """The loss of each batch entry."""
         terms = self.terms(forecast, truth)
         if kind == "information":
             return terms.sum(-1) * len(truth.fields)

@@ -1,217 +1,113 @@
-"""What a reduced model discards of a start or a forcing, and whether that matters.
-
-The models are trained on starts that are the equilibrium with its mean and its variance scaled. So the unresolved
-part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
-"""
-
-from collections.abc import Sequence
-from functools import lru_cache
+"""What a reduced model can serve: its own system, and what lies in its resolved modes."""
 
 import numpy as np
-import scipy.special
 
-from ...kernels.arrays import to_numpy
 from ...kernels.checks import warn
 from ...statistics.equilibrium import Equilibrium
-from ...systems.basis import Basis
-from ..coverage import RangeWarning
+from ...systems.storage import same_equations
+from ...systems.system import System
+from ..closure import Scope
+from ..coverage import UnresolvedWarning, extremes
 from ..settings import ModelSettings
 from ..timeline import Cases
+from .unresolved import left_out
 
-# A start that does not tell its size gets the allowance of an ordinary one.
-_ORDINARY_MEMBERS = 500
-# How seldom sampling noise alone may cause a warning.
-_CHANCE = 1e-6
-# From these sizes on, what is left out costs the shipped models about a tenth of the response to a forcing of 8.5.
-_MEAN_LIMIT, _VARIANCE_LIMIT, _CORRELATION_LIMIT, _FORCING_LIMIT = 0.07, 0.015, 0.12, 0.05
+_FIELDS = ("forcing", "damping")
+# A change of which this share is left out costs the shipped models about a tenth of their response.
+_UNSEEN_LIMIT = 0.05
 
 
-class UnresolvedWarning(RangeWarning):
-    """A forecast left out a part of its start or forcing that is large enough to matter."""
+class ReducedScope(Scope):
+    # Whether the closure answers a wave of any phase alike.
+    shift_symmetric = False
 
+    def __init__(self, steady: Equilibrium, settings: ModelSettings) -> None:
+        self.steady, self.settings, system = steady, settings, steady.system
+        self.means, self.own_fields = system.basis.coordinates(settings.mean_modes), system.fields([0.0])[0]
+        if system.kernel.name == "lorenz96":
+            self.advice = " The 'lorenz96' model serves any ring, forcing and start."
+        self.way_out = f"Run ss.simulate, or train a model whose modes and mean_modes include it.{self.advice}"
+        # The closure is told the mean damping too.
+        span = np.column_stack([np.ones(system.sites), self.means.synthesis])
+        self.seen = ((self.means.synthesis @ self.means.analysis).T, span @ np.linalg.pinv(span))
 
-def _others(size: int, modes: Sequence[int]) -> np.ndarray:
-    return np.array(sorted(set(range(size)) - set(modes)), int)
-
-
-def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """Squared departures less their noise. They are all zero unless one of them, or their sum, is beyond chance."""
-    if not (squares > noise).any():
-        return 0 * squares
-    scores = freedom * squares / np.maximum(noise, 1e-300)
-    one = (scores > scipy.special.chdtri(freedom, _CHANCE / scores.shape[-1])).any(-1)
-    # Half as many degrees of freedom allow for departures that are correlated.
-    together = scores.sum(-1) > 2 * scipy.special.chdtri(freedom.sum() / 2, _CHANCE)
-    return (squares - noise) * (one | together)[..., None]
-
-
-def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray) -> str | None:
-    basis, kept = steady.system.basis, list(settings.mean_modes)
-    rest, counts = _others(basis.size, kept), basis.mode_weights
-    if not len(rest):
-        return None
-    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(mean)
-    weights = counts[kept] * anchor[kept].conj()
-    held = (weights @ anchor[kept]).real
-    alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
-    # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
-    departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
-    excess = [
-        _beyond_noise(np.abs(part) ** 2, noise[:, rest], basis.multiplicity()[rest]) * counts[rest]
-        for part in departures
-    ]
-    sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (steady.mode_variance @ counts))
-    if sizes.max() <= _MEAN_LIMIT:
-        return None
-    mode = rest[excess[1][sizes.argmax()].argmax()]
-    return f"a mean of {sizes.max():.2g} standard deviations in unresolved modes, most of it in mode {mode}"
-
-
-def _unresolved_variance(
-    steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
-) -> tuple[np.ndarray, str | None]:
-    """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
-    parts, counts = steady.system.basis.multiplicity(), steady.system.basis.mode_weights
-    kept, anchor = list(settings.modes), steady.mode_variance
-    beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
-    rest = _others(len(anchor), [*kept, *np.flatnonzero(np.isnan(variance[0]))])
-    if not len(rest):
-        return beta, None
-    expected = beta[:, None] * anchor[rest]
-    # β has noise of its own.
-    noise = expected**2 * 2 / members * (1 / parts[rest] + 1 / parts[kept].sum())
-    if steady.variance_error is not None:
-        noise += (beta[:, None] * steady.variance_error[rest]) ** 2
-    excess = _beyond_noise((variance[:, rest] - expected) ** 2, noise, np.ones(len(rest))).clip(0)
-    total = np.maximum(beta, 1) * (anchor @ counts)
-    shares = np.sqrt(excess) @ counts[rest] / total
-    if shares.max() <= _VARIANCE_LIMIT:
-        return beta, None
-    return beta, f"unresolved variances that differ from the equilibrium's shape by {shares.max():.1%} of the total"
-
-
-def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.ndarray, members: float) -> str | None:
-    basis = steady.system.basis
-    coordinates = basis.coordinates(range(basis.size))
-    given, anchor = (coordinates.analysis @ part @ coordinates.analysis.T for part in (covariance, steady.covariance))
-    sizes = [np.sqrt(part.diagonal(axis1=-2, axis2=-1).clip(1e-300)) for part in (given, anchor)]
-    given, anchor = (part / s[..., None] / s[..., None, :] for part, s in zip((given, anchor), sizes, strict=True))
-    rows, columns = np.triu_indices(basis.n, 1)
-    if settings.flux == "matrix":
-        resolved = np.isin(coordinates.slots // 2, settings.modes)
-        dropped = ~(resolved[rows] & resolved[columns])
-        rows, columns = rows[dropped], columns[dropped]
-    if not len(rows):
-        return None
-    squares = (given[:, rows, columns] - anchor[rows, columns]) ** 2
-    excess = _beyond_noise(squares, np.full(len(rows), 1 / members), np.ones(len(rows)))
-    # Weighted by variance, this is the root of a typical coordinate's squared correlations with all the others.
-    weights = sizes[0] ** 2 * coordinates.energy_weights
-    size = np.sqrt(((excess * (weights[:, rows] + weights[:, columns])).sum(1) / weights.sum(1)).clip(0)).max()
-    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
-
-
-def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> str | None:
-    """Variances that differ from site to site are correlations between modes, and tell of them without a covariance."""
-    anchor = steady.covariance.diagonal()
-    if steady.system.basis.vectors is not None or anchor.min() <= 0:
-        return None
-    ratios = sites / anchor
-    squares = (ratios / np.maximum(ratios.mean(1, keepdims=True), 1e-300) - 1) ** 2
-    size = np.sqrt(
-        _beyond_noise(squares, np.full(len(anchor), 2 / members), np.ones(len(anchor))).mean(1).clip(0)
-    ).max()
-    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
-
-
-def _findings(steady: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
-    members = history.attributes.get("members")
-    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
-    start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
-    # Under torch.vmap, the first slice stands for all.
-    start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}
-    variance = np.full((history.shape[0], steady.system.basis.size), np.nan)
-    known = history.wavenumbers < variance.shape[1]
-    variance[:, history.wavenumbers[known].astype(int)] = start["mode_variance"][:, known]
-    beta, of_variance = _unresolved_variance(steady, settings, variance, members)
-    noise = np.where(np.isfinite(variance), variance, beta[:, None] * steady.mode_variance) / members
-    if steady.mean_error is not None:
-        noise += steady.mode_variance * (steady.mean_error**2).sum() / steady.covariance.trace()
-    findings = [_unresolved_mean(steady, settings, start["mean_field"], noise), of_variance, None]
-    # A forecast's own covariance holds the resolved modes alone.
-    if "covariance" in start and np.isfinite(variance).all():
-        findings[2] = _correlations(steady, settings, start["covariance"], members)
-    elif "site_variance" in start:
-        findings[2] = _uneven_variance(steady, start["site_variance"], members)
-    return findings
-
-
-def warn_of_unresolved_start(steady: Equilibrium, settings: ModelSettings, history: Cases, advice: str) -> None:
-    findings = _findings(steady, settings, history, -1)
-    if any(findings) and len(history.times) > 1 and _is_forced_within(steady, settings, history):
-        # What grew from a familiar start, under a forcing that the model can serve, is what its memory stands for.
-        at_first = _findings(steady, settings, history, 0)
-        findings = findings if any(at_first) else []
-    if any(findings):
-        warn(
-            f"The model cannot see part of this start: {'; '.join(filter(None, findings))}. "
-            f"The forecast leaves that out, and may be far off. {advice}",
-            UnresolvedWarning,
-        )
-
-
-def unresolved_change(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> np.ndarray:
-    """The part of a change of forcing (kind 0) or damping (kind 1) that lies outside the resolved modes."""
-    basis = steady.system.basis
-    return (values - steady.system.fields([0.0])[0, kind]) @ _unseen(basis, tuple(settings.mean_modes), kind)
-
-
-@lru_cache(maxsize=16)
-def _unseen(basis: Basis, modes: tuple[int, ...], kind: int) -> np.ndarray:
-    seen = basis.coordinates(modes)
-    if not kind:
-        return np.eye(basis.n) - (seen.synthesis @ seen.analysis).T
-    # The closure is told the mean damping too.
-    span = np.column_stack([np.ones(basis.n), seen.synthesis])
-    return np.eye(basis.n) - span @ np.linalg.pinv(span)
-
-
-def _is_forced_within(steady: Equilibrium, settings: ModelSettings, history: Cases) -> bool:
-    names = [(kind, name) for kind, name in enumerate(("forcing", "damping")) if name in history.arrays]
-    return all(unresolved_share(steady, settings, kind, history.arrays[name]) <= _FORCING_LIMIT for kind, name in names)
-
-
-def unresolved_share(steady: Equilibrium, settings: ModelSettings, kind: int, values: np.ndarray) -> float:
-    """Of the greatest change in any case. `values` is (cases, times, n)."""
-    anchor = steady.system.fields([0.0])[0, kind]
-    rest = np.linalg.norm(unresolved_change(steady, settings, kind, values), axis=-1).max(1)
-    whole = np.linalg.norm(values - anchor, axis=-1).max(1)
-    return float((rest / np.maximum(whole, 1e-4 * np.linalg.norm(anchor) + 1e-300)).max())
-
-
-def check_fields(steady: Equilibrium, settings: ModelSettings, fields: np.ndarray, advice: str) -> None:
-    """Refuse Fourier modes that the model has no equation for. In another basis some are bound to be left: warn.
-
-    `fields` is (times, cases, 2, n), and may be `compact`.
-    """
-    basis = steady.system.basis
-    for kind, name in enumerate(("forcing", "damping")) if fields.size else ():
-        values = fields[:, :, kind].swapaxes(0, 1)
-        if values.shape[-1] == 1:
-            # What is left out is linear in a uniform value, and so greatest at one of its extremes.
-            values = np.stack([values.min(1), values.max(1)], 1)
-        rest = unresolved_change(steady, settings, kind, values)
-        if np.abs(rest).max() <= 1e-5 * np.abs(values).max():
-            continue
-        mode = int(np.abs(basis.amplitudes(rest)).max((0, 1)).argmax())
-        if basis.vectors is None:
+    def require_system(self, system: System) -> None:
+        known = self.steady.system
+        if system.n != known.n:
+            raise ValueError(f"The model was trained for n = {known.n} and cannot serve n = {system.n}.{self.advice}")
+        if not same_equations(system, known):
             raise ValueError(
-                f"The {name} is inhomogeneous at wavenumber {mode}, but the model resolves mean modes "
-                f"{list(settings.mean_modes)} only. {advice}"
+                f"The model was trained on another system, {known}; only forcing and damping may differ.{self.advice}"
             )
-        if (share := unresolved_share(steady, settings, kind, values)) > _FORCING_LIMIT:
+
+    def _unseen(self, kind: int, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """The part of a change of forcing (kind 0) or damping (kind 1) outside the resolved modes, and its share.
+
+        `values` is (cases, times, n), and the share is the greatest of any case.
+        """
+        change = values - self.own_fields[kind]
+        rest = change - change @ self.seen[kind]
+        unseen, whole = (np.linalg.norm(part, axis=-1).max(1) for part in (rest, change))
+        return rest, float((unseen / np.maximum(whole, 1e-4 * np.linalg.norm(self.own_fields[kind]) + 1e-300)).max())
+
+    def check_fields(self, fields: np.ndarray) -> None:
+        """Fourier modes that the model has no equation for are refused. In another basis some are bound to be left."""
+        basis, mean_modes = self.steady.system.basis, list(self.settings.mean_modes)
+        for kind, name in enumerate(_FIELDS) if fields.size else ():
+            values = fields[:, :, kind].swapaxes(0, 1)
+            if values.shape[-1] == 1:
+                # What is left out is linear in a uniform value, and so greatest at one of its extremes.
+                values = np.stack([values.min(1), values.max(1)], 1)
+            rest, share = self._unseen(kind, values)
+            if np.abs(rest).max() <= 1e-5 * np.abs(values).max():
+                continue
+            mode = int(np.abs(basis.amplitudes(rest)).max((0, 1)).argmax())
+            if basis.vectors is None:
+                raise ValueError(
+                    f"The {name} is inhomogeneous at wavenumber {mode}, but the model resolves mean modes "
+                    f"{mean_modes} only. {self.way_out}"
+                )
+            if share > _UNSEEN_LIMIT:
+                warn(
+                    f"The model cannot see {share:.0%} of the change of {name}, which lies outside its mean modes "
+                    f"{mean_modes}, most of it in mode {mode}. {self.way_out}",
+                    UnresolvedWarning,
+                )
+
+    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+        findings = list(filter(None, left_out(self.steady, self.settings, history, -1)))
+        if findings and not (len(history.times) > 1 and self._grew_from_a_familiar_start(history)):
             warn(
-                f"The model cannot see {share:.0%} of the change of {name}, which lies outside its mean modes "
-                f"{list(settings.mean_modes)}, most of it in mode {mode}. {advice}",
+                f"The model cannot see part of this start: {'; '.join(findings)}. "
+                f"The forecast leaves that out, and may be far off. {self.way_out}",
                 UnresolvedWarning,
             )
+
+    def _grew_from_a_familiar_start(self, history: Cases) -> bool:
+        """Under a forcing that the model can serve. What grew so is what its memory stands for."""
+        known = history.arrays
+        shares = [self._unseen(kind, known[name])[1] for kind, name in enumerate(_FIELDS) if name in known]
+        return max(shares, default=0) <= _UNSEEN_LIMIT and not any(left_out(self.steady, self.settings, history, 0))
+
+    def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
+        """A shift-symmetric model knows the size of a wave, not its phase."""
+        means = self.means
+        analysis = means.analysis.sum(1, keepdims=True) if fields.shape[-1] == 1 else means.analysis
+        forcing, damping = np.moveaxis(fields @ analysis.T, -2, 0)
+        found = {"mean damping": fields[..., 1, :].mean(-1)}
+        for position, mode in enumerate(self.settings.mean_modes):
+            first, *others = np.flatnonzero(means.slots // 2 == position)
+            for kind, values in (("mean", mean), ("forcing", forcing), ("damping", damping)):
+                real, name = values[..., first], f"{kind} in mode {mode}"
+                if not others:
+                    found[name] = real
+                elif self.shift_symmetric:
+                    found[f"size of the {name}"] = np.append(np.sqrt(real**2 + values[..., first + 1] ** 2), 0)
+                else:
+                    found |= {
+                        f"real part of the {name}": real,
+                        f"imaginary part of the {name}": values[..., first + 1],
+                    }
+        # Along whole rows first, which is several times as quick.
+        ends = extremes(variance)
+        return found | {f"variance of mode {mode}": ends[:, place] for place, mode in enumerate(self.settings.modes)}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...kernels.registration import arrays_of, is_plain_call
 from ...kernels.stepping import precision_of
-from ..closure import Request, Stepper, ceiling_of
+from ..rollout import Request, Stepper, ceiling_of
 from ..timeline import Timeline, compact, map_fields
 from .equations import Drive, ReducedEquations
 from .fluctuations import Covariances, Fluctuations, Members, Variances, start_fluctuations
@@ -173,5 +173,5 @@ class _Steps(torch.autograd.Function):
 def reduced_stepper(equations: ReducedEquations, history: Timeline, fields: Tensor, request: Request) -> Stepper:
     mean, covariance = history.mean[-1], None if history.covariance is None else history.covariance[-1]
     state = start_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
-    compiled = request.compiled and request.members is None and is_plain_call(mean, fields)
+    compiled = request.members is None and is_plain_call(mean, fields)
     return (CompiledStepper if compiled else TorchStepper)(equations, mean, state, fields, request)

@@ -1,0 +1,22 @@
+"""Pieces that the closures' networks share."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+
+def lstm_step(inputs: Tensor, memory: tuple[Tensor, Tensor], *weights: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.lstm_cell`, which works in place and so fails under `torch.vmap`."""
+    if not torch._C._are_functorch_transforms_active():
+        hidden, cell = torch.lstm_cell(inputs, memory, *weights)
+        return hidden, cell
+    gates = linear(inputs, weights[0], weights[2]) + linear(memory[0], weights[1], weights[3])
+    entering, forgetting, candidate, leaving = gates.chunk(4, -1)
+    cell = forgetting.sigmoid() * memory[1] + entering.sigmoid() * candidate.tanh()
+    return leaving.sigmoid() * cell.tanh(), cell
+
+
+def root_mean_square(values: Tensor, least: float | Tensor = 1e-6) -> Tensor:
+    """Over time and batch. Where nothing varies it is 1, so that it can always divide."""
+    size = values.flatten(0, 1).abs().square().mean(0).sqrt()
+    return size.where(size > least, 1.0)

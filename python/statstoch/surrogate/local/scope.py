@@ -1,0 +1,60 @@
+"""What the local closure can serve."""
+
+import numpy as np
+
+from ...kernels.checks import warn
+from ...systems.lorenz96 import Lorenz96
+from ...systems.system import System
+from ..closure import Scope
+from ..coverage import RangeWarning, extremes
+from ..timeline import Cases
+from .equations import LEAST_SITES
+
+# An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
+# the whole mean square and of the mean's own variance round the ring.
+_NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
+# A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
+_LOCKED_PEAK = 5.0
+
+
+class LocalScope(Scope):
+    # The training runs are drawn from wide ranges, whose ends are thinly covered.
+    rare_share = 0.002
+
+    def require_system(self, system: System) -> None:
+        if system.kernel != Lorenz96.kernel:
+            raise ValueError(f"The local closure serves Lorenz96 only, not a {type(system).__name__}. See ss.learn.")
+        if system.n < LEAST_SITES:
+            raise ValueError(f"The local closure needs n >= {LEAST_SITES}, not {system.n}. See ss.learn.")
+
+    def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
+        forcing, damping = np.moveaxis(fields, 2, 0)
+        level, friction = forcing.mean(-1), damping.mean(-1)
+        size = np.sqrt((mean**2 + variance[..., : mean.shape[-1]]).mean(-1))
+        return {
+            # By the scaling of Lorenz-96, this alone sets how chaotic a uniform ring is.
+            "mean forcing over the squared damping": level / np.maximum(friction**2, 1e-12),
+            "mean forcing": level,
+            "mean damping": friction,
+            "unevenness of the forcing": np.append(np.ptp(forcing, axis=-1) / np.maximum(np.abs(level), 1e-12), 0),
+            "unevenness of the damping": np.append(np.ptp(damping, axis=-1) / np.maximum(np.abs(friction), 1e-12), 0),
+            "root mean square of the field": extremes(size),
+            "mean over that root mean square": extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
+        }
+
+    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+        n = mean.shape[-1]
+        spread = variance[..., :n].mean(-1)
+        if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
+            warn(
+                "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
+                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic. "
+                "Check it with ss.simulate.",
+                RangeWarning,
+            )
+        if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():
+            warn(
+                "This ensemble is narrow: its spread is small beside its mean. Such ensembles are far from Gaussian, "
+                "and ss.simulate with a thousand members does better than the closure.",
+                RangeWarning,
+            )

@@ -1,0 +1,138 @@
+"""What a reduced model discards of a start, and whether that matters.
+
+The models are trained on starts that are the equilibrium with its mean and its variance scaled. So the unresolved
+part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from ...kernels.arrays import to_numpy
+from ...statistics.equilibrium import Equilibrium
+from ..settings import ModelSettings
+from ..timeline import Cases
+
+# A start that does not tell its size gets the allowance of an ordinary one.
+_ORDINARY_MEMBERS = 500
+# How seldom sampling noise alone may cause a warning.
+_CHANCE = 1e-6
+# From these sizes on, what is left out costs the shipped models about a tenth of the response to a forcing of 8.5.
+_MEAN_LIMIT, _VARIANCE_LIMIT, _CORRELATION_LIMIT = 0.07, 0.015, 0.12
+
+
+def _others(size: int, modes: Sequence[int]) -> np.ndarray:
+    return np.array(sorted(set(range(size)) - set(modes)), int)
+
+
+def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Squared departures less their noise. They are all zero unless one of them, or their sum, is beyond chance."""
+    if not (squares > noise).any():
+        return 0 * squares
+    scores = freedom * squares / np.maximum(noise, 1e-300)
+    one = (scores > scipy.special.chdtri(freedom, _CHANCE / scores.shape[-1])).any(-1)
+    # Half as many degrees of freedom allow for departures that are correlated.
+    together = scores.sum(-1) > 2 * scipy.special.chdtri(freedom.sum() / 2, _CHANCE)
+    return (squares - noise) * (one | together)[..., None]
+
+
+def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray) -> str | None:
+    basis, kept = steady.system.basis, list(settings.mean_modes)
+    rest, counts = _others(basis.size, kept), basis.mode_weights
+    if not len(rest):
+        return None
+    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(mean)
+    weights = counts[kept] * anchor[kept].conj()
+    held = (weights @ anchor[kept]).real
+    alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
+    # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
+    departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
+    excess = [
+        _beyond_noise(np.abs(part) ** 2, noise[:, rest], basis.multiplicity()[rest]) * counts[rest]
+        for part in departures
+    ]
+    sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (steady.mode_variance @ counts))
+    if sizes.max() <= _MEAN_LIMIT:
+        return None
+    mode = rest[excess[1][sizes.argmax()].argmax()]
+    return f"a mean of {sizes.max():.2g} standard deviations in unresolved modes, most of it in mode {mode}"
+
+
+def _unresolved_variance(
+    steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
+) -> tuple[np.ndarray, str | None]:
+    """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
+    parts, counts = steady.system.basis.multiplicity(), steady.system.basis.mode_weights
+    kept, anchor = list(settings.modes), steady.mode_variance
+    beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
+    rest = _others(len(anchor), [*kept, *np.flatnonzero(np.isnan(variance[0]))])
+    if not len(rest):
+        return beta, None
+    expected = beta[:, None] * anchor[rest]
+    # β has noise of its own.
+    noise = expected**2 * 2 / members * (1 / parts[rest] + 1 / parts[kept].sum())
+    if steady.variance_error is not None:
+        noise += (beta[:, None] * steady.variance_error[rest]) ** 2
+    excess = _beyond_noise((variance[:, rest] - expected) ** 2, noise, np.ones(len(rest))).clip(0)
+    total = np.maximum(beta, 1) * (anchor @ counts)
+    shares = np.sqrt(excess) @ counts[rest] / total
+    if shares.max() <= _VARIANCE_LIMIT:
+        return beta, None
+    return beta, f"unresolved variances that differ from the equilibrium's shape by {shares.max():.1%} of the total"
+
+
+def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.ndarray, members: float) -> str | None:
+    basis = steady.system.basis
+    coordinates = basis.coordinates(range(basis.size))
+    given, anchor = (coordinates.analysis @ part @ coordinates.analysis.T for part in (covariance, steady.covariance))
+    sizes = [np.sqrt(part.diagonal(axis1=-2, axis2=-1).clip(1e-300)) for part in (given, anchor)]
+    given, anchor = (part / s[..., None] / s[..., None, :] for part, s in zip((given, anchor), sizes, strict=True))
+    rows, columns = np.triu_indices(basis.n, 1)
+    if settings.flux == "matrix":
+        resolved = np.isin(coordinates.slots // 2, settings.modes)
+        dropped = ~(resolved[rows] & resolved[columns])
+        rows, columns = rows[dropped], columns[dropped]
+    if not len(rows):
+        return None
+    squares = (given[:, rows, columns] - anchor[rows, columns]) ** 2
+    excess = _beyond_noise(squares, np.full(len(rows), 1 / members), np.ones(len(rows)))
+    # Weighted by variance, this is the root of a typical coordinate's squared correlations with all the others.
+    weights = sizes[0] ** 2 * coordinates.energy_weights
+    size = np.sqrt(((excess * (weights[:, rows] + weights[:, columns])).sum(1) / weights.sum(1)).clip(0)).max()
+    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
+
+
+def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> str | None:
+    """Variances that differ from site to site are correlations between modes, and tell of them without a covariance."""
+    anchor = steady.covariance.diagonal()
+    if steady.system.basis.vectors is not None or anchor.min() <= 0:
+        return None
+    ratios = sites / anchor
+    squares = (ratios / np.maximum(ratios.mean(1, keepdims=True), 1e-300) - 1) ** 2
+    size = np.sqrt(
+        _beyond_noise(squares, np.full(len(anchor), 2 / members), np.ones(len(anchor))).mean(1).clip(0)
+    ).max()
+    return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
+
+
+def left_out(steady: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
+    members = history.attributes.get("members")
+    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
+    start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
+    # Under torch.vmap, the first slice stands for all.
+    start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}
+    variance = np.full((history.shape[0], steady.system.basis.size), np.nan)
+    known = history.wavenumbers < variance.shape[1]
+    variance[:, history.wavenumbers[known].astype(int)] = start["mode_variance"][:, known]
+    beta, of_variance = _unresolved_variance(steady, settings, variance, members)
+    noise = np.where(np.isfinite(variance), variance, beta[:, None] * steady.mode_variance) / members
+    if steady.mean_error is not None:
+        noise += steady.mode_variance * (steady.mean_error**2).sum() / steady.covariance.trace()
+    findings = [_unresolved_mean(steady, settings, start["mean_field"], noise), of_variance, None]
+    # A forecast's own covariance holds the resolved modes alone.
+    if "covariance" in start and np.isfinite(variance).all():
+        findings[2] = _correlations(steady, settings, start["covariance"], members)
+    elif "site_variance" in start:
+        findings[2] = _uneven_variance(steady, start["site_variance"], members)
+    return findings

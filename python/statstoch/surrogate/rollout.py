@@ -1,0 +1,52 @@
+"""The two that take turns in a rollout: a closure's network, and its equations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a rollout carries and keeps, beside the mean and the variances."""
+
+    members: int | None = None
+    seed: int = 0
+    member_steps: Sequence[int] = ()
+    covariance: bool = False
+    # For each batch entry, √(2E) of a ball. A state that a too large step throws out of both that and its
+    # starting ball is scaled back.
+    radius: Tensor | None = None
+
+
+class Memory(ABC):
+    """A closure's network during one rollout."""
+
+    @abstractmethod
+    def __call__(self, step: int, seen: Tensor) -> Tensor:
+        """What closes the equations for the next `stride` steps, from what the stepper shows of the state."""
+
+    def misses(self, truth: Timeline) -> dict[str, Tensor]:
+        """Errors of its own that the training log should follow."""
+        return {}
+
+
+class Stepper(Protocol):
+    """The equations during one rollout."""
+
+    @property
+    def seen(self) -> Tensor: ...
+
+    def advance(self, step: int, closed: Tensor) -> None: ...
+
+    def path(self) -> Timeline:
+        """The start and the state after every step."""
+
+
+def ceiling_of(radius: Tensor | None, twice_energy: Tensor) -> Tensor | None:
+    # An infinite ceiling would turn gradients into NaN.
+    return None if radius is None else radius.square().maximum(twice_energy).clamp(1e-150, 1e150).detach()
