@@ -3,7 +3,7 @@ import statstoch as ss
 import torch
 from conftest import run_python
 from statstoch.bench import selftest
-from statstoch.kernels import fluctuation_operators, reference, registration
+from statstoch.kernels import fluctuation_operators, reference, torch_state
 from statstoch.kernels.arrays import TorchArrays
 from statstoch.kernels.stepping import Run
 from torch.testing import assert_close
@@ -120,7 +120,7 @@ def test_vmap_and_functional_gradients(rng):
 def test_ordinary_calls_bypass_the_dispatcher_and_agree_with_it():
     inputs = list(z_leaves(CPU).values())[:4]
     arguments = (*inputs, None, None, None, 0.1, 2, 3)
-    assert registration._is_ordinary((*arguments, torch.nn.Parameter(torch.ones(1))))
+    assert torch_state.is_ordinary((*arguments, torch.nn.Parameter(torch.ones(1))))
     direct, dispatched = fluctuation_operators.fluctuate(*arguments), torch.ops.statstoch.fluctuate(*arguments)
     assert direct[0].grad_fn.name() != dispatched[0].grad_fn.name()
     assert_close(direct, dispatched, rtol=0, atol=0)
@@ -185,6 +185,26 @@ end = ss.integrate(ss.Lorenz96(4), torch.full((1, 4), 8.0, requires_grad=True), 
 print(end.tolist(), "Generated" in end.grad_fn.name())
 """
     assert run_python(code) == "[[8.0, 8.0, 8.0, 8.0]] True"
+
+
+def test_a_torch_without_the_private_names_gives_the_same_numbers():
+    code = """
+import statstoch as ss, torch
+from torch.autograd import forward_ad
+if HIDDEN:
+    # torch itself needs them, so they are missing only while statstoch looks.
+    active = torch._C._are_functorch_transforms_active
+    del torch._C._are_functorch_transforms_active
+    from statstoch.kernels import torch_state
+    torch._C._are_functorch_transforms_active, torch_state.forward_ad = active, None
+forcing, values = torch.tensor(8.5, requires_grad=True), []
+for name in ("homogeneous", "lorenz96"):
+    model = ss.load_model(name)
+    values.append(model.forecast(ss.Lorenz96(40, forcing), model.equilibrium.start(), 0.2).mean_field.sum())
+values.append(ss.integrate(ss.Lorenz96(4, forcing), torch.arange(4.0), 0.01, 9).sum())
+print([f"{torch.autograd.grad(value, forcing)[0]:.5g}" for value in values])
+"""
+    assert run_python(code.replace("HIDDEN", "True")) == run_python(code.replace("HIDDEN", "False"))
 
 
 def test_lazy_conjugates_are_resolved():

@@ -43,22 +43,14 @@ def _numpy_name(dtype: np.dtype) -> str:
 def to_numpy(value: Any) -> np.ndarray:
     """Under `torch.vmap`, the axes that it hides come first."""
     if is_tensor(value):
-        return _tensor_values(value)
+        from .torch_state import untransformed
+
+        return untransformed(_tensor_values, value)
     return value.get() if is_cupy(value) else np.asanyarray(value)
 
 
 def _tensor_values(tensor: Any) -> np.ndarray:
-    torch = sys.modules["torch"]
-    transforms = torch._C._functorch
-    if transforms.is_functorch_wrapped_tensor(tensor):
-        inner = transforms.get_unwrapped(tensor)
-        if not transforms.is_batchedtensor(tensor):
-            return _tensor_values(inner)
-        values = _tensor_values(inner)
-        hidden = values.ndim - inner.ndim
-        return np.moveaxis(values, hidden + transforms.maybe_get_bdim(tensor), hidden)
-    with torch._C._DisableFuncTorch():
-        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    return (tensor.float() if dtype_name(tensor) == "bfloat16" else tensor).numpy(force=True)
 
 
 def tracks_gradients(value: Any) -> bool:
@@ -68,7 +60,9 @@ def tracks_gradients(value: Any) -> bool:
     torch = sys.modules["torch"]
     if value.requires_grad or torch.compiler.is_compiling():
         return bool(value.requires_grad)
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+    from .torch_state import has_memory, is_transformed
+
+    wrapped = is_transformed() and not has_memory(value)
     return wrapped or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
 
 

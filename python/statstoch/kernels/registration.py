@@ -1,52 +1,19 @@
 """Makes a kernel a torch custom operator, with its fake-tensor, autograd and vmap rules."""
 
 from collections.abc import Callable
-from functools import cache, reduce
-from operator import or_
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .arrays import TorchArrays
+from .torch_state import PLAIN_VALUES, is_ordinary, needs_all_rules
 
 _library = torch.library.Library("statstoch", "DEF")
 
 
-def _key_bits(*names: str) -> int:
-    return reduce(or_, (torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)).raw_repr() for name in names))
-
-
-# These are torch's internals. In a version where they differ, no call is ordinary and all take the dispatcher.
-try:
-    _ORDINARY_TENSOR = _key_bits("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
-    _ORDINARY_MODE = _key_bits("BackendSelect", "ADInplaceOrView")
-    _keys_of, _mode_keys = torch._C._dispatch_keys, torch._C._dispatch_tls_local_include_set
-except AttributeError:
-    _ORDINARY_MODE = 0
 Rule = Callable[..., Any]
-_SETTINGS = {type(None), bool, int, float, str}
-
-
-def _is_ordinary(arguments: tuple[Any, ...]) -> bool:
-    """Whether the dispatcher has nothing to do but autograd: no mode, subclass, batching or lazy conjugate."""
-    if not _ORDINARY_MODE or _mode_keys().raw_repr() != _ORDINARY_MODE:
-        return False
-    for value in arguments:
-        if type(value) not in _SETTINGS and not (
-            type(value) in (Tensor, torch.nn.Parameter) and _keys_of(value).raw_repr() == _ORDINARY_TENSOR
-        ):
-            return False
-    return True
-
-
-def is_plain_call(*tensors: Tensor) -> bool:
-    """Whether these are CPU tensors that at most reverse-mode autograd follows, so a kernel may take their memory."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    if torch.autograd.forward_ad._current_level >= 0:
-        return False
-    return all(type(x) is Tensor and x.is_cpu and torch._C._has_storage(x) and not x._is_zerotensor() for x in tensors)
 
 
 def _refuse_second_derivative(ctx: Any, *changes: Any) -> None:
@@ -92,7 +59,7 @@ class Operator:
         torch.library.register_vmap(self.operator, self._mapped, lib=_library)
 
     def _run(self, *arguments: Any) -> Any:
-        return self.kernel(*[a if type(a) in _SETTINGS else a.contiguous() for a in arguments])
+        return self.kernel(*[a if type(a) in PLAIN_VALUES else a.contiguous() for a in arguments])
 
     def _mapped(self, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
         if folded := self.fold(info.batch_size, axes, *arguments):
@@ -132,9 +99,9 @@ class Operator:
         def call(*arguments: Any) -> Any:
             if torch.compiler.is_compiling():
                 return operator(*arguments)
-            if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+            if needs_all_rules():
                 return transformable.apply(*arguments)
-            if not _is_ordinary(arguments):
+            if not is_ordinary(arguments):
                 return operator(*arguments)
             return direct.apply(*arguments) if torch.is_grad_enabled() else run(*arguments)
 

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from ..kernels.torch_state import is_transformed
+
 
 def lstm_step(inputs: Tensor, memory: tuple[Tensor, Tensor], *weights: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.lstm_cell`, which works in place and so fails under `torch.vmap`."""
-    if not torch._C._are_functorch_transforms_active():
+    if not is_transformed():
         hidden, cell = torch.lstm_cell(inputs, memory, *weights)
         return hidden, cell
     gates = linear(inputs, weights[0], weights[2]) + linear(memory[0], weights[1], weights[3])

@@ -198,4 +198,6 @@ def _is_traced(u: Array) -> bool:
         return False
     import torch
 
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or type(u) is not torch.Tensor
+    from ..kernels.torch_state import is_transformed
+
+    return torch.compiler.is_compiling() or is_transformed() or type(u) is not torch.Tensor

@@ -61,10 +61,11 @@ class System(ABC):
 
     def _set_coefficients(self, forcing: Any, damping: Any) -> None:
         """Ends a constructor, after which nothing can be changed."""
-        state = {"noise_watch": NoiseWatch(), **self.__dict__}
-        axes = state["_batch_axes"] = dict(state.get("_batch_axes", {}))
+        axes = dict(getattr(self, "_batch_axes", {}))
+        state = {"noise_watch": getattr(self, "noise_watch", None) or NoiseWatch(), "_batch_axes": axes}
         for name, value in (("forcing", forcing), ("damping", damping)):
-            if name not in state or value is not state[name]:
+            state[name] = value
+            if name not in axes or value is not getattr(self, name):
                 state[name], axes[name] = as_coefficient(name, value, self.sites)
         origins = [getattr(state[name], "origin", None) for name in axes]
         if None not in origins and str(origins[0])[:19] != str(origins[1])[:19]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.reference import rk4_step, tendency
+from ...kernels.torch_state import untransformed
 
 # How many sites to either side each thing reaches.
 MEAN_REACH, PATCH_REACH, ROW_REACH, AVERAGE_REACH, DAMPING_REACH, NOISE_REACH = 4, 3, 7, 5, 5, 3
@@ -46,8 +47,8 @@ class Stencils:
 @lru_cache(maxsize=8)
 def stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
     # They outlive the call, and with it any mode or transform that it is under.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        return _stencils(n, dtype, device)
+    with torch.inference_mode(False):
+        return untransformed(lambda _: _stencils(n, dtype, device))
 
 
 def _stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:

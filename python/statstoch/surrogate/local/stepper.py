@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.registration import arrays_of, is_plain_call
+from ...kernels.registration import arrays_of
 from ...kernels.stepping import precision_of
+from ...kernels.torch_state import is_plain_call
 from ..reduced.fluctuations import standard_normals
 from ..rollout import Request, ceiling_of
 from ..spectral import matrix_root

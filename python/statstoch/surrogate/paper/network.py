@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from ...kernels.torch_state import is_transformed
 from ...statistics.equilibrium import Equilibrium
 from ...statistics.scores import mean_groups
 from ..layers import lstm_step, root_mean_square
@@ -30,7 +31,7 @@ class IncrementNetwork(nn.Module):
         nn.init.zeros_(self.readout.bias)
 
     def read(self, sequence: Tensor, gradient_steps: int = 0) -> LstmState:
-        if torch._C._are_functorch_transforms_active():
+        if is_transformed():
             rest = sequence.new_zeros(sequence.shape[1], self.lstm.hidden_size)
             return reduce(lambda memory, inputs: self.advance(inputs, memory), sequence, (rest, rest))
         state = None

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.registration import arrays_of, is_plain_call
+from ...kernels.registration import arrays_of
 from ...kernels.stepping import precision_of
+from ...kernels.torch_state import is_plain_call
 from ..rollout import Request, Stepper, ceiling_of
 from ..timeline import Timeline, compact, map_fields
 from .equations import Drive, ReducedEquations
