@@ -8,7 +8,7 @@ import xarray as xr
 from conftest import wave
 from numpy.testing import assert_allclose, assert_array_equal
 from statstoch.kernels import reference
-from statstoch.statistics import moments, simulation
+from statstoch.statistics import plans, simulation
 from statstoch.statistics.scores import hold_last_value
 
 
@@ -23,7 +23,7 @@ def assert_describes(run, u, tolerance=1e-11):
 @pytest.mark.parametrize("longest", [2, 7, 1000])
 def test_statistics_survive_shards_and_segments(rng, monkeypatch, longest):
     monkeypatch.setattr(simulation, "SHARD_MEMBERS", 50)
-    monkeypatch.setattr(moments, "longest_segment", lambda *_: longest)
+    monkeypatch.setattr(plans, "longest_segment", lambda *_: longest)
     u0, system = rng.normal(2, 3, (101, 9)), ss.Lorenz96(9, lambda t: 8 + t * wave(1, n=9))
     run = ss.simulate(system, u0, 0.12, 0.01, 0.03, t0=1.0, covariance=True, state_times=[1.0, 1.09])
     assert_array_equal(run.time, [1.0, 1.03, 1.06, 1.09, 1.12])

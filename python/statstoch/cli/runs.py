@@ -119,9 +119,9 @@ def train(arguments: Namespace) -> None:
 
 def _fitting_model(system: System) -> Surrogate:
     """The narrowest shipped model that serves the system, as that is the most accurate."""
-    if system.kernel.name == "two_scale":
+    if system.kernel == "two_scale":
         return load_model("two-scale")
-    if system.kernel.name != "lorenz96":
+    if system.kernel != "lorenz96":
         raise ValueError(NO_SHIPPED_MODEL)
     values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
     spectra = [np.abs(np.fft.rfft(value)) for value in values if np.shape(value)[-1:] == (system.n,)]
@@ -134,7 +134,7 @@ def forecast(arguments: Namespace) -> None:
     _check_outputs(arguments)
     model = load_model(arguments.model) if arguments.model else None
     usual = model.equilibrium.system if model else None
-    if usual is not None and usual.kernel.name == "lorenz96":
+    if usual is not None and usual.kernel == "lorenz96":
         # A ring's own forcing is 8, whatever the model was trained about.
         usual = Lorenz96(config.system.n if config.system.n != 40 else usual.n)
     reading = reading_options(arguments, config)

@@ -79,7 +79,7 @@ def evaluate(arguments: Namespace) -> None:
     model = load_model(arguments.model or source or "homogeneous")
     if (
         source
-        and source != model.equilibrium.system.kernel.name
+        and source != model.equilibrium.system.kernel
         and not same_equations(load_system(source), model.equilibrium.system)
     ):
         raise ValueError(f"The model was trained on another system than {source}: {model.equilibrium.system}.")

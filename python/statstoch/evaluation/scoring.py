@@ -27,7 +27,7 @@ def suite_truth(name: str, steady: Equilibrium, members: int, place: Workplace, 
 def suites_for(model: Surrogate) -> list[str]:
     if model.settings.closure == "local":
         return ["ring"]
-    if model.equilibrium.system.kernel.name != "lorenz96" or model.equilibrium.system.n != 40:
+    if model.equilibrium.system.kernel != "lorenz96" or model.equilibrium.system.n != 40:
         return [
             "two-scale"
             if same_equations(model.equilibrium.system, SUITES["two-scale"].scenarios[0].system)

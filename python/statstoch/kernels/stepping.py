@@ -33,6 +33,14 @@ class Run(NamedTuple):
         return (self.steps // self.every + 1, *shape) if self.every else tuple(shape)
 
 
+def converted(arrays: Arrays, dtype: str, parameters: Array, layout: Array, noise: Array) -> tuple[Array, ...]:
+    """These fields of a `Run`, where its states are."""
+    if parameters is not None:
+        parameters = arrays.convert("A coefficient of the system", parameters, dtype)
+        layout = arrays.convert("layout", layout, "int32")
+    return parameters, layout, None if noise is None else arrays.convert("noise", noise, dtype)
+
+
 def precision_of(array: Array) -> str:
     return "float32" if array.itemsize == 4 else "float64"
 

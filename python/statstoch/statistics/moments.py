@@ -1,118 +1,63 @@
 """Moments of one shard of an ensemble, gathered by the kernel, and their merging."""
 
-from dataclasses import dataclass, field
-from itertools import pairwise
-
 import numpy as np
 
 from ..kernels import stepping
 from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
+from ..kernels.stepping import Run
 from ..systems.basis import Basis
-from ..systems.integration import longest_segment, segment_starts
-from ..systems.noise import step_index
-from ..systems.system import System
+from .plans import Job
 
 # "count", and along the samples: "mean"; the centred sums "power" (by mode) and "squares" (by site); on request the
 # centred sums "cubes", "fourths" and "products", the "counts" of a histogram, and "states".
 Moments = dict[str, np.ndarray]
 
-_SUMS_PER_CALL = 1 << 19
 
-
-@dataclass(frozen=True)
-class Plan:
-    """When a run steps and samples, and what it keeps."""
-
-    t0: float
-    dt: float
-    every: int
-    intervals: int
-    covariance: bool = False
-    state_indices: tuple[int, ...] = ()
-    seed: int = 0
-    device: str | None = None
-    # A sweep has neither, and its cached runs go by the plan's repr.
-    higher_moments: bool = field(default=False, repr=False)
-    edges: tuple[float, ...] = field(default=(), repr=False)
-
-    def sum_layout(self, basis: Basis) -> dict[str, int]:
-        """The fields of the kernel's `Moments` that say where a sample's sums lie."""
-        n, bins = basis.n, max(0, len(self.edges) - 1)
-        with_products = self.covariance or basis.vectors is not None
-        sizes = {"higher_at": 2 * n * self.higher_moments, "counts_at": n * bins, "products_at": n * n * with_products}
-        layout = {"width": 3 * n, "bins": bins}
-        for name, size in sizes.items():
-            layout[name] = layout["width"] if size else 0
-            layout["width"] += size
-        return layout
-
-
-def arrays_for(u0: Array, device: str | None) -> Arrays:
-    place = device_of(u0)
-    return arrays_like(u0) if device in (None, place, place.partition(":")[0]) else arrays_on(str(device))
-
-
-def gather(system: System, u0: Array, plan: Plan, entry: int = 0, first_row: int = 0) -> Moments:
-    """Integrate (members, n) states. `entry` and `first_row` place them in the noise stream and in messages."""
-    arrays = arrays_for(u0, plan.device)
+def gather(job: Job, u0: Array, first_row: int) -> Moments:
+    """Integrate (members, n) states. `first_row` places them in the noise stream and in messages."""
+    place, device, every = device_of(u0), job.plan.device, job.plan.every
+    arrays = arrays_like(u0) if device in (None, place, place.partition(":")[0]) else arrays_on(str(device))
     u = arrays.convert("u0", u0, dtype_name(u0))
-    last = plan.intervals * plan.every
-    samples_per_call = max(1, _SUMS_PER_CALL // plan.sum_layout(system.basis)["width"])
-    longest = min(longest_segment(system, plan.t0, plan.dt, last), plan.every * samples_per_call)
-    state_steps = {index * plan.every for index in plan.state_indices}
-    # Each call also samples its start. A call of no steps gets the first sample only where no other call does.
-    ends = sorted({*segment_starts(last, plan.every, longest), *state_steps, last} - {0})
-    if not ends or ends[0] % plan.every:
-        ends.insert(0, 0)
+    whole = Run(None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:])  # type: ignore[call-arg]
     parts: list[Moments] = []
-    states = [to_numpy(u)] if 0 in state_steps else []
-    for begin, end in pairwise([0, *ends]):
-        u, moments = _segment(system, arrays, u, plan, begin, end - begin, entry, first_row)
-        if end % plan.every == 0:
+    states = [to_numpy(u)] if 0 in job.state_steps else []
+    for begin, end in job.calls:
+        steps, table = end - begin, arrays.convert("forcing", job.table(begin, end - begin), dtype_name(u))
+        run = whole._replace(table=table, steps=steps, t0=whole.t0 + begin * whole.dt, every=max(1, min(every, steps)))
+        u, moments = _segment(job, arrays, u, run._replace(first_row=first_row, first_step=whole.first_step + begin))
+        if end % every == 0:
             parts.append({name: values[1 if parts else 0 :] for name, values in moments.items()})
-        if end and end in state_steps:
+        if end and end in job.state_steps:
             states.append(to_numpy(u))
     result = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
     return {**result, "count": np.array(len(u)), **({"states": np.stack(states)} if states else {})}
 
 
 @on_device_of(2)
-def _segment(
-    system: System, arrays: Arrays, u: Array, plan: Plan, begin: int, steps: int, entry: int, first_row: int
-) -> tuple[Array, Moments]:
-    dtype, t, address = dtype_name(u), plan.t0 + begin * plan.dt, arrays.address
-    every = max(1, min(plan.every, steps))
-    table = system.table(t, plan.dt, steps, (len(u),), arrays, dtype)
-    if table.shape[1] > 1:
-        raise ValueError("The members of one ensemble must share their forcing and damping.")
-    place = (plan.seed, entry, first_row, step_index(plan.t0, plan.dt) + begin)
-    run = system.run(arrays, dtype, plan.dt, steps, t, every, *place)._replace(table=table)
+def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Moments]:
+    dtype, address, layout = dtype_name(u), arrays.address, job.layout
     # Sums are taken about the first member's path: near the mean, however small the spread.
-    pivot = arrays.empty(run.result_shape((1, system.n)), dtype)
+    pivot = arrays.empty(run.result_shape((1, u.shape[1])), dtype)
     stepping.advance(arrays, u[:1], run, trace=address(pivot))
-    layout = plan.sum_layout(system.basis)
     sums = arrays.empty((len(pivot), layout["width"]), "float64")
-    edges = arrays.convert("bins", np.array(plan.edges), "float64") if plan.edges else None
+    edges = arrays.convert("bins", np.array(job.plan.edges), "float64") if job.plan.edges else None
     end, _ = stepping.advance(arrays, u, run, sums=address(sums), pivot=address(pivot), edges=address(edges), **layout)
-    sums = to_numpy(sums)
-    n, products_at = system.sites, layout["products_at"]
+    sums, n, products_at = to_numpy(sums), run.forced, layout["products_at"]
     if products_at:
         sums[:, 2 * n : 3 * n] = sums[:, products_at :: n + 1]
     # The products are bounded by the squares, and there are many of them.
     if not np.isfinite(sums[:, : products_at or None]).all():
         if np.isfinite(to_numpy(end)).all():
             raise stepping.BlowUpError(
-                f"The variances overflowed {dtype} by t = {t + steps * plan.dt:g} with dt = {plan.dt:g}. "
+                f"The variances overflowed {dtype} by t = {run.t0 + run.steps * run.dt:g} with dt = {run.dt:g}. "
                 "The step is probably too large."
             )
         raise stepping.explain_failure(u, end, run)
-    return end, _centred(sums, layout, to_numpy(pivot)[:, 0, : system.sites], len(u), system.basis, plan.covariance)
+    return end, _centred(job, sums, to_numpy(pivot)[:, 0, :n], len(u))
 
 
-def _centred(
-    sums: np.ndarray, layout: dict[str, int], pivot: np.ndarray, count: int, basis: Basis, covariance: bool
-) -> Moments:
-    n = basis.n
+def _centred(job: Job, sums: np.ndarray, pivot: np.ndarray, count: int) -> Moments:
+    layout, basis, n = job.layout, job.basis, job.basis.n
 
     def part(name: str, *shape: int) -> np.ndarray:
         return sums[:, layout[name] : layout[name] + np.prod(shape)].reshape(-1, *shape)
@@ -129,7 +74,7 @@ def _centred(
         scaled = offset * np.sqrt(count)
         products = np.einsum("ti,tj->tij", scaled, scaled)
         np.subtract(part("products_at", n, n), products, out=products)
-        if covariance:
+        if job.plan.covariance:
             moments["products"] = products
     if basis.vectors is not None:
         power = ((products @ basis.duals) * basis.duals).sum(axis=1)

@@ -10,44 +10,32 @@ import numpy as np
 import xarray as xr
 
 from ..disk.access import PathLike
-from ..kernels.arrays import Array, device_index, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..kernels.checks import count_steps, positive_number, real_array, require_memory, time_value, whole_number
-from ..kernels.reference import stage_times
+from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
+from ..kernels.checks import real_array
 from ..systems.axes import Axis, as_state, is_labelled, members_last
-from ..systems.integration import checked_state, longest_segment
+from ..systems.basis import Basis
+from ..systems.integration import checked_state
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
-from .moments import Moments, Plan, gather, merge, statistics
-from .schema import sample_indices, sample_times, statistics_dataset
+from .moments import Moments, gather, merge, statistics
+from .plans import Job, make_plan, require_room
+from .schema import statistics_dataset
 from .tasks import run_tasks
 
-_HASHED_TIMES = 8192
 
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    job: Job
+    source: Array | Ensemble
+    first: int
 
-def make_plan(
-    duration: float,
-    dt: float,
-    sample_dt: float | None,
-    t0: float,
-    covariance: bool,
-    state_times: Any,
-    seed: int,
-    device: str | None,
-) -> Plan:
-    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
-    spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
-    every = count_steps("sample_dt", spacing, "dt", dt)
-    if not every:
-        raise ValueError(f"sample_dt = {spacing:g} is shorter than dt = {dt:g}.")
-    intervals = count_steps("duration", duration, "dt" if sample_dt is None else "sample_dt", spacing)
-    if intervals and every * intervals * dt > time_value("duration", duration) * (1 + 1e-13):
-        # A step that was rounded up would carry the run past its end.
-        dt = time_value("duration", duration) / (every * intervals)
-    if device is not None:
-        # Only its name: the device may be a worker's, and looking for it here would start CUDA before a fork.
-        device_index(device)
-    wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
-    return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
+    def run(self) -> Moments:
+        u0 = self.source.shard(self.first, self.job.plan.device) if isinstance(self.source, Ensemble) else self.source
+        return gather(self.job, u0, self.first)
+
+    def identity(self) -> list[Any]:
+        source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
+        return [*self.job.identity(), *source, astuple(self.job.plan), self.job.run.entry, self.first]
 
 
 def _checked_edges(bins: Any) -> tuple[float, ...]:
@@ -57,71 +45,27 @@ def _checked_edges(bins: Any) -> tuple[float, ...]:
     return tuple(edges.tolist())
 
 
-def require_room(plan: Plan, system: System, cases: int, members: int) -> None:
-    width = plan.sum_layout(system.basis)["width"]
-    kept_per_sample = 2 * system.sites + (width if plan.covariance or plan.edges else 5 * system.sites)
-    entries = cases * ((plan.intervals + 1) * kept_per_sample + len(plan.state_indices) * members * system.n)
-    # Merging and stacking hold up to three copies.
-    require_memory("The statistics", 8 * (3 * entries + 4 * width))
-
-
-def system_identity(system: System, plan: Plan) -> Iterator[Any]:
-    """The values that the kernel would be given, since a function of time has no name to go by."""
-    yield from system.structure().values()
-    host, steps = system.on_host(), plan.intervals * plan.every if system.varies_in_time else 0
-    if any(callable(c) and getattr(c, "interpolation", None) != "linear" for c in (host.forcing, host.damping)):
-        for first in range(0, max(steps, 1), _HASHED_TIMES):
-            count = min(_HASHED_TIMES, steps - first)
-            yield host.coefficients(host.table_times(plan.t0 + first * plan.dt, plan.dt, count))
-        return
-    # What cannot jump is told by its half steps.
-    for first in range(0, 2 * steps + 1, _HASHED_TIMES):
-        halves = np.arange(first, min(2 * steps + 1, first + _HASHED_TIMES))
-        yield host.coefficients((plan.t0 + plan.dt / 2 * halves).tolist())
-
-
-@dataclass(frozen=True, eq=False)
-class _Shard:
-    system: System
-    source: Array | Ensemble
-    plan: Plan
-    entry: int
-    first: int
-
-    def run(self) -> Moments:
-        u0 = self.source.shard(self.first, self.plan.device) if isinstance(self.source, Ensemble) else self.source
-        return gather(self.system, u0, self.plan, self.entry, self.first)
-
-    def identity(self) -> list[Any]:
-        source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
-        return [*system_identity(self.system, self.plan), *source, astuple(self.plan), self.entry, self.first]
-
-
-def merge_shards(shards: Iterator[Moments], system: System) -> dict[str, np.ndarray]:
+def merge_shards(shards: Iterator[Moments], basis: Basis) -> dict[str, np.ndarray]:
     total, states = None, []
     for shard in shards:
-        total = shard if total is None else merge(total, shard, system.basis)
+        total = shard if total is None else merge(total, shard, basis)
         if "states" in shard:
             states.append(shard["states"])
     assert total is not None
-    variables = statistics(total, system.basis)
+    variables = statistics(total, basis)
     return {**variables, "states": np.concatenate(states, axis=-2)} if states else variables
 
 
-def describe_run(
-    systems: Sequence[System], variables: dict[str, np.ndarray], plan: Plan, members: int, dtype: str
-) -> xr.Dataset:
+def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members: int, dtype: str) -> xr.Dataset:
     """The dataset of one run, or of cases that are stacked along the first axis of each variable."""
-    basis, times = systems[0].basis, sample_times(plan.t0, plan.dt * plan.every, plan.intervals + 1)
-    # The labels are rounded, and so may lie just outside the run.
-    steps = plan.intervals * plan.every
-    end = stage_times(plan.t0 + (steps - 1) * plan.dt, plan.dt)[-1] if steps else plan.t0
-    fields = np.stack([system.fields(times.clip(plan.t0, end).tolist()) for system in systems])
-    fields = fields.reshape(*variables["energy"].shape, 2, -1)
+    basis, plan = jobs[0].basis, jobs[0].plan
+    fields = np.stack([job.fields() for job in jobs]).reshape(*variables["energy"].shape, 2, -1)
     variables = {**variables, "forcing": fields[..., 0, :], "damping": fields[..., 1, :]}
     settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
-    attributes = {"system": type(systems[0]).__name__, "n": basis.n, "basis": basis.label, "precision": dtype}
-    dataset = statistics_dataset(times, np.arange(basis.size), variables, attributes | settings, plan.state_indices)
+    attributes = {"system": type(jobs[0].system).__name__, "n": basis.n, "basis": basis.label, "precision": dtype}
+    dataset = statistics_dataset(
+        plan.times, np.arange(basis.size), variables, attributes | settings, plan.state_indices
+    )
     if not plan.edges:
         return dataset
     left, right = np.array(plan.edges[:-1]), np.array(plan.edges[1:])
@@ -224,17 +168,15 @@ def simulate(
     require_room(plan, system, math.prod(batch), members)
     unnamed = [Axis("", None, None, {})] * len(batch) + [Axis("member", "member", None, {})]
     host = system.against(axes or unnamed).on_host()
-    longest_segment(host, plan.t0, plan.dt, plan.intervals * plan.every)
 
-    systems, tasks = [], []
-    firsts = range(0, members, SHARD_MEMBERS)
+    jobs, tasks, firsts = [], [], range(0, members, SHARD_MEMBERS)
     for entry, index in enumerate(np.ndindex(batch)):
         forcing, damping = (_select_case(value, batch, index) for value in (host.forcing, host.damping))
-        systems.append(host.replace(forcing=forcing, damping=damping))
+        jobs.append(Job(host.replace(forcing=forcing, damping=damping), plan, entry))
         for first in firsts:
             source = u0 if isinstance(u0, Ensemble) else u0[index][first : first + SHARD_MEMBERS]
-            tasks.append(_Shard(systems[-1], source, plan, entry, first))
+            tasks.append(_Shard(jobs[-1], source, first))
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
-    cases = [merge_shards(islice(results, len(firsts)), system) for _ in systems]
+    cases = [merge_shards(islice(results, len(firsts)), job.basis) for job in jobs]
     variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]} if batch else cases[0]
-    return describe_run(systems, variables, plan, members, dtype)
+    return describe_run(jobs, variables, members, dtype)

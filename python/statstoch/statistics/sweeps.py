@@ -15,8 +15,9 @@ from ..systems.storage import same_equations
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble, check_start, perturbed
 from .equilibrium import Equilibrium
-from .moments import Moments, Plan, gather
-from .simulation import describe_run, make_plan, merge_shards, require_room, system_identity
+from .moments import Moments, gather
+from .plans import Job, make_plan, require_room
+from .simulation import describe_run, merge_shards
 from .tasks import run_tasks
 
 # Spinning a sample up costs more than a run, so this many scenarios share one.
@@ -53,33 +54,30 @@ class Scenario:
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 
-    def identity(self, plan: Plan) -> list[Any]:
+    def identity(self) -> list[Any]:
+        """Of its start."""
         added = [] if self.kick is None and self.noise is None else [self.kick, self.noise]
-        return [*system_identity(self.system, plan), self.alpha, self.beta, *added]
+        return [self.alpha, self.beta, *added]
 
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    scenarios: Sequence[Scenario]
+    cases: Sequence[tuple[Job, Scenario]]
     sample: Ensemble
-    plan: Plan
     first: int
 
     def run(self) -> Moments:
-        sample = self.sample
-        u, rng = (
-            sample.settled(self.first, self.plan.device),
-            np.random.default_rng([sample.seed, sample.stream, self.first, 1]),
-        )
-        runs = []
-        for entry, case in enumerate(self.scenarios, sample.stream * _SCENARIOS_PER_SAMPLE):
+        sample, runs = self.sample, []
+        u = sample.settled(self.first, self.cases[0][0].plan.device)
+        rng = np.random.default_rng([sample.seed, sample.stream, self.first, 1])
+        for job, case in self.cases:
             start = perturbed(u, sample.mean, case.alpha, case.beta, sample.dtype, case.kick, case.noise, rng)
-            runs.append(gather(case.system, start, self.plan, entry, self.first))
+            runs.append(gather(job, start, self.first))
         return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
 
     def identity(self) -> list[Any]:
-        cases = [part for case in self.scenarios for part in case.identity(self.plan)]
-        return [*cases, *self.sample.identity(), self.plan, self.first]
+        cases = [part for job, case in self.cases for part in (*job.identity(), *case.identity())]
+        return [*cases, *self.sample.identity(), self.cases[0][0].plan, self.first]
 
 
 def sweep(
@@ -118,24 +116,25 @@ def sweep(
         raise ValueError("Each scenario's system must be the equilibrium's, apart from its forcing and damping.")
     hosts = [case.system.on_host() for case in scenarios]
     systems = [equilibrium.system.replace(forcing=host.forcing, damping=host.damping) for host in hosts]
-    scenarios = [replace(case, system=system) for case, system in zip(scenarios, systems, strict=True)]
     plan = make_plan(
         duration, equilibrium.system.usual_dt if dt is None else dt, sample_dt, 0.0, covariance, None, seed, device
     )
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
     require_room(plan, equilibrium.system, len(scenarios), members)
+    jobs = [Job(system, plan, entry) for entry, system in enumerate(systems, _SCENARIOS_PER_SAMPLE)]
+    cases = [(job, replace(case, system=job.system)) for job, case in zip(jobs, scenarios, strict=True)]
     starts, firsts = range(0, len(scenarios), _SCENARIOS_PER_SAMPLE), range(0, members, SHARD_MEMBERS)
     tasks = [
-        _Group(scenarios[start : start + _SCENARIOS_PER_SAMPLE], replace(sample, stream=stream), plan, first)
+        _Group(cases[start : start + _SCENARIOS_PER_SAMPLE], replace(sample, stream=stream), first)
         for stream, start in enumerate(starts, 1)
         for first in firsts
     ]
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
-    groups = [merge_shards(islice(results, len(firsts)), equilibrium.system) for _ in starts]
+    groups = [merge_shards(islice(results, len(firsts)), jobs[0].basis) for _ in starts]
     variables = {
         name: np.concatenate([group[name] for group in groups])
         for name in groups[0]
         if all(name in group for group in groups)
     }
-    dataset = describe_run(systems, variables, plan, members, dtype)
+    dataset = describe_run(jobs, variables, members, dtype)
     return dataset.assign_coords({name: ("case", [getattr(s, name) for s in scenarios]) for name in ("alpha", "beta")})

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.checks import whole_number
 from .basis import Basis
 from .quadratic import QuadraticSystem
-from .system import Kernel, System
+from .system import System
 
 
 class Lorenz96(System):
@@ -23,7 +23,7 @@ class Lorenz96(System):
         >>> system = ss.Lorenz96(n=36, forcing=lambda t: 8 + np.sin(t))
     """
 
-    kernel = Kernel("lorenz96")
+    kernel = "lorenz96"
 
     def __init__(self, n: int = 40, forcing: Any = 8.0, damping: Any = 1.0) -> None:
         self.n = whole_number("n", n, least=4)

@@ -10,7 +10,7 @@ from ..kernels.arrays import Array, dtype_name, is_tensor, to_numpy
 from ..kernels.checks import frozen, one_of, real_array, whole_number
 from .basis import Basis
 from .energy import energy_weights_for
-from .system import Kernel, System
+from .system import System
 from .terms import LINEAR, coefficient_values, entries_of, kernel_layout, listed_terms, merged
 
 _SINGLE_ROUNDING = 1e-6
@@ -36,7 +36,7 @@ class QuadraticSystem(System):
         >>> triad = ss.QuadraticSystem(3, terms, damping=1.0, noise=0.5)
     """
 
-    kernel = Kernel("quadratic")
+    kernel = "quadratic"
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..disk.netcdf import write_arrays
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
 from ..kernels.checks import frozen, warn
 from ..kernels.reference import stage_times
-from ..kernels.stepping import Run
+from ..kernels.stepping import Run, converted
 from .axes import Axis, is_labelled
 from .basis import Basis
 from .coefficients import aligned, as_coefficient, common_shape, evaluate
@@ -25,13 +25,6 @@ from .series import TimeSeries
 FORMAT_VERSION = 1
 # Threads of one executor may share a function that refills one buffer.
 _CALLING = threading.RLock()
-
-
-class Kernel(NamedTuple):
-    """A formula of cpp/formulas/systems.hpp, and what it supports."""
-
-    name: str
-    devices: tuple[str, ...] = ("cpu", "cuda")
 
 
 # Each kind of system by the name of its kernel, which is how files name it.
@@ -44,7 +37,8 @@ class System(ABC):
     A state has `n` variables. The first `sites` of them are forced and damped, and are what statistics describe.
     """
 
-    kernel: ClassVar[Kernel]
+    # The name of its formula in cpp/formulas/systems.hpp.
+    kernel: ClassVar[str]
     # The step of `simulate` and `sweep`, where none is given.
     usual_dt = 0.01
     n: int
@@ -57,7 +51,7 @@ class System(ABC):
     noise_watch: NoiseWatch
 
     def __init_subclass__(cls) -> None:
-        KINDS.setdefault(cls.kernel.name, cls)
+        KINDS.setdefault(cls.kernel, cls)
 
     def _set_coefficients(self, forcing: Any, damping: Any) -> None:
         """Ends a constructor, after which nothing can be changed."""
@@ -173,7 +167,7 @@ class System(ABC):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         host = self.on_host()
-        arrays = {"kind": np.array(list(self.kernel.name.encode()), np.uint8), **host.structure()}
+        arrays = {"kind": np.array(list(self.kernel.encode()), np.uint8), **host.structure()}
         for name in ("forcing", "damping"):
             value = getattr(host, name)
             if isinstance(value, TimeSeries):
@@ -186,14 +180,8 @@ class System(ABC):
 
     def run(self, arrays: Arrays, dtype: str, *timing: Any) -> Run:
         """What the kernel needs of this system, without a table. `timing` is the fields of `Run` from `dt` on."""
-        if arrays.device.partition(":")[0] not in (*self.kernel.devices, "meta"):
-            raise ValueError(f"A {type(self).__name__} integrates on {' and '.join(self.kernel.devices)} only.")
-        parameters, layout = self.kernel_inputs()
-        if parameters is not None:
-            parameters = arrays.convert("A coefficient of the system", parameters, dtype)
-            layout = arrays.convert("layout", layout, "int32")
-        noise = arrays.convert("noise", self.noise_amplitudes(), dtype) if self.is_noisy else None
-        return Run(None, parameters, layout, noise, self.kernel.name, self.sites, self.operations, *timing)
+        inputs = (*self.kernel_inputs(), self.noise_amplitudes() if self.is_noisy else None)
+        return Run(None, *converted(arrays, dtype, *inputs), self.kernel, self.sites, self.operations, *timing)
 
     def coefficients(self, times: Sequence[float], arrays: Arrays = NUMPY, dtype: str = "float64") -> Array:
         """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""

@@ -10,7 +10,7 @@ from ..kernels.checks import finite_number, positive_number, unmasked, whole_num
 from .axes import as_state, is_labelled
 from .basis import Basis
 from .lorenz96 import Lorenz96
-from .system import Kernel, System
+from .system import System
 from .times import round_down
 
 # The usual step times c b, the rate of the fast ring's advection.
@@ -37,7 +37,7 @@ class TwoScaleLorenz96(System):
         (5, 8)
     """
 
-    kernel = Kernel("two_scale")
+    kernel = "two_scale"
 
     def __init__(
         self,

@@ -24,7 +24,7 @@ class ReducedScope(Scope):
     def __init__(self, steady: Equilibrium, settings: ModelSettings) -> None:
         self.steady, self.settings, system = steady, settings, steady.system
         self.means, self.own_fields = system.basis.coordinates(settings.mean_modes), system.fields([0.0])[0]
-        if system.kernel.name == "lorenz96":
+        if system.kernel == "lorenz96":
             self.advice = " The 'lorenz96' model serves any ring, forcing and start."
         self.way_out = f"Run ss.simulate, or train a model whose modes and mean_modes include it.{self.advice}"
         # The closure is told the mean damping too.

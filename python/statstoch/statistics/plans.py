@@ -1,0 +1,136 @@
+"""What a Monte-Carlo run will do, worked out once before any of its shards starts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import NUMPY, device_index
+from ..kernels.checks import count_steps, positive_number, require_memory, time_value, whole_number
+from ..kernels.reference import stage_times
+from ..systems.basis import Basis
+from ..systems.integration import longest_segment, segment_starts
+from ..systems.noise import step_index
+from ..systems.system import System
+from .schema import sample_indices, sample_times
+
+_SUMS_PER_CALL = 1 << 19
+_HASHED_TIMES = 8192
+
+
+@dataclass(frozen=True)
+class Plan:
+    """When a run steps and samples, and what it keeps."""
+
+    t0: float
+    dt: float
+    every: int
+    intervals: int
+    covariance: bool = False
+    state_indices: tuple[int, ...] = ()
+    seed: int = 0
+    device: str | None = None
+    # A sweep has neither, and its cached runs go by the plan's repr.
+    higher_moments: bool = field(default=False, repr=False)
+    edges: tuple[float, ...] = field(default=(), repr=False)
+
+    @property
+    def times(self) -> np.ndarray:
+        return sample_times(self.t0, self.dt * self.every, self.intervals + 1)
+
+    def sum_layout(self, basis: Basis) -> dict[str, int]:
+        """The fields of the kernel's `Moments` that say where a sample's sums lie."""
+        n, bins = basis.n, max(0, len(self.edges) - 1)
+        with_products = self.covariance or basis.vectors is not None
+        sizes = {"higher_at": 2 * n * self.higher_moments, "counts_at": n * bins, "products_at": n * n * with_products}
+        layout = {"width": 3 * n, "bins": bins}
+        for name, size in sizes.items():
+            layout[name] = layout["width"] if size else 0
+            layout["width"] += size
+        return layout
+
+
+def make_plan(
+    duration: float,
+    dt: float,
+    sample_dt: float | None,
+    t0: float,
+    covariance: bool,
+    state_times: Any,
+    seed: int,
+    device: str | None,
+) -> Plan:
+    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
+    spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
+    every = count_steps("sample_dt", spacing, "dt", dt)
+    if not every:
+        raise ValueError(f"sample_dt = {spacing:g} is shorter than dt = {dt:g}.")
+    intervals = count_steps("duration", duration, "dt" if sample_dt is None else "sample_dt", spacing)
+    if intervals and every * intervals * dt > time_value("duration", duration) * (1 + 1e-13):
+        # A step that was rounded up would carry the run past its end.
+        dt = time_value("duration", duration) / (every * intervals)
+    if device is not None:
+        # Only its name: the device may be a worker's, and looking for it here would start CUDA before a fork.
+        device_index(device)
+    wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
+    return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
+
+
+class Job:
+    """One system under a plan, with all that the levels below need of it. `entry` places it in the noise stream."""
+
+    def __init__(self, system: System, plan: Plan, entry: int) -> None:
+        self.system, self.plan, self.basis, steps = system, plan, system.basis, plan.intervals * plan.every
+        self.layout = plan.sum_layout(self.basis)
+        place = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
+        self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *place)
+        samples_per_call = max(1, _SUMS_PER_CALL // self.layout["width"])
+        longest = min(longest_segment(system, plan.t0, plan.dt, steps), plan.every * samples_per_call)
+        self.state_steps = {index * plan.every for index in plan.state_indices}
+        # Each call also samples its start. A call of no steps gets the first sample only where no other call does.
+        ends = sorted({*segment_starts(steps, plan.every, longest), *self.state_steps, steps} - {0})
+        self.calls = list(pairwise([0, *ends] if ends and not ends[0] % plan.every else [0, 0, *ends]))
+        self._constant = None
+        if not system.varies_in_time:
+            self._constant = self.table(0, 0)
+
+    def table(self, begin: int, steps: int) -> np.ndarray:
+        """The forcing and damping of one call. Those that vary are made as they are needed, to bound the memory."""
+        if self._constant is not None:
+            return self._constant
+        times = self.system.table_times(self.plan.t0 + begin * self.plan.dt, self.plan.dt, steps)
+        values = self.system.coefficients(times)
+        if np.prod(values.shape[1:-2]) > 1:
+            raise ValueError("The members of one ensemble must share their forcing and damping.")
+        return values.reshape(len(values), 1, 2, -1)
+
+    def fields(self) -> np.ndarray:
+        """The forcing and damping at the sample times, (times, 2, sites)."""
+        t0, dt, steps = self.plan.t0, self.plan.dt, self.run.steps
+        # The labels are rounded, and so may lie just outside the run.
+        times = self.plan.times.clip(t0, stage_times(t0 + (steps - 1) * dt, dt)[-1] if steps else t0)
+        return self.system.fields(times.tolist()).reshape(len(times), 2, -1)
+
+    def identity(self) -> Iterator[Any]:
+        """The values that the kernel would be given, since a function of time has no name to go by."""
+        system, plan, steps = self.system, self.plan, self.run.steps if self._constant is None else 0
+        yield from system.structure().values()
+        if any(callable(c) and getattr(c, "interpolation", None) != "linear" for c in (system.forcing, system.damping)):
+            for first in range(0, max(steps, 1), _HASHED_TIMES):
+                count = min(_HASHED_TIMES, steps - first)
+                yield system.coefficients(system.table_times(plan.t0 + first * plan.dt, plan.dt, count))
+            return
+        # What cannot jump is told by its half steps.
+        for first in range(0, 2 * steps + 1, _HASHED_TIMES):
+            halves = np.arange(first, min(2 * steps + 1, first + _HASHED_TIMES))
+            yield system.coefficients((plan.t0 + plan.dt / 2 * halves).tolist())
+
+
+def require_room(plan: Plan, system: System, cases: int, members: int) -> None:
+    width = plan.sum_layout(system.basis)["width"]
+    kept_per_sample = 2 * system.sites + (width if plan.covariance or plan.edges else 5 * system.sites)
+    entries = cases * ((plan.intervals + 1) * kept_per_sample + len(plan.state_indices) * members * system.n)
+    # Merging and stacking hold up to three copies.
+    require_memory("The statistics", 8 * (3 * entries + 4 * width))
