@@ -5,6 +5,7 @@ import numpy as np
 from ..disk.access import PathLike
 from ..kernels.checks import warn
 from ..systems.axes import ROW_NAMES, counts_rows, plain_name, site_order
+from .axes import axis_of
 from .choice import choose
 from .columns import COLUMNS, ROWS
 from .container import Container, Variable
@@ -99,22 +100,7 @@ def _last_time(
 def _members_first(
     container: Container, name: str, values: np.ndarray, roles: list[str | None], n: int, site_axis: int | None
 ) -> np.ndarray:
-    if values.ndim != 2 or n not in values.shape:
-        raise container.error(f"{name} has shape {values.shape}; an ensemble is (members, {n}) or its transpose.")
-    others = [position for position, role in enumerate(roles) if role not in (None, "site")]
-    if "site" in roles or len(others) == 1:
-        site_axis = roles.index("site") if "site" in roles else 1 - others[0]
-    elif others:
-        raise container.error(f"{name} runs along {' and '.join(map(str, roles))}, and has no axis of sites.")
-    elif values.shape != (n, n):
-        site_axis = values.shape.index(n)
-    if site_axis is None:
-        raise container.error(
-            f"{name} is square, {values.shape}, so either axis may be the sites. "
-            "Say which with --site-axis (site_axis=): 1 if each row is a member."
-        )
-    if values.shape[site_axis] != n:
-        raise container.error(f"by the names of its axes, {name} has {values.shape[site_axis]} sites, not n = {n}.")
+    site_axis = axis_of(container, name, values, roles, "site", n, site_axis)
     if "time" in roles and len(values) > 1:
         warn(f"{container.path}: {name} has no axis of members, so its times are taken for them.")
     return np.moveaxis(values, site_axis, 1).copy()

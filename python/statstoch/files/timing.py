@@ -7,6 +7,7 @@ import numpy as np
 from ..kernels.checks import apart, warn
 from ..systems.axes import ROW_NAMES, TIME_NAMES, counts_rows, plain_name, site_order
 from ..systems.times import STATE_THE_UNIT, Calendar, disorder, seconds_in
+from .axes import axis_of
 from .columns import ROWS
 from .container import Container, Variable
 
@@ -140,17 +141,4 @@ def time_first(container: Container, data: Variable, clock: Variable, count: int
         return values.reshape(1, -1)
     elif values.size == count and data.is_vector and roles != ["site"]:
         return values.reshape(count, 1)
-    if values.ndim != 2 or count not in values.shape:
-        raise container.error(f"{data.name} has shape {data.shape}, which does not fit the {count} times.")
-    if "site" in roles:
-        axis = 1 - roles.index("site")
-    elif values.shape[0] != values.shape[1]:
-        axis = values.shape.index(count)
-    if axis is None:
-        raise container.error(
-            f"{data.name} is square, {values.shape}, so either axis may be time. "
-            "Say which with --time-axis (time_axis=)."
-        )
-    if values.shape[axis] != count:
-        raise container.error(f"{data.name} has {values.shape[axis]} rows of sites, but there are {count} times.")
-    return np.moveaxis(values, axis, 0)
+    return np.moveaxis(values, axis_of(container, data.name, values, roles, "time", count, axis), 0)
