@@ -1,12 +1,12 @@
 """Comparison with the Lorenz-96 responses that Di Qi and John Harlim publish as MATLAB files."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..disk.access import PathLike
+from ..experiments.hindcasts import hindcast
 from ..experiments.workplace import Workplace
 from ..files.formats import open_container
 from ..files.timing import TimeOptions, read_times, time_first
@@ -51,19 +51,6 @@ def read_published(path: PathLike, steady: Equilibrium) -> Published:
     return Published(scenarios, ours, *(TimeSeries(times, values).at(ours).T for values in (mean, energy)))
 
 
-def surrogate_means(model: Surrogate, published: Published, history: Any = None) -> tuple[np.ndarray, float]:
-    """The forecast means, (run, time) up to the last time, and their response error."""
-    steady, past = model.equilibrium, model.settings.history_steps * model.settings.dt
-    starts = [steady.start(case.alpha) for case in published.scenarios] if history is None else history
-    forecast = model.forecast([case.system for case in published.scenarios], starts, published.times[-1] - past)
-    mean = (
-        forecast.mean_field.mean("site")
-        .interp(time=published.times[published.times >= past - 1e-9], method="cubic")
-        .values
-    )
-    return mean, relative_error(mean, published.mean[:, -mean.shape[1] :], np.array(steady.mean), 1.0)
-
-
 def compare_published(
     path: PathLike, model: Surrogate, members: int, place: Workplace
 ) -> tuple[dict[str, float], Figure]:
@@ -71,12 +58,19 @@ def compare_published(
     runs = place.sweep(model.equilibrium, published.scenarios, members, published.times[-1], 2001, dt=_DT)
     mean, energy = runs.mean_field.mean("site").values, runs.energy.values
     # The files hold no variances, so a model that needs a history gets it from the kernel's run.
-    past = model.settings.history_steps * model.settings.dt
-    forecast, error = surrogate_means(model, published, runs.sel(time=slice(None, past + 1e-9)) if past else None)
+    steady, cases = model.equilibrium, published.scenarios
+    if model.settings.history_steps:
+        run = hindcast(model, cases, runs)
+    else:
+        run = model.forecast(
+            [case.system for case in cases], [steady.start(case.alpha) for case in cases], published.times[-1]
+        )
+    scored = published.times >= float(run.time[0]) - 1e-9
+    forecast = run.mean_field.mean("site").interp(time=published.times[scored], method="cubic").values
     scores = {
         "kernel_mean": float(np.abs(mean - published.mean).max()),
         "kernel_energy": float(np.abs(energy / published.energy - 1).max()),
-        "surrogate_mean": error,
+        "surrogate_mean": relative_error(forecast, published.mean[:, scored], np.array(steady.mean), 1.0),
     }
 
     figure, [[means], [energies]] = grid(2, 1, sharex=True, height=2.6)

@@ -1,15 +1,14 @@
 """The local closure on the ring suite."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import xarray as xr
 
+from ..experiments.hindcasts import hindcast
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import response_error, sampling_floor
-from ..surrogate.coverage import RangeWarning
 from ..surrogate.model import Surrogate
 from .scoring import format_table
 from .suites import RING_DURATION, RING_SEED, ring_families
@@ -36,10 +35,7 @@ def ring_outcomes(model: Surrogate, members: int, place: Workplace) -> Iterator[
             place.sweep(steady, family.scenarios, size, RING_DURATION, RING_SEED + 100 * index + stream, **options)
             for stream, size in enumerate((members, _SMALL_ENSEMBLE))
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RangeWarning)
-            forecast = model.forecast([case.system for case in family.scenarios], truth.isel(time=[0]), RING_DURATION)
-        yield Outcome(name, steady, truth, forecast, small)
+        yield Outcome(name, steady, truth, hindcast(model, family.scenarios, truth), small)
 
 
 def ring_table(outcomes: list[Outcome]) -> str:

@@ -1,16 +1,15 @@
 """Scores of a model on the standard suites, beside the baselines."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from ..experiments.hindcasts import hindcast
 from ..experiments.ranges import Span, draw_scenarios
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import hold_last_value, response_error, sampling_floor
-from ..surrogate.coverage import RangeWarning
 from ..surrogate.model import Surrogate
 from ..systems.storage import same_equations
 from .suites import SUITES
@@ -27,23 +26,10 @@ def suite_truth(name: str, steady: Equilibrium, members: int, place: Workplace, 
 def suites_for(model: Surrogate) -> list[str]:
     if model.settings.closure == "local":
         return ["ring"]
-    if model.equilibrium.system.kernel != "lorenz96" or model.equilibrium.system.n != 40:
-        return [
-            "two-scale"
-            if same_equations(model.equilibrium.system, SUITES["two-scale"].scenarios[0].system)
-            else "random"
-        ]
+    system = model.equilibrium.system
+    if system.kernel != "lorenz96" or system.n != 40:
+        return ["two-scale" if same_equations(system, SUITES["two-scale"].scenarios[0].system) else "random"]
     return ["homogeneous"] if model.settings.mean_modes == (0,) else ["inhomogeneous", "new-forcing"]
-
-
-def forecast_suite(model: Surrogate, name: str, truth: xr.Dataset, members: int | None = None) -> xr.Dataset:
-    """Forecasts from as little of the truth as the model needs."""
-    suite, past = SUITES[name], model.settings.history_steps * model.settings.dt
-    history = truth.sel(time=slice(None, past + 1e-9))
-    with warnings.catch_warnings():
-        # The suites are there to test what the model has not seen.
-        warnings.simplefilter("ignore", RangeWarning)
-        return model.forecast([case.system for case in suite.scenarios], history, suite.duration - past, members)
 
 
 def score_suite(
@@ -53,10 +39,10 @@ def score_suite(
     settings, steady = model.settings, model.equilibrium
     start = settings.history_steps * settings.dt
     after = start or None
-    limit = forecast_suite(model, name, truth)
+    limit = hindcast(model, SUITES[name].scenarios, truth)
     contenders = {
         "surrogate, infinite ensemble": limit,
-        **{f"surrogate, {size} members": forecast_suite(model, name, truth, size) for size in ensembles},
+        **{f"surrogate, {size} members": hindcast(model, SUITES[name].scenarios, truth, size) for size in ensembles},
         "hold the last value": hold_last_value(truth, start),
         "Monte Carlo, 500 members": suite_truth(name, steady, 500, Workplace(device=place.device), seed=1),
     }
@@ -80,14 +66,9 @@ def score_random(model: Surrogate, members: int, place: Workplace) -> tuple[Scor
     )
     times = np.arange(round(duration / settings.dt) + 1) * settings.dt
     scenarios = draw_scenarios(steady, forcing, damping, 8, times, np.random.default_rng(_RANDOM_SEED))
-    options = {"dt": settings.dt / np.ceil(settings.dt / steady.dt - 1e-9), "sample_dt": settings.dt}
-    truth, past = place.sweep(steady, scenarios, members, duration, _RANDOM_SEED, **options), settings.history_steps
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RangeWarning)
-        forecast = model.forecast(
-            [case.system for case in scenarios], truth.isel(time=slice(past + 1)), duration - past * settings.dt
-        )
-    floor = sampling_floor(truth.isel(time=slice(past, None)), steady, settings.modes, settings.mean_modes)
+    truth = place.sweep(steady, scenarios, members, duration, _RANDOM_SEED, longest_dt=steady.dt, sample_dt=settings.dt)
+    forecast = hindcast(model, scenarios, truth)
+    floor = sampling_floor(truth.sel(time=forecast.time), steady, settings.modes, settings.mean_modes)
     scores = {"surrogate": response_error(forecast, truth, steady), f"noise of the truth, {members:,} members": floor}
     return scores, truth, forecast
 

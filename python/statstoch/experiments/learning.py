@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,15 @@ from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
 from ..statistics.settling import FIRST_STEPS, fastest_rate, first_step
-from ..surrogate.coverage import RangeWarning
+from ..statistics.sweeps import Scenario
 from ..surrogate.model import Surrogate
 from ..surrogate.reduced.equations import require_energy
 from ..surrogate.settings import ModelSettings
-from ..systems.series import TimeSeries
 from ..systems.system import System, require_system
 from ..systems.times import round_down
 from ..training.loop import train
 from ..training.settings import TrainingSettings
+from .hindcasts import hindcast
 from .ranges import Span, draw_scenarios
 from .workplace import Workplace
 
@@ -47,17 +46,6 @@ _POOR = 0.1
 
 class PoorModelWarning(UserWarning):
     """`learn` gave a model that forecasts held-out runs badly."""
-
-
-@dataclass(frozen=True)
-class _Timing:
-    dt: float  # the model's
-    substeps: int  # of the system in each
-    steps: int  # of a run
-
-    @property
-    def duration(self) -> float:
-        return self.dt * self.steps
 
 
 def learn(
@@ -106,26 +94,25 @@ def learn(
 
     tell("Finding the equilibrium.")
     steady = _in_a_useful_basis(_equilibrium(system, place, seed, operations["equilibrium"], minutes))
-    timing = _timing(steady)
+    dt, steps = _timing(steady)
+    duration = dt * steps
     # Eight runs share the spin-up of one sample.
-    cost = timing.steps * (timing.substeps + 1) + steady.spin_up / steady.dt / 8
+    cost = steps * (math.ceil(dt / steady.dt - 1e-9) + 1) + steady.spin_up / steady.dt / 8
     count = int(np.clip(8 * round(math.sqrt(operations["runs"] / cost / _MEMBERS_OVER_RUNS) / 8), *_RUNS))
-    rng, times = np.random.default_rng([seed, 2]), sample_times(0, timing.dt, timing.steps + 1)
+    rng, times = np.random.default_rng([seed, 2]), sample_times(0, dt, steps + 1)
 
-    def simulate(runs: int, share: str, stream: int) -> xr.Dataset:
+    def simulate(runs: int, share: str, stream: int) -> tuple[list[Scenario], xr.Dataset]:
         members = int(
             np.clip(256 * round(operations[share] / cost / runs / 256), _MEMBERS[0], _MEMBERS[1] * count // runs)
         )
-        tell(f"Simulating {runs} runs of {members:,} members over {timing.duration:g} time units.")
+        tell(f"Simulating {runs} runs of {members:,} members over {duration:g} time units.")
         scenarios = draw_scenarios(steady, spans[0], spans[1], runs, times, rng)
-        options = {"dt": timing.dt / timing.substeps, "sample_dt": timing.dt}
-        return place.sweep(steady, scenarios, members, timing.duration, 2 * seed + stream, **options)
+        options = {"longest_dt": steady.dt, "sample_dt": dt}
+        return scenarios, place.sweep(steady, scenarios, members, duration, 2 * seed + stream, **options)
 
-    runs, held_out = simulate(count, "runs", 0), simulate(_HELD_OUT_RUNS, "held out", 1)
-    settings = _model_settings(steady, runs, timing)
-    tell(
-        f"Training on mean modes {list(settings.mean_modes)} and variances {list(settings.modes)}, dt = {timing.dt:g}."
-    )
+    (_, runs), (unseen, held_out) = simulate(count, "runs", 0), simulate(_HELD_OUT_RUNS, "held out", 1)
+    settings = _model_settings(steady, runs, dt)
+    tell(f"Training on mean modes {list(settings.mean_modes)} and variances {list(settings.modes)}, dt = {dt:g}.")
     epochs = max(2, round(_SHARES["training"] * minutes * _UPDATES_PER_MINUTE / math.ceil(count / _BATCH)))
     training = TrainingSettings(epochs, _BATCH, "soap", 5e-3, validate_every=max(1, epochs // 40), seed=seed)
     # One half picks the weights, so only the other can judge them.
@@ -134,7 +121,7 @@ def learn(
     ends = {
         name: [span.low.tolist(), span.high.tolist()] for name, span in zip(("forcing", "damping"), spans, strict=True)
     }
-    model.record |= {"scenarios": {"duration": timing.duration, **ends}, **_judged(model, judging)}
+    model.record |= {"scenarios": {"duration": duration, **ends}, **_judged(model, unseen[1::2], judging)}
     tell(summary(model.record))
     return model
 
@@ -170,60 +157,44 @@ def _in_a_useful_basis(steady: Equilibrium) -> Equilibrium:
     if not hasattr(steady.system, "in_basis"):
         return steady
     rotated = steady.in_basis(steady.eofs())
-    own, fewest = (
-        len(_leading(e.mode_variance * e.system.basis.mode_weights, _VARIANCE_SHARE, basis.n))
-        for e in (steady, rotated)
-    )
+    own, fewest = (len(e.system.basis.leading(e.mode_variance, _VARIANCE_SHARE)) for e in (steady, rotated))
     return steady if basis.splits_energy and own <= max(_MOST_MODES, 2 * fewest) else rotated
 
 
-def _timing(steady: Equilibrium) -> _Timing:
+def _timing(steady: Equilibrium) -> tuple[float, int]:
+    """The model's step, and the steps of a run."""
     system = steady.system
     states = steady.sample(32)[:, : system.sites]
     dt = round_down(min(_STEP_TIMES_RATE / fastest_rate(system.resolved, states), steady.spin_up / _RUN_STEPS[0]))
-    steps = int(np.clip(10 * round(steady.spin_up / dt / 10), *_RUN_STEPS))
-    return _Timing(dt, math.ceil(dt / steady.dt - 1e-9), steps)
+    return dt, int(np.clip(10 * round(steady.spin_up / dt / 10), *_RUN_STEPS))
 
 
-def _leading(energy: np.ndarray, share: float, most: int = _MOST_MODES) -> list[int]:
-    order = np.argsort(-energy, kind="stable")
-    held = np.cumsum(energy[order])
-    return order[: min(most, int(np.searchsorted(held, share * held[-1])) + 1)].tolist()
-
-
-def _model_settings(steady: Equilibrium, runs: xr.Dataset, timing: _Timing) -> ModelSettings:
+def _model_settings(steady: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSettings:
     basis, variance = steady.system.basis, steady.mode_variance
-    weights, alive = basis.mode_weights, variance > 1e-10 * variance.max()
+    alive = variance > 1e-10 * variance.max()
     response = np.abs(basis.amplitudes(runs.mean_field.values - steady.mean_field)) ** 2
     # What is less than twice the sampling noise is no response.
     excited = np.maximum(response.mean((0, 1)) - 2 * runs.mode_variance.values.mean((0, 1)) / runs.attrs["members"], 0)
     mean_modes = {0} if basis.vectors is None else set()
     if excited.any():
-        mean_modes |= set(_leading(excited * weights, _MEAN_SHARE))
+        mean_modes |= set(basis.leading(excited, _MEAN_SHARE)[:_MOST_MODES])
     for kind, name in enumerate(("forcing", "damping")):
         change = runs[name].values - steady.system.fields([0.0])[0, kind]
-        driven = (np.abs(basis.amplitudes(change - kind * change.mean(-1, keepdims=True))) ** 2).mean((0, 1)) * weights
+        driven = (np.abs(basis.amplitudes(change - kind * change.mean(-1, keepdims=True))) ** 2).mean((0, 1))
         if driven.max() > 1e-20 * np.abs(runs[name].values).max() ** 2:
-            mean_modes |= set(_leading(driven, 1 - 1e-12 if basis.vectors is None else _MEAN_SHARE, basis.size))
-    modes = _leading(variance * weights * alive, _VARIANCE_SHARE)
+            mean_modes |= set(basis.leading(driven, 1 - 1e-12 if basis.vectors is None else _MEAN_SHARE))
+    modes = basis.leading(variance * alive, _VARIANCE_SHARE)[:_MOST_MODES]
     return ModelSettings(
         mean_modes=[mode for mode in mean_modes or modes[:1] if alive[mode]] or modes[:1],
         modes=modes,
-        dt=timing.dt,
+        dt=dt,
         hidden=64 if len(mean_modes) + len(modes) < 16 else 96,
-        relaxation=_RELAXATION_PER_STEP / timing.dt,
+        relaxation=_RELAXATION_PER_STEP / dt,
     )
 
 
-def _judged(model: Surrogate, truth: xr.Dataset) -> dict[str, dict[str, float]]:
-    steady, settings, times = model.equilibrium, model.settings, truth.time.values
-    systems = [
-        steady.system.replace(forcing=TimeSeries(times, forcing), damping=TimeSeries(times, damping))
-        for forcing, damping in zip(truth.forcing.values, truth.damping.values, strict=True)
-    ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RangeWarning)
-        forecast = model.forecast(systems, truth.isel(time=[0]), float(times[-1]))
+def _judged(model: Surrogate, scenarios: list[Scenario], truth: xr.Dataset) -> dict[str, dict[str, float]]:
+    steady, settings, forecast = model.equilibrium, model.settings, hindcast(model, scenarios, truth)
     errors = response_error(forecast, truth, steady)
     floor = sampling_floor(truth, steady, settings.modes, settings.mean_modes)
     poor = [name for name in errors if errors[name] ** 2 - floor[name] ** 2 > _POOR**2]

@@ -1,6 +1,5 @@
 """From a configuration to a trained model."""
 
-import math
 from copy import deepcopy
 from dataclasses import replace
 
@@ -43,10 +42,17 @@ def training_runs(
     def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
         rng, spacing = np.random.default_rng([data.seed, validation]), config.model.dt
         if data.protocol in RING_PROTOCOLS:
-            return _ring_runs(data.protocol, steady.system.n, count, members, duration, spacing, rng, place)
+            times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
+            groups = []
+            for base, scenarios in ring_groups(data.protocol, steady.system.n, count, times, rng):
+                options = {"longest_dt": base.dt, "sample_dt": spacing, "covariance": True}
+                runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
+                # Training is in single precision, and the covariances are large.
+                groups.append(runs.astype("float32"))
+            return xr.concat(groups, "case")
         scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
-        dt = spacing if steady.system.usual_dt >= 0.01 else spacing / math.ceil(spacing / steady.system.usual_dt)
-        options = {"dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
+        dt = spacing if steady.system.usual_dt >= 0.01 else steady.system.usual_dt
+        options = {"longest_dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
         runs = place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
         return with_shifts(runs, data.shifts, rng)
 
@@ -76,48 +82,17 @@ def with_shifts(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.D
     return moved.assign_coords(site=runs.site)
 
 
-def _ring_runs(
-    protocol: str,
-    n: int,
-    count: int,
-    members: int,
-    duration: float,
-    spacing: float,
-    rng: np.random.Generator,
-    place: Workplace,
-) -> xr.Dataset:
-    times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
-    groups = []
-    for base, scenarios in ring_groups(protocol, n, count, times, rng):
-        options = {"dt": spacing / math.ceil(spacing / base.dt), "sample_dt": spacing, "covariance": True}
-        runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
-        # Training is in single precision, and the covariances are large.
-        groups.append(runs.astype("float32"))
-    return xr.concat(groups, "case")
-
-
 def train_configured(config: Configuration, place: Workplace, time: TimeOptions | None = None) -> Surrogate:
     steady = reference_equilibrium(config, place)
     runs, validation = training_runs(config, steady, place, time)
-    # These are made first, so that runs which do not fit together are found before any training is spent.
-    together = _with_added_runs(runs, validation, config, steady, place) if config.refinement.epochs else None
+    if second := config.refinement.epochs and config.refinement:
+        # These are made first, so that runs which do not fit together are found before any training is spent.
+        added = training_runs(replace(config, data=second.data(config.data)), steady, place)
+        pairs = zip(split_runs(runs, validation), split_runs(*added), strict=True)
+        all_runs, all_checks = (as_cases("[data] and [refinement]", pair) for pair in pairs)
     model = train(runs, steady, config.model, config.training, validation=validation, **place.training)
-    return _refined(model, *together, config, place) if together else model
-
-
-def _with_added_runs(
-    runs: xr.Dataset, validation: xr.Dataset | None, config: Configuration, steady: Equilibrium, place: Workplace
-) -> tuple[xr.Dataset, xr.Dataset]:
-    runs, validation = split_runs(runs, validation)
-    added, checks = training_runs(replace(config, data=config.refinement.data(config.data)), steady, place)
-    assert checks is not None
-    return as_cases("[data] and [refinement]", [runs, added]), as_cases("[data] and [refinement]", [validation, checks])
-
-
-def _refined(
-    model: Surrogate, runs: xr.Dataset, validation: xr.Dataset, config: Configuration, place: Workplace
-) -> Surrogate:
-    second = config.refinement
+    if not second:
+        return model
     settings = replace(config.training, epochs=second.epochs, learning_rate=second.learning_rate, first_rollout=0)
     options = replace(place, folder=place.folder and place.folder / "refinement").training
-    return train(runs, model.equilibrium, training=settings, validation=validation, initial=model, **options)
+    return train(all_runs, steady, training=settings, validation=all_checks, initial=model, **options)

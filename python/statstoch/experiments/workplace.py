@@ -1,5 +1,6 @@
 """Where long work runs, and the folder from which it resumes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,15 +38,12 @@ class Workplace:
         return {"checkpoint_dir": self.folder, "device": device, "progress": self.progress}
 
     def sweep(
-        self,
-        steady: Equilibrium,
-        scenarios: Sequence[Scenario],
-        members: int,
-        duration: float,
-        seed: int,
-        **options: Any,
+        self, steady: Equilibrium, cases: Sequence[Scenario], members: int, duration: float, seed: int, **options: Any
     ) -> xr.Dataset:
-        return sweep(steady, scenarios, members, duration, seed=seed, **options, **self.monte_carlo)
+        """A `longest_dt` is shortened until it divides `sample_dt`."""
+        if longest := options.pop("longest_dt", None):
+            options["dt"] = options["sample_dt"] / math.ceil(options["sample_dt"] / longest - 1e-9)
+        return sweep(steady, cases, members, duration, seed=seed, **options, **self.monte_carlo)
 
     def equilibrium(self, system: System, seed: int, members: int, snapshots: int, **options: Any) -> Equilibrium:
         """It is kept, as cached runs and checkpoints go by its bits, which another processor would not repeat."""

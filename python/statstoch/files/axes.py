@@ -8,7 +8,13 @@ from .container import Container
 
 
 def axis_of(
-    container: Container, name: str, values: np.ndarray, roles: Sequence[str | None], role: str, length: int, said: int | None
+    container: Container,
+    name: str,
+    values: np.ndarray,
+    roles: Sequence[str | None],
+    role: str,
+    length: int,
+    said: int | None,
 ) -> int:
     """The axis of a matrix that has this role and length. Names decide, then lengths, and then what the user said."""
     if values.ndim != 2 or length not in values.shape:

@@ -136,15 +136,8 @@ class Equilibrium:
         """The fewest modes that hold these shares of the mean's energy and of the variance."""
         basis = self.system.basis
 
-        def leading(energy: np.ndarray, share: float) -> list[int]:
-            if not 0 < share <= 1:
-                raise ValueError(f"A share must be above 0 and at most 1, not {share}.")
-            order = np.argsort(-energy * basis.mode_weights, kind="stable")
-            held = np.cumsum((energy * basis.mode_weights)[order])
-            return sorted(order[: np.searchsorted(held, share * held[-1]) + 1].tolist())
-
         mean_energy = np.abs(basis.amplitudes(self.mean_field)) ** 2
-        return leading(mean_energy, mean_share), leading(self.mode_variance, variance_share)
+        return sorted(basis.leading(mean_energy, mean_share)), sorted(basis.leading(self.mode_variance, variance_share))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         own = {name: np.asarray(value) for name, value in vars(self).items() if name != "system" and value is not None}

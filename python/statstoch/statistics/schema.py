@@ -196,8 +196,8 @@ def in_basis_of(name: str, dataset: xr.Dataset, basis: Basis) -> xr.Dataset:
     return dataset.assign_coords(wavenumber=np.arange(basis.size)).assign_attrs(basis=basis.label)
 
 
-def variances_of(name: str, dataset: xr.Dataset, modes: Sequence[int]) -> np.ndarray:
-    missing = sorted(set(modes) - set(dataset.wavenumber.values.tolist()))
-    if missing:
+def columns_of(name: str, wavenumbers: np.ndarray, modes: Sequence[int]) -> list[int]:
+    known = wavenumbers.tolist()
+    if missing := sorted(set(modes) - set(known)):
         raise ValueError(f"{name} lacks the variance of wavenumbers {missing}.")
-    return dataset.mode_variance.sel(wavenumber=list(modes)).values
+    return [known.index(mode) for mode in modes]

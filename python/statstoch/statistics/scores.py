@@ -10,7 +10,7 @@ from ..kernels.checks import require_finite, time_value, warn
 from ..systems.basis import Basis
 from ..systems.times import decimal_times, time_tolerance
 from .equilibrium import Equilibrium
-from .schema import Statistics, as_cases, in_basis_of, variances_of
+from .schema import Statistics, as_cases, columns_of, in_basis_of
 
 
 def mean_groups(basis: Basis, mean_modes: Sequence[int]) -> dict[str, list[int]]:
@@ -86,7 +86,9 @@ def response_error(
         name: relative_error(means[0][..., group], means[1][..., group], means[2][group], 1 / steady[group])
         for name, group in mean_groups(basis, mean_modes).items()
     }
-    guess, actual = (variances_of(f"The {name}", dataset, modes) for name, dataset in pair.items())
+    guess, actual = (
+        d.mode_variance.values[..., columns_of(f"The {name}", d.wavenumber.values, modes)] for name, d in pair.items()
+    )
     errors["variance"] = relative_error(guess, actual, steady[list(modes)], steady[list(modes)] ** -2.0)
     return {name: errors[name] for name in ("mean", "variance", "inhomogeneous_mean") if name in errors}
 

@@ -85,7 +85,8 @@ def _from_arrays(given: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Tensor
 def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
     cases = _on_the_grid(closure, closure.frame.needed_history(history))
-    timeline = closure.frame.project(cases, next(closure.parameters())).for_batch(batch)
+    timeline = closure.frame.project(cases, next(closure.parameters()))
+    timeline = timeline.map(lambda _, part: part.expand(-1, batch, *part.shape[2:]))
     has = [name in cases.arrays for name in ("forcing", "damping")]
     if not all(has) and len(cases.times) > 1:
         own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, timeline.mean.device)[0]

@@ -1,6 +1,6 @@
 """Statistics as the surrogate holds them: as they were given, and in a model's own coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels.arrays import Array, is_tensor, to_numpy
 from ..kernels.checks import real_array
+from ..statistics.schema import columns_of
 
 _VARIABLES = ("mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping")
 
@@ -53,10 +54,7 @@ class Cases:
         return (values if is_tensor(values) else torch.from_numpy(checked)).to(like).transpose(0, 1)
 
     def mode_variances(self, modes: Sequence[int], like: Tensor) -> Tensor:
-        known = self.wavenumbers.tolist()
-        if missing := sorted(set(modes) - set(known)):
-            raise ValueError(f"{self.name} lacks the variance of wavenumbers {missing}.")
-        return self.tensor("mode_variance", like, [known.index(mode) for mode in modes])
+        return self.tensor("mode_variance", like, columns_of(self.name, self.wavenumbers, modes))
 
     def fields(self, like: Tensor) -> Tensor:
         """The forcing and damping of the steps between the times, (steps, case, 2, n)."""
@@ -78,20 +76,13 @@ class Timeline:
     def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Timeline":
         """For each of `runs`, the `steps` steps from its entry of `starts`."""
         times = starts + torch.arange(steps + 1, device=starts.device)[:, None]
-        return Timeline(
-            self.mean[times, runs],
-            self.variance[times, runs],
-            self.fields[times[:-1], runs],
-            None if self.covariance is None else self.covariance[times, runs],
-            None if self.flux is None else self.flux[times[:-1], runs],
-        )
+        return self.map(lambda name, part: part[times[:-1] if name in ("fields", "flux") else times, runs])
 
     def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Timeline":
-        return Timeline(**{name: part.to(device, dtype) for name, part in vars(self).items() if part is not None})
+        return self.map(lambda _, part: part.to(device, dtype))
 
-    def for_batch(self, batch: int) -> "Timeline":
-        parts = {name: part for name, part in vars(self).items() if part is not None}
-        return Timeline(**{name: part.expand(-1, batch, *part.shape[2:]) for name, part in parts.items()})
+    def map(self, change: Callable[[str, Tensor], Tensor]) -> "Timeline":
+        return Timeline(**{name: change(name, part) for name, part in vars(self).items() if part is not None})
 
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:

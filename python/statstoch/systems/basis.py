@@ -69,6 +69,14 @@ class Basis:
         """In proportion to what each mode's squared amplitude adds to the energy."""
         return frozen(self.multiplicity() if self.vectors is None else self.site_weights @ self.vectors**2)
 
+    def leading(self, squares: np.ndarray, share: float) -> list[int]:
+        """The fewest modes whose squared amplitudes hold this share of the energy, the greatest first."""
+        if not 0 < share <= 1:
+            raise ValueError(f"A share must be above 0 and at most 1, not {share}.")
+        order = np.argsort(-squares * self.mode_weights, kind="stable")
+        held = np.cumsum((squares * self.mode_weights)[order])
+        return order[: np.searchsorted(held, share * held[-1]) + 1].tolist()
+
     def variances(self, covariance: np.ndarray) -> np.ndarray:
         """Of each mode, from covariances of the sites."""
         every = self.coordinates(range(self.size))

@@ -4,10 +4,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ...experiments.hindcasts import hindcast
 from ...experiments.workplace import Workplace
 from ...surrogate.model import Surrogate
 from ..plotting import FORECAST, TRUTH, add_legend, compare, grid, mean_modes, summaries
-from ..scoring import case_titles, forecast_suite, shown_cases, suite_truth
+from ..scoring import case_titles, shown_cases, suite_truth
+from ..suites import SUITES
 
 _CURVES = {
     "loss": "information loss",
@@ -87,7 +89,7 @@ def _mode_figure(truth: xr.Dataset, forecast: xr.Dataset, model: Surrogate, titl
 def suite_figures(model: Surrogate, suite: str, members: int, place: Workplace) -> dict[str, Figure]:
     truth = suite_truth(suite, model.equilibrium, members, place)
     sizes = (500,) if suite == "new-forcing" else (500, 100, 50)
-    forecasts = {f"M = {size}": forecast_suite(model, suite, truth, size) for size in sizes}
+    forecasts = {f"M = {size}": hindcast(model, SUITES[suite].scenarios, truth, size) for size in sizes}
     shown = shown_cases(suite)
     titles = [case_titles(suite)[case] for case in shown]
     few = {label: forecast.isel(case=shown) for label, forecast in forecasts.items()}

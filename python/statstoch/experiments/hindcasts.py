@@ -1,0 +1,22 @@
+"""Forecasts of runs whose truth is known."""
+
+import warnings
+from collections.abc import Sequence
+
+import xarray as xr
+
+from ..statistics.sweeps import Scenario
+from ..surrogate.coverage import RangeWarning
+from ..surrogate.model import Surrogate
+
+
+def hindcast(
+    model: Surrogate, scenarios: Sequence[Scenario], truth: xr.Dataset, members: int | None = None
+) -> xr.Dataset:
+    """To the end of the truth, from as little of it as the model needs."""
+    past = model.settings.history_steps * model.settings.dt
+    history, duration = truth.sel(time=slice(None, past + 1e-9)), float(truth.time[-1]) - past
+    with warnings.catch_warnings():
+        # Tests are there to try what the model has not seen.
+        warnings.simplefilter("ignore", RangeWarning)
+        return model.forecast([case.system for case in scenarios], history, duration, members)
