@@ -37,7 +37,7 @@ def test_any_outputs_obey_the_energy_equation_and_keep_the_covariance_positive(s
     def squares(mean, covariance):
         return mean.square() + covariance.diagonal(dim1=1, dim2=2)
 
-    change = squares(*equations.local_step(mean, covariance, outputs, fields, dt)) - squares(mean, covariance)
+    change = squares(*equations.local_step(mean, covariance, outputs, fields, dt)[:2]) - squares(mean, covariance)
     exact = (fields[:, 0] * mean - fields[:, 1] * squares(mean, covariance)).sum(1)
     assert_allclose(change.sum(1) / (2 * dt), exact, atol=1e-3 * squares(mean, covariance).sum(1).max().item())
     assert torch.linalg.eigvalsh(equations.local_step(mean, covariance, outputs, fields, 0.05)[1]).min() > -1e-9

@@ -1,7 +1,11 @@
 """Pieces that the closures' networks share."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from ..kernels.torch_state import is_transformed
@@ -22,3 +26,10 @@ def root_mean_square(values: Tensor, least: float | Tensor = 1e-6) -> Tensor:
     """Over time and batch. Where nothing varies it is 1, so that it can always divide."""
     size = values.flatten(0, 1).abs().square().mean(0).sqrt()
     return size.where(size > least, 1.0)
+
+
+def register_constants(module: nn.Module, constants: Mapping[str, Any]) -> None:
+    """They follow the module's device and precision, and are not stored with its weights."""
+    for name, values in constants.items():
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float, order="C"))
+        module.register_buffer(name, tensor, persistent=False)

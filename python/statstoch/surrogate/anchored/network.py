@@ -11,7 +11,7 @@ from torch.nn.functional import linear, silu
 
 from ...statistics.equilibrium import Equilibrium
 from ..closure import roll_out
-from ..layers import lstm_step, root_mean_square
+from ..layers import lstm_step, register_constants, root_mean_square
 from ..reduced.closure import ReducedClosure
 from ..rollout import Memory, Request
 from ..settings import ModelSettings
@@ -75,8 +75,7 @@ class AnchoredClosure(ReducedClosure):
             "offsets": ((torch.arange(settings.stride).double() + 0.5) / settings.stride - 0.5)[:, None, None],
             "bias_mask": torch.tensor([1.0, 1.0, 0.0, 1.0]).repeat_interleave(hidden),
         }
-        for name, values in constants.items():
-            self.register_buffer(name, values, persistent=False)
+        register_constants(self, constants)
 
     def _anchor(self) -> tuple[Tensor, Tensor]:
         """Θ, and D beside Σ², for which the discrete step leaves the equilibrium where it is."""
@@ -178,11 +177,8 @@ class AnchoredMemory(Memory):
         self.controls, self.stride, batch = controls.unbind(), closure.stride, controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
         self.waves = WaveRun(closure.ring, batch) if closure.ring else None
-        self.steady, self.state_scale, self.means = (
-            closure._steady_state(),
-            closure.state_scale,
-            len(closure.steady_theta),
-        )
+        self.steady, self.state_scale = closure._steady_state(), closure.state_scale
+        self.means = len(closure.steady_theta)
         bias = closure.cell_bias * closure.bias_mask
         self.cell_weights = (closure.cell.weight_ih, closure.cell.weight_hh, bias, torch.zeros_like(bias))
         self.layer, self.layer_at_rest = (closure.layer.weight, closure.layer.bias), silu(closure.layer.bias)
@@ -190,10 +186,8 @@ class AnchoredMemory(Memory):
         # Θ is linear in the bounded outputs and the rates exponential, so each has zeros in the other's factors.
         theta, rates, pad = closure.steady_theta, closure.steady_rates, torch.nn.functional.pad
         self.anchor, self.limit = pad(theta, (0, len(rates))), pad(closure._theta_limit(), (0, len(rates)))
-        self.rates, self.log_limit = (
-            pad(rates, (len(theta), 0)),
-            pad(torch.full_like(rates, _LOG_LIMIT), (len(theta), 0)),
-        )
+        self.rates = pad(rates, (len(theta), 0))
+        self.log_limit = pad(torch.full_like(rates, _LOG_LIMIT), (len(theta), 0))
 
     def contents(self) -> Tensor:
         """All that is carried from one evaluation to the next, (batch, memory_size)."""

@@ -5,7 +5,6 @@ Only the third moments are closed, by banded matrices D and Σ. docs/method.md d
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,13 +43,6 @@ class Stencils:
     identity: Tensor
 
 
-@lru_cache(maxsize=8)
-def stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
-    # They outlive the call, and with it any mode or transform that it is under.
-    with torch.inference_mode(False):
-        return untransformed(lambda _: _stencils(n, dtype, device))
-
-
 def _stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
     sites = torch.arange(n)
 
@@ -86,20 +78,27 @@ def _stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
     )
 
 
-def _stencils_for(like: Tensor) -> Stencils:
-    return stencils(like.shape[-1], like.dtype, like.device)
+@lru_cache(maxsize=8)
+def _cached_stencils(n: int, dtype: torch.dtype, device: torch.device) -> Stencils:
+    # They outlive the call, and with it any mode or transform that it is under.
+    with torch.inference_mode(False):
+        return untransformed(lambda _: _stencils(n, dtype, device))
+
+
+def stencils_for(like: Tensor) -> Stencils:
+    return _cached_stencils(like.shape[-1], like.dtype, like.device)
 
 
 def _scales(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The local variance σ², and the local size s of the whole field."""
-    average = _stencils_for(mean).average
+    average = stencils_for(mean).average
     spread = covariance.diagonal(dim1=1, dim2=2) @ average + _LEAST_VARIANCE
     return spread, torch.addmm(spread, mean.square(), average).sqrt()
 
 
 def local_inputs(mean: Tensor, covariance: Tensor, damping: Tensor, dt: float) -> Tensor:
     """What the closure sees from each site, (batch, n, INPUTS). None of it changes with the scale of the field."""
-    tables, (spread, size) = _stencils_for(mean), _scales(mean, covariance)
+    tables, (spread, size) = stencils_for(mean), _scales(mean, covariance)
     window = mean.index_select(1, tables.window).view(*mean.shape, -1) / size[..., None]
     near = covariance.flatten(1).index_select(1, tables.near).view(*mean.shape, -1) / spread[..., None]
     return torch.cat([window, near, torch.stack([spread / size.square(), damping / size, dt * size], -1)], -1)
@@ -110,65 +109,44 @@ def _dense(bands: Tensor, places: Tensor) -> Tensor:
     return bands.new_zeros(batch, n * n).index_copy(1, places, bands.flatten(1)).view(batch, n, n)
 
 
-class Closed(NamedTuple):
-    """The bands of D and of Σ, each (batch, n, bands)."""
-
-    damping: Tensor
-    noise: Tensor
-
-
-def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> Closed:
-    """Give the closure's outputs their units, and D the diagonal under which they only move energy."""
-    tables, (spread, size) = _stencils_for(mean), _scales(mean, covariance)
+def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The bands of D and Σ: the outputs with their units, and D with the diagonal under which they only move energy."""
+    tables, (spread, size) = stencils_for(mean), _scales(mean, covariance)
     damping, noise, flow = outputs.split(OUTPUT_WIDTHS, -1)
     rate = spread / size
     damping, noise = damping * rate[..., None], noise * (spread / size.sqrt())[..., None]
     flow = flow[..., 0] * rate * spread.roll(1, 1)
     rows = covariance.flatten(1).index_select(1, tables.damping_bands).view(damping.shape)
     gain = noise.square().sum(-1) / 2 - (damping * rows).sum(-1) + flow - flow.roll(-1, 1)
-    return Closed(torch.addcmul(damping, ((gain / spread) @ tables.average)[..., None], tables.centre), noise)
+    return torch.addcmul(damping, ((gain / spread) @ tables.average)[..., None], tables.centre), noise
 
 
 def _half_step(mean: Tensor, covariance: Tensor, fields: Tensor, dt: float) -> Tensor:
     """RK4 for the mean, under the feedback of a covariance that is held."""
-    ahead, behind = covariance.flatten(1).index_select(1, _stencils_for(mean).feedback).chunk(2, 1)
+    ahead, behind = covariance.flatten(1).index_select(1, stencils_for(mean).feedback).chunk(2, 1)
     push, damping = fields[:, 0] + ahead - behind, fields[:, 1]
     return rk4_step(lambda u, _: tendency(u, push, damping, torch.roll), mean, 0.0, dt / 2)
 
 
-def _transfer(middle: Tensor, closed: Closed, damping: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-    """G = exp(dt (A − D)) to fourth order, and Σ, as matrices."""
-    tables = _stencils_for(middle)
-    bands = middle.index_select(1, tables.window).view(*middle.shape, -1) @ tables.jacobian - closed.damping
-    operator = _dense(torch.addcmul(bands, damping[..., None], tables.centre, value=-1), tables.damping_bands)
+def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, ...]:
+    """C ← G (C + N) Gᵀ + N with N = ½ dt ΣΣᵀ, between two half steps of the mean. Also returns G and Σ."""
+    tables, middle = stencils_for(mean), _half_step(mean, covariance, fields, dt)
+    damping, noise = close(mean, covariance, outputs)
+    bands = middle.index_select(1, tables.window).view(*middle.shape, -1) @ tables.jacobian - damping
+    operator = _dense(torch.addcmul(bands, fields[:, 1, :, None], tables.centre, value=-1), tables.damping_bands)
+    # G = exp(dt (A − D)), to fourth order.
     matrix = torch.add(tables.identity, operator, alpha=dt / 4)
     for order in (3, 2, 1):
         matrix = torch.baddbmm(tables.identity, operator, matrix, alpha=dt / order)
-    return matrix, _dense(closed.noise, tables.noise_bands)
-
-
-def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-    """C ← G (C + N) Gᵀ + N with N = ½ dt ΣΣᵀ, between two half steps of the mean."""
-    middle = _half_step(mean, covariance, fields, dt)
-    matrix, noise = _transfer(middle, close(mean, covariance, outputs), fields[:, 1], dt)
+    noise = _dense(noise, tables.noise_bands)
     source = torch.bmm(noise, noise.mT) * (dt / 2)
     covariance = torch.baddbmm(source, torch.bmm(matrix, covariance + source), matrix.mT)
-    return _half_step(middle, covariance, fields, dt), covariance
-
-
-def member_matrices(
-    mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float
-) -> tuple[Tensor, Tensor]:
-    """G and the root of N in `local_step`."""
-    matrix, noise = _transfer(
-        _half_step(mean, covariance, fields, dt), close(mean, covariance, outputs), fields[:, 1], dt
-    )
-    return matrix, noise * (dt / 2) ** 0.5
+    return _half_step(middle, covariance, fields, dt), covariance, matrix, noise
 
 
 def sums_of(covariance: Tensor) -> Tensor:
     """Its diagonal, and then its sums by lag."""
-    tables, n = _stencils_for(covariance), covariance.shape[-1]
+    tables, n = stencils_for(covariance), covariance.shape[-1]
     by_lag = covariance.flatten(-2).index_select(-1, tables.by_lag).unflatten(-1, (n, n)).sum(-2)
     return torch.cat([covariance.diagonal(dim1=-2, dim2=-1), by_lag], -1)
 
@@ -176,4 +154,4 @@ def sums_of(covariance: Tensor) -> Tensor:
 def variances_from(sums: Tensor) -> Tensor:
     """Those of the sites, then those of the modes."""
     sites, by_lag = sums.chunk(2, -1)
-    return torch.cat([sites, by_lag @ _stencils_for(by_lag).cosines], -1)
+    return torch.cat([sites, by_lag @ stencils_for(by_lag).cosines], -1)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..closure import Closure
 from ..timeline import Timeline
-from .equations import stencils
+from .equations import stencils_for
 from .frame import circulant
 
 # A response counts as at least this share of the spread, so that sampling noise is not chased.
@@ -22,7 +22,7 @@ class LocalLoss:
         assert forecast.covariance is not None and truth.covariance is not None
         n = truth.mean.shape[-1]
         spread = truth.variance[-1, :, :n].mean(-1, keepdim=True)
-        bands = stencils(n, spread.dtype, spread.device).damping_bands
+        bands = stencils_for(truth.mean).damping_bands
         sites, modes = ((forecast.variance - truth.variance) / spread).tensor_split([n], -1)
         near = (forecast.covariance - truth.covariance).flatten(2).index_select(2, bands) / spread
         misses = ((forecast.mean - truth.mean) / spread.sqrt(), sites, n * modes, near)

@@ -38,8 +38,8 @@ class LocalStepper:
     def advance(self, step: int, closed: Tensor) -> None:
         if self.request.members:
             # The members ride on the limit's coefficients, and have no say in them.
-            transfer, noise = equations.member_matrices(self.mean, self.covariance, closed, self.fields[step], self.dt)
-            before, after = (self._normals(2 * step + half) @ noise.mT for half in (1, 2))
+            transfer, noise = equations.local_step(self.mean, self.covariance, closed, self.fields[step], self.dt)[2:]
+            before, after = (self._normals(2 * step + half) @ noise.mT * (self.dt / 2) ** 0.5 for half in (1, 2))
             self.z = (self.z + before) @ transfer.mT + after
         self._reach(step + 1, closed)
 
@@ -58,7 +58,7 @@ class LocalStepper:
 
     def _in_torch(self, closed: Tensor | None, fields: Any, damping: Tensor) -> Tensor:
         if closed is not None:
-            self.mean, self.covariance = equations.local_step(self.mean, self.covariance, closed, fields, self.dt)
+            self.mean, self.covariance = equations.local_step(self.mean, self.covariance, closed, fields, self.dt)[:2]
             if self.ceiling is not None:
                 share = (self._twice_energy() / self.ceiling).clamp(min=1).reciprocal()[:, None]
                 self.mean, self.covariance = self.mean * share.sqrt(), self.covariance * share[..., None]

@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Coordinates
 from ...systems.system import System
+from ..layers import register_constants
 from ..settings import ModelSettings
+from ..timeline import map_fields
 
 
 class Drive(NamedTuple):
@@ -56,15 +58,11 @@ def require_energy(system: System) -> None:
 class ReducedEquations(nn.Module):
     quadratic: Tensor
     mean_linear: Tensor
-    mean_damping: Tensor
     feedback: Tensor
     covariance_feedback: Tensor
     rate_linear: Tensor
-    rate_damping: Tensor
     rate_mean: Tensor
     rate_matrices: Tensor
-    coupling_linear: Tensor
-    coupling_damping: Tensor
     coupling_mean: Tensor
     noise_source: Tensor
     mean_analysis: Tensor
@@ -143,8 +141,7 @@ class ReducedEquations(nn.Module):
             "steady_fields": system.fields([0.0])[0],
         }
         buffers |= self._kernel_form(buffers)
-        for name, values in buffers.items():
-            self.register_buffer(name, torch.from_numpy(np.array(values, float, order="C")), persistent=False)
+        register_constants(self, buffers)
 
     def _kernel_form(self, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The same terms as the kernel takes them; see `ReducedSteps` in cpp/problems.hpp."""
@@ -203,14 +200,7 @@ class ReducedEquations(nn.Module):
 
     def drives(self, fields: Tensor) -> list[Drive]:
         """From forcing and damping, (steps, batch, 2, n), the drive of each step."""
-        forcing, damping = fields.unbind(2)
-        size, width = len(self.steady_mean), len(self.membership)
-        couplings: list[Tensor | None] = [None] * len(fields)
-        if self.coupled:
-            couplings = list((damping @ self.coupling_damping + self.coupling_linear).unflatten(-1, (width, width)))
-        operators = (damping @ self.mean_damping + self.mean_linear).unflatten(-1, (size, size))
-        rates = damping @ self.rate_damping + self.rate_linear
-        return [Drive(*parts) for parts in zip(forcing @ self.mean_analysis, operators, rates, couplings, strict=True)]
+        return [self.unpacked_drive(packed) for packed in map_fields(fields, self.fields_to_drive, self.drive_offset)]
 
     def mean_tendency(self, drive: Drive, mean: Tensor, variance: Tensor, covariance: Tensor | None) -> Tensor:
         """The resolved terms. The covariance is read only under full coupling, whose partner term it is."""
