@@ -1,4 +1,4 @@
-"""Error against wall time for the surrogate, Monte Carlo and linear response, on the homogeneous suite.
+"""The shipped models against Monte Carlo of equal error; and error against time on the homogeneous suite.
 
 Monte Carlo gets every advantage: float32, a long step, few samples, and its initial ensemble for free.
 It and linear response cost the same for each scenario, so their times for 256 are scaled from the suite's 12.
@@ -13,31 +13,48 @@ import statstoch as ss
 import xarray as xr
 from statstoch.bench.timing import best_times
 from statstoch.evaluation.plotting import add_legend, grid, save_figure
-from statstoch.evaluation.scoring import format_table, suite_truth
-from statstoch.evaluation.suites import SUITES
+from statstoch.evaluation.ring import ring_outcomes
+from statstoch.evaluation.scoring import suite_truth
+from statstoch.evaluation.suites import SUITES, ring_families
+from statstoch.experiments.hindcasts import hindcast
 from statstoch.experiments.workplace import Workplace
 from statstoch.statistics.ensembles import perturbed
 from statstoch.statistics.schema import sample_times, statistics_dataset
-from statstoch.statistics.scores import sampling_floor
+from statstoch.statistics.scores import members_of_equal_error, sampling_floor
 
-SCENARIOS, DT, SAMPLE_DT = 256, 0.025, 0.05
+SCENARIOS, TIMED_MEMBERS, DT, SAMPLE_DT = 256, 16_384, 0.025, 0.05
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("-o", "--output", default="statstoch-bench/surrogate_cost.png")
 parser.add_argument("--work-dir", type=Path, help="keeps the truth between runs")
 parser.add_argument("--truth-members", type=int, default=2**19)
-parser.add_argument("--training-minutes", type=float, default=24.0, help="what making the model took on this machine")
 arguments = parser.parse_args()
+place = Workplace(arguments.work_dir, progress=True)
 
 model, suite = ss.load_model("homogeneous"), SUITES["homogeneous"]
 eq, modes, cases = model.equilibrium, list(model.settings.modes), suite.scenarios
 times = sample_times(0, SAMPLE_DT, round(suite.duration / SAMPLE_DT) + 1)
-truth = suite_truth("homogeneous", eq, arguments.truth_members, Workplace(arguments.work_dir, progress=True)).sel(
-    time=times
-)
+truth = suite_truth("homogeneous", eq, arguments.truth_members, place).sel(time=times)
 
 
 def errors(forecast):
     return np.array(list(ss.response_error(forecast, truth, eq, modes=modes).values()))
+
+
+def report(name, model, system, dt, truth, forecast, count=1, **scoring):
+    """The time of `count` forecasts, against Monte Carlo of equal error. That has the truth's noise left in it."""
+    steady, duration, start = model.equilibrium, float(truth.time[-1]), truth.isel(case=[0] * count, time=[0])
+    u0 = steady.sample(TIMED_MEMBERS, dtype="float32")
+    contenders = {
+        "forecast": lambda: model.forecast([system] * count, start, duration),
+        "Monte Carlo": lambda: ss.simulate(system, u0, duration, dt, SAMPLE_DT),
+    }
+    seconds = best_times(contenders, 5)
+    print(f"{name}: {1e3 * seconds['forecast']:.3g} ms")
+    floor = sampling_floor(truth, steady, model.settings.modes, model.settings.mean_modes, **scoring)
+    for kind, error in ss.response_error(forecast, truth, steady, **scoring).items():
+        members = members_of_equal_error(truth, error, floor[kind])
+        saving = count * members / TIMED_MEMBERS * seconds["Monte Carlo"] / seconds["forecast"]
+        print(f"  {kind}: {error:.1%}, as {members:,.0f} members; {saving:.3g}x cheaper")
 
 
 def surrogate(count):
@@ -95,39 +112,21 @@ def linear_response(to_mean, to_variance):
 functions = {members: response_functions(members) for members in (2**14, 2**16, 2**18)}
 sizes = (512, 2048, 8192, 32_768, 131_072)
 carlo_seconds, carlo_errors = map(np.array, zip(*map(monte_carlo, sizes), strict=True))
-seconds = best_times(
-    {"one": surrogate(1), "all": surrogate(SCENARIOS), "linear": lambda: linear_response(*functions[2**18])}, 5
-)
+seconds = best_times({"all": surrogate(SCENARIOS), "linear": lambda: linear_response(*functions[2**18])}, 5)
 ours, floor = errors(surrogate(len(cases))()), np.array(list(sampling_floor(truth, eq, modes, [0]).values()))
 linear_errors = np.array([errors(linear_response(*pair)) for pair in functions.values()])
 linear_seconds = seconds["linear"] * SCENARIOS / len(cases)
 
-# Monte Carlo's squared error is the truth's own plus c / members. The surrogate's is left as measured.
-needed = ((carlo_errors**2 - floor**2) * np.array(sizes)[:, None]).mean(axis=0) / ours**2
-equal = needed * carlo_seconds[-1] / sizes[-1]
-rows = [
-    [
-        name,
-        f"{ours[i]:.1%}",
-        f"{needed[i]:,.0f}",
-        f"{SCENARIOS * equal[i] / seconds['all']:.0f}x",
-        f"{equal[i] / seconds['one']:.2g}x",
-        f"{60 * arguments.training_minutes / (equal[i] - seconds['all'] / SCENARIOS):,.0f}",
-        f"{linear_errors[-1, i]:.0%}",
-    ]
-    for i, name in enumerate(("mean", "variance"))
-]
-header = [
-    "error of",
-    "surrogate",
-    "members for the same",
-    f"cheaper, {SCENARIOS} scenarios",
-    "cheaper, one",
-    "scenarios to repay training",
-    "linear response",
-]
-print(format_table(header, rows))
-print(f"The surrogate takes {seconds['one']:.3f} s for one scenario and {seconds['all']:.2f} s for {SCENARIOS}.")
+model_two, two = ss.load_model("two-scale"), SUITES["two-scale"]
+truth_two = suite_truth("two-scale", model_two.equilibrium, 2**18, place)
+model_ring, bump = ss.load_model("lorenz96"), ring_families()["shapes"].scenarios[0].system
+ring = next(outcome for outcome in ring_outcomes(model_ring, 2**20, place) if outcome.family == "shapes")
+report("homogeneous", model, cases[0].system, DT, truth, surrogate(len(cases))())
+report(f"the same, {SCENARIOS} at once", model, cases[0].system, DT, truth, surrogate(len(cases))(), SCENARIOS)
+report("lorenz96, shapes", model_ring, bump, DT, ring.truth, ring.forecast, by_site=True)
+forecast = hindcast(model_two, two.scenarios, truth_two)
+report("two-scale", model_two, two.scenarios[0].system, model_two.equilibrium.dt, truth_two, forecast)
+print("Linear response misses {:.0%} / {:.0%}.".format(*linear_errors[-1]))
 
 figure, [panels] = grid(1, 2, height=3.0, sharey=True)
 figure.set_figwidth(9)
