@@ -218,16 +218,8 @@ class Bench:
             times[OURS] = self._times({OURS: contenders[OURS]})[OURS]
             for name, seconds in times.items():
                 memory = peak_memory(contenders[name]) if self.on_cpu else None
-                rows.append(
-                    {
-                        "axis": axis,
-                        "members": members,
-                        "n": n,
-                        "contender": name,
-                        "peak_bytes": memory,
-                        "ns_per_site_step": 1e9 * seconds / u.size / STEPS,
-                    }
-                )
+                row = {"axis": axis, "members": members, "n": n, "contender": name, "peak_bytes": memory}
+                rows.append({**row, "ns_per_site_step": 1e9 * seconds / u.size / STEPS})
         return rows
 
 

@@ -69,12 +69,8 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
     _system(parser)
     _setting(parser, "system.n", int, "number of sites of Lorenz-96 (default: 40, or the model's)")
     for kind in ("forcing", "damping"):
-        _setting(
-            parser,
-            f"system.{kind}",
-            _number_or_path,
-            "a number, or a .nc, .npy, .npz, .mat or .csv file (default: the system's)",
-        )
+        text = "a number, or a .nc, .npy, .npz, .mat or .csv file (default: the system's)"
+        _setting(parser, f"system.{kind}", _number_or_path, text)
     _setting(parser, "run.duration", float, "how long to run (default: 3.5)")
     _setting(parser, "run.alpha", float, "start with the equilibrium's mean times this (default: 1)")
     _setting(parser, "run.beta", float, "start with the equilibrium's variance times this (default: 1)")
@@ -130,24 +126,10 @@ def build_parser() -> argparse.ArgumentParser:
         text = f"with --system: a share of its own {kind}, or two ends (default: {default})"
         _setting(train, f"learning.{kind}_range", float, text, nargs="+", metavar="X")
     _setting(train, "learning.minutes", float, "with --system: the budget, in minutes on two cores (default: 10)")
-    _setting(
-        train,
-        "data.files",
-        str,
-        "train on these statistics instead of generating runs",
-        "data",
-        nargs="+",
-        metavar="FILE",
-    )
-    _setting(
-        train,
-        "data.validation_files",
-        str,
-        "held-out statistics (default: an eighth of --data)",
-        "validation",
-        nargs="+",
-        metavar="FILE",
-    )
+    files = {"nargs": "+", "metavar": "FILE"}
+    _setting(train, "data.files", str, "train on these statistics instead of generating runs", "data", **files)
+    text = "held-out statistics (default: an eighth of --data)"
+    _setting(train, "data.validation_files", str, text, "validation", **files)
     _setting(train, "training.epochs", int, "passes over the data")
     _setting(train, "training.seed", int, "seed of the weights and the batches")
     _output(train, "safetensors file for the model", required=True)
@@ -163,13 +145,8 @@ def build_parser() -> argparse.ArgumentParser:
     _scenario(forecast)
     forecast.add_argument("--truth", type=Path, metavar="FILE", help="statistics that --plot draws beside the forecast")
 
-    evaluate = _command(
-        commands,
-        "evaluate",
-        "scoring",
-        "score a model on test suites, published files or your own",
-        "--model paper-homogeneous",
-    )
+    text = "score a model on test suites, published files or your own"
+    evaluate = _command(commands, "evaluate", "scoring", text, "--model paper-homogeneous")
     evaluate.add_argument("--model", help="a shipped model or a file (default: homogeneous, or that of --system)")
     _system(evaluate)
     source = evaluate.add_mutually_exclusive_group()

@@ -77,20 +77,14 @@ def evaluate(arguments: Namespace) -> None:
     if source and source not in SHIPPED and not arguments.model:
         raise ValueError(NO_SHIPPED_MODEL)
     model = load_model(arguments.model or source or "homogeneous")
-    if (
-        source
-        and source != model.equilibrium.system.kernel
-        and not same_equations(load_system(source), model.equilibrium.system)
-    ):
-        raise ValueError(f"The model was trained on another system than {source}: {model.equilibrium.system}.")
+    own = model.equilibrium.system
+    if source and source != own.kernel and not same_equations(load_system(source), own):
+        raise ValueError(f"The model was trained on another system than {source}: {own}.")
     if arguments.files:
         options = time_options(arguments)
-        forecast, truth = (read_statistics(path, model.equilibrium.system.sites, options) for path in arguments.files)
-        print(
-            format_scores(
-                "response error", {arguments.files[0].name: response_error(forecast, truth, model.equilibrium)}
-            )
-        )
+        forecast, truth = (read_statistics(path, own.sites, options) for path in arguments.files)
+        scores = {arguments.files[0].name: response_error(forecast, truth, model.equilibrium)}
+        print(format_scores("response error", scores))
         return
     with workplace(arguments) as place:
         if arguments.reference:

@@ -1,7 +1,5 @@
 """Statistics that were made elsewhere."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .container import Container, Variable
@@ -9,13 +7,10 @@ from .forcing import COEFFICIENT_NAMES
 from .timing import TimeOptions, find_clock, in_site_order, read_times, time_first, varies_in_time
 
 
-class Assembled(NamedTuple):
-    times: np.ndarray
-    wavenumbers: np.ndarray
-    variables: dict[str, np.ndarray]
-
-
-def assemble(container: Container, n: int | None, options: TimeOptions) -> Assembled:
+def assemble(
+    container: Container, n: int | None, options: TimeOptions
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The times, the wavenumbers and the variables."""
     of_mean, of_variance = map(container.require, (("mean_field", "mean"), ("mode_variance", "variance", "r")))
     clock = find_clock(container, of_mean, options) or container.require(("time", "t", "tt", "times"))
     times = read_times(container, clock, options)
@@ -43,7 +38,7 @@ def assemble(container: Container, n: int | None, options: TimeOptions) -> Assem
             constant = given.size in (1, n) and not varies_in_time(container, given, clock, len(times))
             values = in_site_order(container, given).astype(float).ravel() if constant else series(given)
             variables[kind] = on_sites(given.name, values)
-    return Assembled(times, _wavenumbers(container, of_variance, variance.shape[1], n), variables)
+    return times, _wavenumbers(container, of_variance, variance.shape[1], n), variables
 
 
 def _wavenumbers(container: Container, variance: Variable, count: int, n: int) -> np.ndarray:

@@ -145,12 +145,10 @@ class Equilibrium:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Equilibrium":
-        system = system_from_arrays(
-            {k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")}
-        )
+        of_system = {k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")}
         fields: dict[str, Any] = {name: arrays.get(name) for name in ("mean_field", "mode_variance", *_OPTIONAL)}
         fields |= {name: arrays[name].item() for name in ("dt", "spin_up")}
-        return cls(system, **fields, settled=bool(arrays.get("settled", True)))
+        return cls(system_from_arrays(of_system), **fields, settled=bool(arrays.get("settled", True)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file for `load_equilibrium`."""

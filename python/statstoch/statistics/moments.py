@@ -18,7 +18,7 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
     place, device, every = device_of(u0), job.plan.device, job.plan.every
     arrays = arrays_like(u0) if device in (None, place, place.partition(":")[0]) else arrays_on(str(device))
     u = arrays.convert("u0", u0, dtype_name(u0))
-    whole = Run(None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:])  # type: ignore[call-arg]
+    whole = Run._make([None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:]])
     parts: list[Moments] = []
     states = [to_numpy(u)] if 0 in job.state_steps else []
     for begin, end in job.calls:

@@ -30,7 +30,6 @@ class Pilot(NamedTuple):
     dt: float
     spin_up: float
     amplitude: float
-    settled: bool
 
 
 def fastest_rate(system: System, states: np.ndarray) -> float:
@@ -46,15 +45,16 @@ def fastest_rate(system: System, states: np.ndarray) -> float:
     return float(np.exp(np.mean(logs[4:], axis=0).max()))
 
 
-def _linear_part(system: System) -> np.ndarray:
-    probes = np.random.default_rng(0).normal(size=(8, system.n))
-    return np.sqrt(np.mean((system.tendency(probes) - system.tendency(-probes)) ** 2, axis=0)) / 2
+def _linear_term(system: System, u: np.ndarray) -> np.ndarray:
+    """With the damping. One of two opposite states cancels the other's quadratic term and forcing."""
+    return (system.tendency(u) - system.tendency(-u)) / 2
 
 
 def rough_amplitude(system: System) -> float:
     """Where the linear and quadratic terms balance the forcing or the noise; 0 if there is neither."""
     probes = np.random.default_rng(0).normal(size=(8, system.n))
-    quadratic, linear = np.sqrt(np.mean(system.bilinear(probes, probes) ** 2)), _linear_part(system).mean()
+    quadratic = np.sqrt(np.mean(system.bilinear(probes, probes) ** 2))
+    linear = np.sqrt(np.mean(_linear_term(system, probes) ** 2, axis=0)).mean()
     forcing, noise = np.abs(system.tendency(np.zeros(system.n))).max(), (system.noise_amplitudes() ** 2).sum(1).max()
     forced = 2 * forcing / (linear + np.sqrt(linear**2 + 4 * quadratic * forcing) or 1.0)
     return float(max(forced, np.sqrt(noise / (2 * linear or 1.0))))
@@ -64,9 +64,7 @@ def suitable_dt(system: System, states: np.ndarray) -> float:
     """The usual step, unless it is too long or needlessly short."""
     limit = _STEP_TIMES_RATE / max(fastest_rate(system, states), 1e-12)
     if system.is_noisy:
-        # One of each pair of opposite states cancels the quadratic term and the forcing.
-        identity = np.eye(system.n)
-        decay = np.abs(((system.tendency(identity) - system.tendency(-identity)) / 2).diagonal()).max()
+        decay = np.abs(_linear_term(system, np.eye(system.n)).diagonal()).max()
         limit = min(limit, 2 * _STEP_TIMES_DECAY / decay if decay else limit)
     return system.usual_dt if system.usual_dt <= limit < 5 * system.usual_dt else round_down(min(limit, 1e6))
 
@@ -120,17 +118,9 @@ def _double(
         later = window(steps)
         mean = later[0].mean(0)
         spread = np.sqrt(np.maximum(later[1].mean(0) - mean**2, 0))
-        size = float(np.sqrt(later[1].mean()))
-        settled = not _drifts(earlier, later, mean, spread, max(size, amplitude * _FIRST_SPREAD))
-        if settled or 2 * steps * dt > longest * (1 + 1e-9):
-            return Pilot(
-                mean[: system.sites],
-                spread[: system.sites],
-                dt,
-                steps * dt,
-                max(size, amplitude * _FIRST_SPREAD),
-                settled,
-            ), u
+        size = max(float(np.sqrt(later[1].mean())), amplitude * _FIRST_SPREAD)
+        if not _drifts(earlier, later, mean, spread, size) or 2 * steps * dt > longest * (1 + 1e-9):
+            return Pilot(mean[: system.sites], spread[: system.sites], dt, steps * dt, size), u
         earlier, steps = later, 2 * steps
 
 

@@ -33,10 +33,6 @@ def fingerprint(parts: Sequence[Any]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _run(task: Task) -> Result:
-    return task.run()
-
-
 def run_tasks(
     tasks: Sequence[Task], executor: Any = None, cache_dir: PathLike | None = None, progress: str | None = None
 ) -> Iterator[Result]:
@@ -52,7 +48,7 @@ def run_tasks(
         elif executor is None:
             queue.append((path, task.run, None))
         else:
-            future = executor.submit(_run, task)
+            future = executor.submit(type(task).run, task)
             queue.append((path, future.result, future))
 
     started = 0

@@ -1,4 +1,4 @@
-"""Pieces that the closures' networks share."""
+"""Pieces that the closures share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from ..kernels.fluctuation_operators import fluctuate
 from ..kernels.torch_state import is_transformed
 
 
@@ -33,3 +34,13 @@ def register_constants(module: nn.Module, constants: Mapping[str, Any]) -> None:
     for name, values in constants.items():
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float, order="C"))
         module.register_buffer(name, tensor, persistent=False)
+
+
+def standard_normals(like: Tensor, members: int, seed: int, step: int) -> Tensor:
+    """(batch, members, width), where `like` is (batch, ..., width). A Z step of 2 from rest gives each variance 1."""
+    batch, width = len(like), like.shape[-1]
+    zero = torch.zeros(batch, (width + 1) // 2, dtype=like.dtype, device=like.device)
+    rate = torch.complex(zero, zero)
+    z = rate.new_zeros(batch, members, rate.shape[1])
+    drawn = fluctuate(z, rate, zero, zero + 1, None, None, None, 2.0, seed, step)[0]
+    return torch.view_as_real(drawn).flatten(2)[..., :width]

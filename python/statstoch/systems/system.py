@@ -180,8 +180,9 @@ class System(ABC):
 
     def run(self, arrays: Arrays, dtype: str, *timing: Any) -> Run:
         """What the kernel needs of this system, without a table. `timing` is the fields of `Run` from `dt` on."""
-        inputs = (*self.kernel_inputs(), self.noise_amplitudes() if self.is_noisy else None)
-        return Run(None, *converted(arrays, dtype, *inputs), self.kernel, self.sites, self.operations, *timing)
+        noise = self.noise_amplitudes() if self.is_noisy else None
+        parameters, layout, noise = converted(arrays, dtype, *self.kernel_inputs(), noise)
+        return Run(None, parameters, layout, noise, self.kernel, self.sites, self.operations, *timing)
 
     def coefficients(self, times: Sequence[float], arrays: Arrays = NUMPY, dtype: str = "float64") -> Array:
         """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""

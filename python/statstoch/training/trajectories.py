@@ -57,10 +57,8 @@ class TrajectoryModel(nn.Module):
         inputs = torch.cat([data.statistics[1:], data.flux], -1)
         self.history, self.dt = settings.history, settings.dt
         self.centre = inputs.mean((0, 1))
-        self.scale, self.increment_scale = (
-            root_mean_square(inputs - self.centre),
-            root_mean_square(data.flux.diff(dim=0)),
-        )
+        self.scale = root_mean_square(inputs - self.centre)
+        self.increment_scale = root_mean_square(data.flux.diff(dim=0))
         self.network = IncrementNetwork(inputs.shape[-1], settings.hidden, data.flux.shape[-1])
 
     def forward(self, data: Trajectories, which: Tensor, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...kernels.registration import arrays_of
 from ...kernels.stepping import precision_of
 from ...kernels.torch_state import is_plain_call
-from ..reduced.fluctuations import standard_normals
+from ..layers import standard_normals
 from ..rollout import Request, ceiling_of
 from ..spectral import matrix_root
 from ..timeline import Timeline
@@ -32,8 +32,7 @@ class LocalStepper:
         return (self.mean.square() + self.covariance.diagonal(dim1=1, dim2=2)).mean(1)
 
     def _normals(self, index: int) -> Tensor:
-        batch, n = self.mean.shape
-        return standard_normals(self.mean, (batch, self.request.members or 0, n), self.request.seed, index)
+        return standard_normals(self.mean, self.request.members or 0, self.request.seed, index)
 
     def advance(self, step: int, closed: Tensor) -> None:
         if self.request.members:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.fluctuation_operators import fluctuate
+from ..layers import standard_normals
 from ..spectral import matrix_root, noise_amplitude
 from .equations import Drive, Flux, ReducedEquations
 
@@ -72,7 +73,7 @@ class Members:
         """Gaussian members with this covariance, rescaled so that their variances are exactly its own."""
         variance = equations.variance_of(covariance)
         root = matrix_root(covariance, equations.steady_variance.mean())
-        z = _as_modes(equations, _normals(equations, len(variance), members, seed, 0) @ root)
+        z = _as_modes(equations, standard_normals(root, members, seed, 0) @ root)
         drawn = torch.view_as_real(z).square().sum((1, 3)) / (members - 1)
         factor = (variance / drawn.clamp(min=torch.finfo(drawn.dtype).tiny)).sqrt()
         return cls(equations, z * factor[:, None], variance, seed, 1)
@@ -98,7 +99,7 @@ class Members:
             coupling = coupling - flux.damping
             damping, noise = torch.zeros_like(self.variance), torch.ones_like(self.variance)
             root = matrix_root(flux.source, equations.steady_variance.mean()) * equations.dt**0.5
-            draws = _normals(equations, len(self.z), self.z.shape[1], self.seed, self.steps_taken)
+            draws = standard_normals(root, self.z.shape[1], self.seed, self.steps_taken)
             increments = _as_modes(equations, draws @ root)
         if coupling is not None:
             coupling = _in_slots(equations, _in_slots(equations, coupling).mT).mT
@@ -131,17 +132,3 @@ def _in_slots(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
 
 def _as_modes(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
     return torch.view_as_complex(_in_slots(equations, coordinates).unflatten(-1, (-1, 2)))
-
-
-def _normals(equations: ReducedEquations, batch: int, members: int, seed: int, step: int) -> Tensor:
-    return standard_normals(equations.steady_variance, (batch, members, len(equations.membership)), seed, step)
-
-
-def standard_normals(like: Tensor, shape: tuple[int, int, int], seed: int, step: int) -> Tensor:
-    """(batch, members, width), from the kernel: a step of 2 from rest gives each part variance 1."""
-    batch, members, width = shape
-    zero = torch.zeros(batch, (width + 1) // 2, dtype=like.dtype, device=like.device)
-    rate = torch.complex(zero, zero)
-    z = rate.new_zeros(batch, members, rate.shape[1])
-    drawn = fluctuate(z, rate, zero, zero + 1, None, None, None, 2.0, seed, step)[0]
-    return torch.view_as_real(drawn).flatten(2)[..., :width]

@@ -104,10 +104,8 @@ class ReducedScope(Scope):
                 elif self.shift_symmetric:
                     found[f"size of the {name}"] = np.append(np.sqrt(real**2 + values[..., first + 1] ** 2), 0)
                 else:
-                    found |= {
-                        f"real part of the {name}": real,
-                        f"imaginary part of the {name}": values[..., first + 1],
-                    }
+                    found[f"real part of the {name}"] = real
+                    found[f"imaginary part of the {name}"] = values[..., first + 1]
         # Along whole rows first, which is several times as quick.
         ends = extremes(variance)
         return found | {f"variance of mode {mode}": ends[:, place] for place, mode in enumerate(self.settings.modes)}

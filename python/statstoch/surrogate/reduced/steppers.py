@@ -104,11 +104,8 @@ class CompiledStepper:
 
     def advance(self, step: int, closed: Tensor) -> None:
         left = len(self.fields) - step
-        inputs = (
-            self.state,
-            (closed if left >= len(closed) else closed[:left]).contiguous(),
-            self._drive(step, len(closed)),
-        )
+        flux = (closed if left >= len(closed) else closed[:left]).contiguous()
+        inputs = (self.state, flux, self._drive(step, len(closed)))
         self.pieces.append(_Steps.apply(self, *inputs) if torch.is_grad_enabled() else self.run(*inputs))
         self.state = self.pieces[-1][-1]
 
