@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from statstoch.experiments.config import load_configuration
 from statstoch.surrogate.model import SHIPPED
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "formats"
 MODELS = Path(ss.__file__).parent / "surrogate" / "models"
 
 

@@ -68,7 +68,7 @@ def test_a_saved_system_takes_the_same_steps(tmp_path, rng, system):
 
 
 def test_system_equilibrium_and_model_files_of_their_latest_versions():
-    formats = Path(__file__).parent / "formats"
+    formats = Path(__file__).parents[1] / "formats"
     system = ss.load_system(formats / "system-1.nc")
     assert_allclose(system.energy_weights, UNITS**-2)
     steady = ss.load_equilibrium(formats / "equilibrium-2.nc")
