@@ -19,12 +19,12 @@ def analysis_error(experiment, method, cycles):
 
 
 ring = ss.Lorenz96()
-local_step, jacobian, last = ss.step_function(ring), ss.jacobian_function(ring), {}
+ring_step, jacobian, last = ss.step_function(ring), ss.jacobian_function(ring), {}
 
 
 def remembering_step(x, t, dt):
     last["start"] = x
-    return local_step(x, t, dt)
+    return ring_step(x, t, dt)
 
 
 # DAPPER's filter asks for the Jacobian at the end of a step, but the step's own is that at its start.

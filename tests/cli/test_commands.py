@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from statstoch.bench import workloads
 from statstoch.cli import main
 
-REFERENCE = Path(os.environ.get("STATSTOCH_REFERENCE_DIR", Path(__file__).parents[2] / "shared" / "reference"))
+REFERENCE = Path(os.environ.get("STATSTOCH_REFERENCE_DIR", Path(__file__).parents[3] / "shared" / "reference"))
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Files of every format version keep opening. Those in formats/ are never made anew: a new version adds its own."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -49,6 +50,21 @@ def test_checkpoint_and_configuration_version_1(tmp_path):
     # The first epoch's timing can only have come from the checkpoint.
     assert resumed.record["log"][0] == unbroken.record["log"][0]
     torch.testing.assert_close(resumed.weights, unbroken.weights, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
+def test_pickles_of_an_earlier_release():
+    (old, expected), u = pickle.loads((FORMATS / "objects-1.pickle").read_bytes()), np.linspace(1, 2, 12)
+    for system, end in zip(old["systems"], expected["ends"], strict=True):
+        assert_allclose(ss.integrate(system, u[: system.n], 0.002, 5, seed=1), end)
+        assert system.replace(damping=2.0).forcing is system.forcing
+    assert_allclose(old["step"](u[:3], None, 0.02), expected["step"])
+    assert_allclose(old["jacobian"](u[:4], 0.1, 0.02), expected["jacobian"])
+    forecast = old["model"].forecast(ss.Lorenz96(8, 8.5), old["model"].equilibrium.start(), 0.02)
+    assert_allclose([forecast.mean_field, old["forecast"].mean_field], [expected["mean"]] * 2)
+    assert ss.simulate(ss.Lorenz96(8), old["ensemble"], 0.01).attrs["members"] == 4
+    assert (old["series"](0.5), old["scenario"].alpha, old["training"]) == (8.5, 0.5, ss.TrainingSettings(epochs=3))
+    assert ss.UnresolvedWarning in map(type, old["others"])
 
 
 def test_round_trips(tmp_path, eq):

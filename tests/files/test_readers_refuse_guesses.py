@@ -186,7 +186,7 @@ def test_row_labels_are_no_data(tmp_path, rng):
         assert_allclose(ss.load_ensemble(path, 3), u, rtol=1e-14)
     with pytest.raises(ValueError, match=r"named\.csv"):
         ss.load_ensemble(tmp_path / "named.csv", 4)
-    with pytest.raises(ValueError, match="has 3 sites, not n = 5"):
+    with pytest.raises(ValueError, match="has 3 sites, not 5"):
         ss.load_ensemble(netcdf(tmp_path / "a.nc", u=("member site", u, {})), 5)
 
 
