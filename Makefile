@@ -12,13 +12,14 @@ NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '
 # Packages are installed without bytecode, so Python must keep what it compiles, or each process would do it anew.
 unexport PYTHONDONTWRITEBYTECODE
 
+# `make test TESTS=tests/files` runs those of one folder.
 .PHONY: demo test lint format bench wheel wheel-test clean
 
 demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
 
 test: $(VENV)/.package $(VENV)/.tools
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal $(TESTS)
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+from conftest import INSTRUCTION_SETS
 from native import builds
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="preloading the sanitizers needs Linux")
@@ -16,7 +17,7 @@ def check_properties(module, cases):
 
 
 def test_cpu_kernels_under_address_and_undefined_behaviour_sanitizers():
-    result = check_properties(builds.sanitized_cpu(), 60)
+    result = check_properties(builds.sanitized_cpu(INSTRUCTION_SETS), 60)
     assert result.stdout.strip() == "63 cases hold", result.stderr
 
 

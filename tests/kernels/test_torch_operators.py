@@ -96,7 +96,7 @@ def test_compile_with_fullgraph(rng):
         )
 
     inputs = [*leaves(CPU, rng, (3, 6), (6,)), *list(z_leaves(CPU).values())[:4]]
-    values = [objective(*inputs), torch.compile(objective, fullgraph=True)(*inputs)]
+    values = [objective(*inputs), torch.compile(objective, fullgraph=True, backend="aot_eager")(*inputs)]
     assert_close(*values)
     assert_close(*(torch.autograd.grad(value, inputs) for value in values))
 

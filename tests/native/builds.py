@@ -1,5 +1,6 @@
 """Builds of the native sources that only the tests need. Objects are cached by their sources and flags."""
 
+import fcntl
 import hashlib
 import importlib.util
 import os
@@ -23,11 +24,14 @@ def _compile(name, inputs, flags):
     headers = [path for folder in ("cpp", "cuda", SHIM) for path in sorted((ROOT / folder).rglob("*.*h*"))]
     contents = b"".join(Path(path).read_bytes() for path in (*inputs, *headers)) + repr(flags).encode()
     target = ROOT / "build/tests" / hashlib.sha256(contents).hexdigest()[:16] / name
-    if not target.exists():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_suffix(f".{os.getpid()}.partial")
-        subprocess.run([COMPILER, *BASE_FLAGS, *flags, *inputs, "-o", partial], check=True)
-        partial.rename(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    # Two workers that need the same object would both compile it.
+    with (target.parent / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            partial = target.with_suffix(".partial")
+            subprocess.run([COMPILER, *BASE_FLAGS, *flags, *inputs, "-o", partial], check=True)
+            partial.rename(target)
     return target
 
 
@@ -49,11 +53,13 @@ def emulated_cuda(sanitized=False, lorenz96=ROOT / "cuda/lorenz96.cu"):
     return link("_cuda.so", units, ["-shared", *extra])
 
 
-def sanitized_cpu():
+def sanitized_cpu(usable):
+    """Only the instruction sets that can run here are instrumented, which is slow."""
     sets, dispatch = {"baseline": []}, []
     if platform.machine() == "x86_64":
         sets = {"avx512": ["-mavx512f", "-mavx512dq", "-mfma"], "avx2": ["-mavx2", "-mfma"], **sets}
-        dispatch = ["-DSTATSTOCH_WITH_AVX"]
+        dispatch = ["-DSTATSTOCH_WITH_AVX", *(f"-D{name}=baseline" for name in sets if name not in usable)]
+        sets = {name: own for name, own in sets.items() if name in usable}
     # Forced inlining and unrolling would make the instrumented build take minutes.
     flags = ["-O0", "-DSTATSTOCH_INLINE=inline", *SANITIZE]
     units = [
