@@ -181,7 +181,7 @@ class TorchArrays(Arrays):
 
     def _convert(self, value: Any, dtype: str) -> Array:
         torch, kind = self.library, getattr(self.library, dtype)
-        if isinstance(value, int | float | complex):
+        if isinstance(value, (int, float, complex)):
             return torch.full((), value, dtype=kind, device=self.place)
         if is_cupy(value):
             value = torch.from_dlpack(value)

@@ -54,7 +54,7 @@ def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> i
 
 def finite_number(name: str, value: Any) -> float:
     if type(value) is not float:
-        if isinstance(value, str | bool | complex) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
+        if isinstance(value, (str, bool, complex)) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
             raise TypeError(f"{name} must be a real number, not {value!r}.")
         if getattr(value, "requires_grad", False):
             raise TypeError(f"{name} is not differentiable; pass a plain number.")
@@ -120,9 +120,9 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 def unmasked(name: str, value: Any) -> np.ndarray:
     """`np.asarray`, which would uncover what lies under a mask, also in a list of masked rows."""
-    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
+    if isinstance(value, (list, tuple)) and value and isinstance(value[0], list | tuple):
         return np.array([unmasked(name, part) for part in value])
-    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+    if any(map(np.ma.is_masked, value if isinstance(value, (list, tuple)) else [value])):
         raise ValueError(f"{name} has masked values; fill them first.")
     return np.asarray(value)
 

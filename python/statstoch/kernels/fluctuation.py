@@ -151,7 +151,7 @@ def _as_array(name: str, value: Any) -> Array:
 
 def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ...], tail: tuple[int, ...]) -> Array:
     """`value` broadcast to batch + tail, with the batch axes made one."""
-    if not isinstance(value, int | float):
+    if not isinstance(value, (int, float)):
         value = _as_array(name, value)
         kind = dtype_name(value)
         if not kind.startswith(("float", "int", "uint", dtype)) and not (kind in _REAL_OF and dtype in _REAL_OF):

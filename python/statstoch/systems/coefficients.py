@@ -14,8 +14,10 @@ from .times import Calendar
 
 def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
     """What a system keeps of a forcing or damping, and its batch axes if they have names."""
+    if callable(value):
+        return value, []
     if not is_labelled(value):
-        return value if callable(value) else checked(name, value, n), []
+        return checked(name, value, n), []
     values, axes = unlabelled(name, value)
     if not hasattr(value, "dims"):
         axes[0] = _pandas_rows(name, axes[0], n)
@@ -52,7 +54,7 @@ def _pandas_rows(name: str, rows: Axis, n: int) -> Axis:
 
 def checked(name: str, value: Any, n: int) -> Any:
     """A float, or a real array whose last axis is n or 1."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return finite_number(name, value)
     if is_tensor(value) or is_cupy(value):
         # Their values are not looked at, as that would wait for a GPU.
@@ -93,7 +95,7 @@ def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arra
         samples = [sample(name, value, t, n) for t in times]
         if all(isinstance(one, float) for one in samples):
             result = arrays.convert(name, samples, dtype)
-        elif all(isinstance(one, float | np.ndarray) for one in samples):
+        elif all(isinstance(one, (float, np.ndarray)) for one in samples):
             result = arrays.convert(name, np.stack(np.broadcast_arrays(*samples)), dtype)
         else:
             converted = [arrays.convert(name, one, dtype) for one in samples]

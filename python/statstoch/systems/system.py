@@ -69,14 +69,13 @@ class System(ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Copies and unpickled arrays come back writable, and an edit would miss what is derived from them."""
         for name, value in state.items():
-            thawed = isinstance(value, np.ndarray) and value.flags.writeable
-            self.__dict__[name] = frozen(value) if thawed else value
-        self.__dict__["_tables"] = {}
+            object.__setattr__(self, name, _read_only(value))
+        object.__setattr__(self, "_tables", {})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_tables" in self.__dict__:
+        if hasattr(self, "_tables"):
             raise AttributeError(f"A system cannot be changed; use system.replace({name}=...) or make a new one.")
-        object.__setattr__(self, name, value)
+        object.__setattr__(self, name, _read_only(value))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
@@ -184,8 +183,10 @@ class System(ABC):
         parameters, layout, noise = converted(arrays, dtype, *self.kernel_inputs(), noise)
         return Run(None, parameters, layout, noise, self.kernel, self.sites, self.operations, *timing)
 
-    def coefficients(self, times: Sequence[float], arrays: Arrays = NUMPY, dtype: str = "float64") -> Array:
+    def coefficients(self, times: Sequence[float], arrays: Arrays | None = None, dtype: str = "float64") -> Array:
         """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""
+        # torch 2.5 cannot trace an object that is a default value.
+        arrays = arrays or NUMPY
         parts = [
             evaluate(name, getattr(self, name), self.sites, times, arrays, dtype) for name in ("forcing", "damping")
         ]
@@ -242,11 +243,15 @@ class System(ABC):
 
     def _is_plain(self) -> bool:
         """Whether the forcing and damping are constant numbers or NumPy arrays."""
-        return isinstance(self.forcing, float | np.ndarray) and isinstance(self.damping, float | np.ndarray)
+        return isinstance(self.forcing, (float, np.ndarray)) and isinstance(self.damping, (float, np.ndarray))
 
 
 def _is_writable(value: Any) -> bool:
     return type(value) is np.ndarray and value.flags.writeable
+
+
+def _read_only(value: Any) -> Any:
+    return frozen(value) if _is_writable(value) else value
 
 
 def _on_host(value: Any) -> Any:
