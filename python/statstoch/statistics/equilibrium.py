@@ -17,6 +17,7 @@ from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system
 from .averaging import time_average
 from .ensembles import Ensemble, check_start
+from .flux import steady_flux
 from .schema import statistics_dataset
 from .settling import FIRST_STEPS, run_pilot
 
@@ -112,6 +113,10 @@ class Equilibrium:
         check_start(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
         variables["site_variance"] = beta * self.covariance.diagonal()[None]
+        if self.site_covariance is not None and isinstance(self.system, QuadraticSystem):
+            flux = beta**1.5 * steady_flux(self.system, self.mean_field, self.covariance)
+            variables |= {"covariance": beta * self.covariance[None], "flux": np.stack([flux, flux])}
+            variables["flux_variance"] = variables["site_variance"][[0, 0]]
         basis, times = self.system.basis, np.array([time_value("time", time)])
         return statistics_dataset(times, np.arange(basis.size), variables, {"basis": basis.label})
 

@@ -6,11 +6,15 @@ from ..kernels import stepping
 from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..kernels.stepping import Run
 from ..systems.basis import Basis
+from ..systems.system import System
+from .flux import flux_sum, shifted_flux_sum
 from .plans import Job
 
 # "count", and along the samples: "mean"; the centred sums "power" (by mode) and "squares" (by site); on request the
-# centred sums "cubes", "fourths" and "products", the "counts" of a histogram, and "states".
+# centred sums "cubes", "fourths" and "products", the "counts" of a histogram, and "states". With the products
+# come the sums of the "flux", at the first and the last sample.
 Moments = dict[str, np.ndarray]
+_ENDS = [0, -1]
 
 
 def gather(job: Job, u0: Array, first_row: int) -> Moments:
@@ -21,6 +25,7 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
     whole = Run._make([None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:]])
     parts: list[Moments] = []
     states = [to_numpy(u)] if 0 in job.state_steps else []
+    first = u
     for begin, end in job.calls:
         steps, table = end - begin, arrays.convert("forcing", job.table(begin, end - begin), dtype_name(u))
         run = whole._replace(table=table, steps=steps, t0=whole.t0 + begin * whole.dt, every=max(1, min(every, steps)))
@@ -30,6 +35,10 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
         if end and end in job.state_steps:
             states.append(to_numpy(u))
     result = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    if job.plan.covariance:
+        at_first = flux_sum(job.resolved, to_numpy(first), result["mean"][0])
+        at_last = flux_sum(job.resolved, to_numpy(u), result["mean"][-1]) if whole.steps else at_first
+        result["flux"] = np.stack([at_first, at_last])
     return {**result, "count": np.array(len(u)), **({"states": np.stack(states)} if states else {})}
 
 
@@ -93,12 +102,12 @@ def _sums_by_lag(products: np.ndarray) -> np.ndarray:
     return along[:, :-1] + along[:, :0:-1]
 
 
-def merge(first: Moments, second: Moments, basis: Basis) -> Moments:
+def merge(first: Moments, second: Moments, system: System) -> Moments:
     """The moments of two shards together, without their states: Chan, Golub and LeVeque's update, and Pébay's."""
     count = first["count"] + second["count"]
     gap, a, b = second["mean"] - first["mean"], first["count"] / count, second["count"] / count
     weight, both = count * a * b, first.keys() & second.keys()
-    added = {"power": weight * np.abs(basis.amplitudes(gap)) ** 2, "squares": weight * gap**2, "counts": 0}
+    added = {"power": weight * np.abs(system.basis.amplitudes(gap)) ** 2, "squares": weight * gap**2, "counts": 0}
     if "products" in both:
         added["products"] = weight * (gap[..., None] * gap[..., None, :])
     if "cubes" in both:
@@ -110,6 +119,13 @@ def merge(first: Moments, second: Moments, basis: Basis) -> Moments:
             + 4 * gap * (a * cubes[1] - b * cubes[0])
         )
     merged = {name: first[name] + second[name] + extra for name, extra in added.items() if name in both}
+    if "flux" in both:
+        merged["flux"] = sum(
+            shifted_flux_sum(
+                system, part["flux"], part["products"][..., _ENDS, :, :], int(part["count"]), shift[..., _ENDS, :]
+            )
+            for part, shift in ((first, -b * gap), (second, a * gap))
+        )
     return {"count": count, "mean": first["mean"] + gap * b, **merged}
 
 
@@ -124,6 +140,9 @@ def statistics(moments: Moments, basis: Basis) -> dict[str, np.ndarray]:
     variables["energy"] = (moments["mean"] ** 2 @ weights + spread / count) / 2
     if "products" in moments:
         variables["covariance"] = np.divide(moments["products"], count - 1, out=moments["products"])
+    if "flux" in moments:
+        variables["flux"] = (moments["flux"] + moments["flux"].swapaxes(-1, -2)) / count
+        variables["flux_variance"] = variables["site_variance"][..., _ENDS, :]
     if "cubes" in moments:
         # A site without spread has no shape, and gets a Gaussian's.
         spread_out = moments["squares"] > 0

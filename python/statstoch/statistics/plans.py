@@ -83,7 +83,7 @@ class Job:
 
     def __init__(self, system: System, plan: Plan, entry: int) -> None:
         self.system, self.plan, self.basis, steps = system, plan, system.basis, plan.intervals * plan.every
-        self.layout = plan.sum_layout(self.basis)
+        self.resolved, self.layout = system.resolved, plan.sum_layout(self.basis)
         place = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
         self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *place)
         samples_per_call = max(1, _SUMS_PER_CALL // self.layout["width"])

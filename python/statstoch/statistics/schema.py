@@ -24,10 +24,17 @@ _DIMENSIONS = {
     "kurtosis": ("time", "site"),
     "histogram": ("time", "site", "bin"),
     "covariance": ("time", "site", "other_site"),
+    # Of a run's two ends alone. The variances tell which sample each belongs to, whatever is selected or relabelled.
+    "flux": ("end", "site", "other_site"),
+    "flux_variance": ("end", "site"),
+    "mean_field_error": ("time", "site"),
+    "site_variance_error": ("time", "site"),
     "states": ("state_time", "member", "site"),
     "forcing": ("time", "site"),
     "damping": ("time", "site"),
 }
+
+_EXTRAS = ("site_variance", "energy", "covariance", "flux", "flux_variance", "mean_field_error", "site_variance_error")
 
 Statistics = xr.Dataset | Sequence[xr.Dataset]
 
@@ -121,7 +128,7 @@ def as_cases(
     if isinstance(statistics, list | tuple) and statistics:
         parts = [as_cases(name, part, needed) for part in statistics]
         # Files from other sources or releases may lack what is only an extra.
-        extras = [key for key in ("site_variance", "energy") if any(key not in part for part in parts)]
+        extras = [key for key in _EXTRAS if any(key not in part for part in parts)]
         parts = [part.drop_vars(extras, errors="ignore") for part in parts] if extras else parts
         if len({part.attrs["basis"] for part in parts if "basis" in part.attrs}) > 1:
             raise ValueError(f"The datasets of {name} have their variances in different bases.")

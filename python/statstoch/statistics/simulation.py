@@ -13,7 +13,6 @@ from ..disk.access import PathLike
 from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
 from ..kernels.checks import real_array
 from ..systems.axes import Axis, as_state, is_labelled, members_last
-from ..systems.basis import Basis
 from ..systems.integration import checked_state
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
@@ -45,14 +44,14 @@ def _checked_edges(bins: Any) -> tuple[float, ...]:
     return tuple(edges.tolist())
 
 
-def merge_shards(shards: Iterator[Moments], basis: Basis) -> dict[str, np.ndarray]:
+def merge_shards(shards: Iterator[Moments], job: Job) -> dict[str, np.ndarray]:
     total, states = None, []
     for shard in shards:
-        total = shard if total is None else merge(total, shard, basis)
+        total = shard if total is None else merge(total, shard, job.resolved)
         if "states" in shard:
             states.append(shard["states"])
     assert total is not None
-    variables = statistics(total, basis)
+    variables = statistics(total, job.basis)
     return {**variables, "states": np.concatenate(states, axis=-2)} if states else variables
 
 
@@ -125,7 +124,7 @@ def simulate(
         duration, t0: how long to run, and from when.
         dt: the RK4 step; by default 0.01, or less for `TwoScaleLorenz96`.
         sample_dt: a whole multiple of `dt`; by default `dt` itself.
-        covariance: also return `covariance(time, site, other_site)`.
+        covariance: also return `covariance(time, site, other_site)`, and the `flux` of the first and the last time.
         higher_moments: also return `skewness` and `kurtosis` (time, site); a Gaussian has 0 and 3.
         bins: increasing edges. Also return `histogram(time, site, bin)`, the number of members in each.
         state_times: sample times at which to return `states(state_time, member, site)`.
@@ -177,6 +176,6 @@ def simulate(
             source = u0 if isinstance(u0, Ensemble) else u0[index][first : first + SHARD_MEMBERS]
             tasks.append(_Shard(jobs[-1], source, first))
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
-    cases = [merge_shards(islice(results, len(firsts)), job.basis) for job in jobs]
+    cases = [merge_shards(islice(results, len(firsts)), job) for job in jobs]
     variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]} if batch else cases[0]
     return describe_run(jobs, variables, members, dtype)

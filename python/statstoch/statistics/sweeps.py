@@ -20,9 +20,6 @@ from .plans import Job, make_plan, require_room
 from .simulation import describe_run, merge_shards
 from .tasks import run_tasks
 
-# Spinning a sample up costs more than a run, so this many scenarios share one.
-_SCENARIOS_PER_SAMPLE = 8
-
 
 @dataclass(frozen=True)
 class Scenario:
@@ -90,17 +87,19 @@ def sweep(
     *,
     covariance: bool = False,
     seed: int = 0,
+    share: int = 8,
     dtype: str = "float32",
     device: str | None = None,
     executor: Any = None,
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """`simulate` for each scenario, along a `case` dimension. Eight cases in a row perturb the same sample.
+    """`simulate` for each scenario, along a `case` dimension.
 
     Args:
         equilibrium: what the starts are drawn from. The statistics are in its basis.
         scenarios: a list of `Scenario`, whose systems differ from the equilibrium's in forcing and damping alone.
+        share: so many cases in a row perturb the same sample, since spinning one up costs more than a run.
         members, dtype: of each ensemble. The other arguments are as for `simulate`.
 
     Example:
@@ -121,16 +120,16 @@ def sweep(
     )
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
     require_room(plan, equilibrium.system, len(scenarios), members)
-    jobs = [Job(system, plan, entry) for entry, system in enumerate(systems, _SCENARIOS_PER_SAMPLE)]
+    jobs = [Job(system, plan, entry) for entry, system in enumerate(systems, whole_number("share", share, least=1))]
     cases = [(job, replace(case, system=job.system)) for job, case in zip(jobs, scenarios, strict=True)]
-    starts, firsts = range(0, len(scenarios), _SCENARIOS_PER_SAMPLE), range(0, members, SHARD_MEMBERS)
+    starts, firsts = range(0, len(scenarios), share), range(0, members, SHARD_MEMBERS)
     tasks = [
-        _Group(cases[start : start + _SCENARIOS_PER_SAMPLE], replace(sample, stream=stream), first)
+        _Group(cases[start : start + share], replace(sample, stream=stream), first)
         for stream, start in enumerate(starts, 1)
         for first in firsts
     ]
     results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
-    groups = [merge_shards(islice(results, len(firsts)), jobs[0].basis) for _ in starts]
+    groups = [merge_shards(islice(results, len(firsts)), jobs[0]) for _ in starts]
     variables = {
         name: np.concatenate([group[name] for group in groups])
         for name in groups[0]

@@ -168,11 +168,14 @@ class QuadraticSystem(System):
         return 6 * (len(self.indices) + len(self._pairs)) + 15 * self.n + 50 * self.noise.shape[1]
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        i, j, k = self.indices.T
-        products = self.values * u[..., j] * v[..., k]
-        result = np.zeros((*products.shape[:-1], self.n))
-        np.add.at(result.T, i, products.T)
-        return result
+        import scipy.sparse
+
+        (i, j, k), shape = self.indices.T, np.broadcast_shapes(u.shape, v.shape)
+        left, right = (np.ascontiguousarray(np.broadcast_to(part, shape).reshape(-1, self.n).T) for part in (u, v))
+        # Each product is formed once, for all the equations that use it.
+        pairs, which = np.unique(j * self.n + k, return_inverse=True)
+        weights = scipy.sparse.csr_array((self.values, (i, which)), (self.n, len(pairs)))
+        return (weights @ (left[pairs // self.n] * right[pairs % self.n])).T.reshape(shape)
 
     def apply_linear(self, u: np.ndarray) -> np.ndarray:
         return u @ self.linear.T

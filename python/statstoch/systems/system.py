@@ -136,6 +136,12 @@ class System(ABC):
         slope[..., : self.sites] += forcing - damping * u[..., : self.sites]
         return slope
 
+    def jacobian(self, u: np.ndarray) -> np.ndarray:
+        """Of the tendency at one state."""
+        identity = np.eye(self.n)
+        matrix = (self.bilinear(u, identity) + self.bilinear(identity, u) + self.apply_linear(identity)).T
+        return matrix - np.diag(np.pad(self.fields([0.0])[0, 1], (0, self.n - self.sites)))
+
     @abstractmethod
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """B(u, v) along the last axis."""
