@@ -33,6 +33,7 @@ _LAZY = {
     "UnresolvedWarning": "surrogate.coverage",
     "UnsettledWarning": "statistics.equilibrium",
     "Surrogate": "surrogate.model",
+    "gaussian": "surrogate.starts",
     "load_model": "surrogate.model",
     "Scenario": "statistics.sweeps",
     "sweep": "statistics.sweeps",

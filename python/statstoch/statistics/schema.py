@@ -158,6 +158,10 @@ def as_cases(
     for dimension in ("time", "case"):
         if dimension not in dataset.dims:
             dataset = dataset.expand_dims(dimension)
+    # The flux has no times of its own, but gets them above, or where users join runs along time.
+    dataset = dataset.assign(
+        {k: v[{"time": -1}] for k, v in dataset.variables.items() if "flux" in str(k) and "time" in v.dims}
+    )
     if not dataset.sizes["time"]:
         raise ValueError(f"{name} has no times.")
     for key, dimensions in _DIMENSIONS.items():
@@ -165,7 +169,7 @@ def as_cases(
             variable = dataset.variables[key]
             if set(variable.dims) - {"case", *dimensions}:
                 raise ValueError(f"{name}: {key} has the axes {variable.dims}, but should have {dimensions}.")
-            sizes = {axis: dataset.sizes[axis] for axis in ("case", *dimensions)}
+            sizes = {axis: dataset.sizes.get(axis, 1) for axis in ("case", *dimensions)}
             dataset = dataset.assign({key: variable.set_dims(sizes).transpose(*sizes)})
     return dataset
 

@@ -19,8 +19,9 @@ from ..systems.system import System, require_system
 from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
 from .rollout import Request
-from .scenarios import history_cases, history_timeline, scenario_fields
+from .scenarios import history_timeline, scenario_fields
 from .settings import ModelSettings, closure_kind
+from .starts import start_cases
 from .tensor_files import read_tensors, write_tensors
 from .timeline import Cases, Timeline, compact, on_host
 
@@ -113,8 +114,9 @@ class Surrogate:
         Args:
             system: the scenario. A list of systems, a forcing or damping with batch axes, or a history with a
                 `case` dimension make a batch; a single system or history then serves every case.
-            history: statistics at one time or more, as a dataset or a list of them. For gradients with respect to
-                the start, a dict of tensors: `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
+            history: the start: statistics at one time or more, (members, n) states, `gaussian(...)`, or a list of
+                these. States and a Gaussian's moments may require gradients, and so may a dict of tensors:
+                `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
             duration: a whole multiple of `settings.dt`.
             members, seed: the size of the Z ensemble, or None for its exact infinite limit; the key of its noise.
             covariance: also return the resolved modes' part of `covariance(time, site, other_site)`.
@@ -133,7 +135,7 @@ class Surrogate:
         closure, systems = self._closure(place), list(system) if isinstance(system, Sequence) else [system]
         n = _common_sites(closure, systems)
         basis, wavenumbers, mean_modes = closure.frame.modes(systems[0])
-        cases, batched = history_cases(history, basis)
+        cases, batched = start_cases(history, systems[0], basis)
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
         steps, t0 = count_steps("duration", duration, "the model's dt", dt), float(cases.times[-1])
@@ -151,7 +153,7 @@ class Surrogate:
             raise ValueError(f"There are {fields.shape[1]} scenarios but {cases.shape[0]} histories.")
         _require_room(closure, batch, steps, n, request)
         closure.scope.check_fields(on_host(compact(fields)))
-        differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values())))
+        differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values(), *cases.fluxes.values())))
         with nullcontext() if differentiable else torch.inference_mode():
             past = history_timeline(closure, cases, systems, batch)
             variables = self._run(closure, cases, past, fields.expand(-1, batch, -1, -1), steps, request)

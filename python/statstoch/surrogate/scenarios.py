@@ -1,30 +1,20 @@
 """A forecast's arguments as tensors: the systems' forcing and damping, and the history."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
-from ..kernels.arrays import TorchArrays, is_tensor, to_numpy, tracks_gradients
+from ..kernels.arrays import TorchArrays, is_tensor
 from ..kernels.checks import apart, require_finite
-from ..statistics.schema import as_cases, in_basis_of, sample_times
-from ..systems.basis import Basis
+from ..statistics.schema import sample_times
 from ..systems.system import System
-from ..systems.times import require_increasing, time_tolerance
+from ..systems.times import time_tolerance
 from .closure import Closure
 from .timeline import Cases, Timeline, on_host, tensor_like
-
-_NAME = "The history"
-_START_AXES = {
-    "mean_field": ("site",),
-    "mode_variance": ("wavenumber",),
-    "site_variance": ("site",),
-    "covariance": ("site", "other_site"),
-}
 
 
 def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.device) -> tuple[Tensor, bool]:
@@ -44,42 +34,6 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
     for index, name in enumerate(("forcing", "damping")):
         require_finite(name, on_host(fields)[:, :, index])
     return fields.expand(len(times), -1, -1, systems[0].sites), any(part.ndim > 3 for part in parts)
-
-
-def history_cases(history: Any, basis: Basis | None) -> tuple[Cases, bool]:
-    """The history, and whether it is a batch. A mapping or a `TensorForecast` may hold tensors with gradients."""
-    tensors: dict[str, Tensor] = {}
-    if not isinstance(history, xr.Dataset) and (isinstance(history, Mapping) or hasattr(history, "mean_field")):
-        history, tensors = _from_arrays(history if isinstance(history, Mapping) else vars(history))
-    dataset = as_cases(_NAME, history, ("mean_field", "time"))
-    if basis is not None:
-        dataset = in_basis_of(_NAME, dataset, basis)
-    cases = Cases.of(_NAME, dataset)
-    cases = replace(cases, arrays={**cases.arrays, **{k: v.reshape(cases.arrays[k].shape) for k, v in tensors.items()}})
-    require_finite(f"{_NAME}'s time", cases.times)
-    require_increasing(_NAME, cases.times)
-    return cases, isinstance(history, Sequence) or "case" in history.dims
-
-
-def _from_arrays(given: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Tensor]]:
-    """Each is (n,) or (n, n) for one start, with a leading axis of times if `time` has one, and of cases before it."""
-    given = {key: value for key, value in given.items() if value is not None}
-    times = np.asarray(given.get("time", 0.0))
-    variables = {}
-    for key in _START_AXES.keys() & given.keys():
-        values, axes = to_numpy(given[key]), ("time",) * times.ndim + _START_AXES[key]
-        if is_tensor(given[key]):
-            # Under torch.vmap, the first slice stands for all in the checks.
-            values = values[(0,) * (values.ndim - given[key].ndim)]
-        if values.ndim - len(axes) not in (0, 1):
-            raise ValueError(f"{_NAME}: {key} has shape {values.shape}, but should have the axes {axes}.")
-        variables[key] = (("case",) * (values.ndim - len(axes)) + axes, values)
-    dataset = xr.Dataset(variables, {"time": times})
-    if "mode_variance" in given:
-        dataset["wavenumber"] = np.asarray(given.get("wavenumber", range(dataset.sizes["wavenumber"])))
-    tracked = {key: given[key] for key in variables if tracks_gradients(given[key])}
-    shared = {key: ("case" in dataset.dims) > ("case" in dataset[key].dims) for key in tracked}
-    return dataset, {k: v.expand(dataset.sizes["case"], *v.shape) if shared[k] else v for k, v in tracked.items()}
 
 
 def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:

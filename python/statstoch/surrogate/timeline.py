@@ -14,6 +14,7 @@ from ..kernels.checks import real_array
 from ..statistics.schema import columns_of
 
 _VARIABLES = ("mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping")
+_FLUXES = ("flux", "flux_variance")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Cases:
     wavenumbers: np.ndarray
     arrays: Mapping[str, Array]
     attributes: Mapping[str, Any]
+    # The `flux` and `flux_variance` of some samples, if there are any, as (case, end, ...).
+    fluxes: Mapping[str, Array]
 
     @classmethod
     def of(cls, name: str, dataset: xr.Dataset) -> "Cases":
@@ -32,7 +35,8 @@ class Cases:
         variables = dataset.variables
         wavenumbers = variables["wavenumber"].values if "mode_variance" in variables else np.zeros(0, int)
         arrays = {key: variables[key].values for key in _VARIABLES if key in variables}
-        return cls(name, variables["time"].values, wavenumbers, arrays, dataset.attrs)
+        fluxes = {key: variables[key].values for key in _FLUXES} if all(key in variables for key in _FLUXES) else {}
+        return cls(name, variables["time"].values, wavenumbers, arrays, dataset.attrs, fluxes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,12 +53,32 @@ class Cases:
             return like.new_zeros(()).expand(self.shape[1], self.shape[0], self.shape[2])
         values = self.arrays[key] if columns is None else self.arrays[key][..., columns]
         checked = real_array(f"{self.name}: {key}", to_numpy(values))
-        if key.endswith("variance") and key != "covariance" and (checked < 0).any():
+        if key in ("mode_variance", "site_variance") and (checked < 0).any():
             raise ValueError(f"{self.name} has the negative variance {checked.min():g}.")
         return (values if is_tensor(values) else torch.from_numpy(checked)).to(like).transpose(0, 1)
 
     def mode_variances(self, modes: Sequence[int], like: Tensor) -> Tensor:
         return self.tensor("mode_variance", like, columns_of(self.name, self.wavenumbers, modes))
+
+    def covariance(self, like: Tensor) -> Tensor:
+        covariance = self.tensor("covariance", like)
+        last = to_numpy(covariance[-1])
+        size, values = np.abs(last).max(), np.linalg.eigvalsh(last)
+        # A covariance in single precision, or of few members, has eigenvalues a little below zero.
+        if np.abs(last - last.swapaxes(-1, -2)).max() > 1e-3 * size or values.min() < -1e-3 * size:
+            raise ValueError(f"{self.name}: the covariance must be symmetric and positive semi-definite.")
+        return (covariance + covariance.mT) / 2
+
+    def first_flux(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """That of the first time, (case, n, n), and for each case whether it is known."""
+        cases, _, n = self.shape
+        if not self.fluxes or "covariance" not in self.arrays:
+            return like.new_zeros(cases, n, n), like.new_zeros(cases, dtype=torch.bool)
+        ends = replace(self, arrays=self.fluxes)
+        variance = self.at([0]).tensor("covariance", like).diagonal(dim1=-2, dim2=-1)
+        fits = torch.isclose(ends.tensor("flux_variance", like), variance, rtol=1e-5, atol=0).all(-1)
+        flux = ends.tensor("flux", like)
+        return flux[0].where(fits[0, :, None, None], flux[-1]), fits.any(0)
 
     def fields(self, like: Tensor) -> Tensor:
         """The forcing and damping of the steps between the times, (steps, case, 2, n)."""
@@ -72,11 +96,16 @@ class Timeline:
     covariance: Tensor | None = None
     flux: Tensor | None = None
     members: Tensor | None = None  # a forecast's fluctuations, at the times that were asked for
+    # Of the first time alone: the flux of third moments, and 1 where that is known or 0 where it is a guess.
+    start_flux: Tensor | None = None
+    knows_flux: Tensor | None = None
 
     def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Timeline":
         """For each of `runs`, the `steps` steps from its entry of `starts`."""
         times = starts + torch.arange(steps + 1, device=starts.device)[:, None]
-        return self.map(lambda name, part: part[times[:-1] if name in ("fields", "flux") else times, runs])
+        rows = {"fields": times[:-1], "flux": times[:-1], "start_flux": 0 * times[:1], "knows_flux": 0 * times[:1]}
+        window = self.map(lambda name, part: part[rows.get(name, times), runs])
+        return window if window.knows_flux is None else replace(window, knows_flux=window.knows_flux * (starts == 0))
 
     def to(self, dtype: torch.dtype, device: torch.device | None = None) -> "Timeline":
         return self.map(lambda _, part: part.to(device, dtype))

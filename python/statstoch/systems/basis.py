@@ -77,10 +77,12 @@ class Basis:
         held = np.cumsum((squares * self.mode_weights)[order])
         return order[: np.searchsorted(held, share * held[-1]) + 1].tolist()
 
-    def variances(self, covariance: np.ndarray) -> np.ndarray:
-        """Of each mode, from covariances of the sites."""
+    def variances(self, covariance: Any) -> Any:
+        """Of each mode, from covariances of the sites. A tensor keeps its gradients."""
         every = self.coordinates(range(self.size))
-        return ((covariance @ every.analysis.T) * every.analysis.T).sum(axis=-2) @ every.membership
+        convert = getattr(covariance, "new_tensor", np.asarray)
+        analysis, membership = convert(every.analysis.T), convert(every.membership)
+        return ((covariance @ analysis) * analysis).sum(-2) @ membership
 
     @property
     def size(self) -> int:

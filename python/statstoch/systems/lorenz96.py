@@ -42,7 +42,6 @@ class Lorenz96(System):
         return np.roll(u, 1, -1) * (np.roll(v, -1, -1) - np.roll(v, 2, -1))
 
     def as_quadratic(self) -> QuadraticSystem:
-        """The same equations in the general form."""
         j = np.arange(self.n)
         indices = np.concatenate([np.stack([j, j - 1, j + shift], axis=1) for shift in (1, -2)]) % self.n
         values = np.repeat([1.0, -1.0], self.n)

@@ -130,6 +130,9 @@ class QuadraticSystem(System):
         changed.__setstate__(attributes)
         return changed
 
+    def as_quadratic(self) -> Self:
+        return self
+
     def in_basis(self, basis: Any) -> Self:
         """The same equations with their statistics taken in another basis."""
         return self._changed(basis=_basis(basis, self.n, self.energy_weights))

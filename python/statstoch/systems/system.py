@@ -99,6 +99,10 @@ class System(ABC):
         """The equations of the sites alone, which a surrogate keeps. Its closure stands for the rest."""
         return self
 
+    def as_quadratic(self) -> Any:
+        """The same equations as a `QuadraticSystem`."""
+        raise TypeError(f"A {type(self).__name__} has unresolved variables, and so no form as a QuadraticSystem.")
+
     @property
     def is_homogeneous(self) -> bool:
         """Whether a shift round the ring is known to leave the system as it is."""

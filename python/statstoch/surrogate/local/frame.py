@@ -56,9 +56,7 @@ def start_covariance(cases: Cases, like: Tensor) -> Tensor:
     sites = cases.tensor("site_variance", like) if "site_variance" in known else None
     modes = cases.mode_variances(range(n // 2 + 1), like) if "mode_variance" in known else None
     if "covariance" in known:
-        covariance = cases.tensor("covariance", like)
-        _require_positive(cases.name, to_numpy(covariance[-1]))
-        return (covariance + covariance.mT) / 2
+        return cases.covariance(like)
     if modes is None:
         if sites is None:
             raise ValueError(f"{cases.name} lacks a covariance, mode_variance or site_variance.")
@@ -77,13 +75,6 @@ def start_covariance(cases: Cases, like: Tensor) -> Tensor:
         covariance = filtering @ covariance @ filtering.mT
     scale = _root_ratio(sites, covariance.diagonal(dim1=-2, dim2=-1))
     return scale[..., None] * covariance * scale[..., None, :]
-
-
-def _require_positive(name: str, covariance: np.ndarray) -> None:
-    size, values = np.abs(covariance).max(), np.linalg.eigvalsh(covariance)
-    # A covariance in single precision, or of few members, has eigenvalues a little below zero.
-    if np.abs(covariance - covariance.swapaxes(-1, -2)).max() > 1e-3 * size or values.min() < -1e-3 * size:
-        raise ValueError(f"{name}: the covariance must be symmetric and positive semi-definite.")
 
 
 def _is_flat(scale: Tensor) -> bool:
