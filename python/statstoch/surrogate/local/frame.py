@@ -1,16 +1,11 @@
 """From statistics to the mean and whole covariance of a ring, and back."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.arrays import to_numpy
-from ...systems.basis import Basis
-from ...systems.system import System
-from ..closure import Frame
-from ..rollout import Request
+from ..covariance.frame import CovarianceFrame
 from ..timeline import Cases, Timeline
 from .equations import sums_of, variances_from
 
@@ -20,12 +15,9 @@ _TINY = 1e-300
 _HISTORY_STEPS = 60
 
 
-class LocalFrame(Frame):
+class LocalFrame(CovarianceFrame):
     def __init__(self, dt: float) -> None:
         self.dt = dt
-
-    def modes(self, system: System) -> tuple[Basis, Sequence[int], Sequence[int]]:
-        return system.basis, range(system.basis.size), range(system.basis.size)
 
     def needed_history(self, history: Cases) -> Cases:
         """The memory follows correlations, so a history without them tells no more than its last time."""
@@ -37,17 +29,6 @@ class LocalFrame(Frame):
         covariance = start_covariance(cases, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
         return Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
-
-    def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
-        mean = path.mean.transpose(0, 1)
-        sites, modes = path.variance.transpose(0, 1).clamp(min=0).tensor_split([mean.shape[-1]], -1)
-        variables = {"mean_field": mean, "mode_variance": modes, "site_variance": sites}
-        variables["energy"] = (mean.square() + sites).sum(-1) / 2
-        if path.covariance is not None:
-            variables["covariance"] = (path.covariance + path.covariance.mT).transpose(0, 1) / 2
-        if path.members is not None:
-            variables["states"] = mean[:, list(request.member_steps), None] + path.members.transpose(0, 1)
-        return variables
 
 
 def start_covariance(cases: Cases, like: Tensor) -> Tensor:

@@ -8,38 +8,27 @@ from torch import Tensor
 from ...kernels.registration import arrays_of
 from ...kernels.stepping import precision_of
 from ...kernels.torch_state import is_plain_call
-from ..layers import standard_normals
+from ..covariance.stepper import CovarianceStepper
 from ..rollout import Request, ceiling_of
-from ..spectral import matrix_root
 from ..timeline import Timeline
 from . import equations
 
 
-class LocalStepper:
+class LocalStepper(CovarianceStepper):
     def __init__(self, dt: float, history: Timeline, fields: Tensor, request: Request) -> None:
-        assert history.covariance is not None
-        self.dt, self.fields, self.request = dt, fields, request
-        self.mean, self.covariance = history.mean[-1].contiguous(), history.covariance[-1].contiguous()
-        self.ceiling = ceiling_of(request.radius, self._twice_energy())
+        super().__init__(history, fields, request)
+        self.dt, self.ceiling = dt, ceiling_of(request.radius, self._twice_energy())
         self.compiled = not torch.is_grad_enabled() and is_plain_call(self.mean, fields)
-        self.kept: dict[str, list[Tensor]] = {"mean": [], "variance": [], "covariance": [], "members": []}
-        if request.members:
-            scale = self.covariance.diagonal(dim1=1, dim2=2).mean()
-            self.z = self._normals(0) @ matrix_root(self.covariance, scale)
         self._reach(0, None)
 
     def _twice_energy(self) -> Tensor:
         return (self.mean.square() + self.covariance.diagonal(dim1=1, dim2=2)).mean(1)
 
-    def _normals(self, index: int) -> Tensor:
-        return standard_normals(self.mean, self.request.members or 0, self.request.seed, index)
-
     def advance(self, step: int, closed: Tensor) -> None:
         if self.request.members:
-            # The members ride on the limit's coefficients, and have no say in them.
             transfer, noise = equations.local_step(self.mean, self.covariance, closed, self.fields[step], self.dt)[2:]
-            before, after = (self._normals(2 * step + half) @ noise.mT * (self.dt / 2) ** 0.5 for half in (1, 2))
-            self.z = (self.z + before) @ transfer.mT + after
+            noise = noise * (self.dt / 2) ** 0.5
+            self.move_members(step, transfer, transfer @ noise, noise)
         self._reach(step + 1, closed)
 
     def _reach(self, time: int, closed: Tensor | None) -> None:
@@ -47,13 +36,7 @@ class LocalStepper:
         steps = self.fields.shape[0]
         fields = None if closed is None else self.fields[time - 1]
         damping = self.fields[min(time, steps - 1), :, 1] if steps else self.mean
-        variances = (self._in_kernel if self.compiled else self._in_torch)(closed, fields, damping)
-        self.kept["mean"].append(self.mean)
-        self.kept["variance"].append(variances)
-        if self.request.covariance:
-            self.kept["covariance"].append(self.covariance)
-        if time in self.request.member_steps:
-            self.kept["members"].append(self.z)
+        self.keep((self._in_kernel if self.compiled else self._in_torch)(closed, fields, damping))
 
     def _in_torch(self, closed: Tensor | None, fields: Any, damping: Tensor) -> Tensor:
         if closed is not None:
@@ -79,7 +62,5 @@ class LocalStepper:
         arrays_of(sums).launch("step_local", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **addresses})
         return sums
 
-    def path(self) -> Timeline:
-        parts = {name: torch.stack(kept) for name, kept in self.kept.items() if kept}
-        parts["variance"] = equations.variances_from(parts["variance"])
-        return Timeline(fields=self.fields, **parts)
+    def variances(self, summaries: Tensor) -> Tensor:
+        return equations.variances_from(summaries)

@@ -1,0 +1,46 @@
+"""A rollout of a mean and a whole covariance, with members that ride on it."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from ..layers import standard_normals
+from ..rollout import Request
+from ..spectral import matrix_root
+from ..timeline import Timeline
+
+
+class CovarianceStepper(ABC):
+    def __init__(self, history: Timeline, fields: Tensor, request: Request) -> None:
+        assert history.covariance is not None
+        self.fields, self.request, self.kept = fields, request, defaultdict[str, list[Tensor]](list)
+        self.mean, self.covariance = history.mean[-1].contiguous(), history.covariance[-1].contiguous()
+        if request.members:
+            self.z = self._normals(0) @ matrix_root(self.covariance, self.covariance.diagonal(dim1=1, dim2=2).mean())
+
+    def _normals(self, index: int) -> Tensor:
+        return standard_normals(self.mean, self.request.members or 0, self.request.seed, index)
+
+    def move_members(self, step: int, transfer: Tensor, *noises: Tensor) -> None:
+        """z ← G z + Σ₁ ξ₁ + Σ₂ ξ₂. The members take the coefficients of the infinite limit, and have no say in them."""
+        stirred = (self._normals(2 * step + index) @ noise.mT for index, noise in enumerate(noises, 1))
+        self.z = sum(stirred, self.z @ transfer.mT)
+
+    def keep(self, summary: Tensor) -> None:
+        """Record the state that has been reached, with as much of its covariance as `variances` needs."""
+        if len(self.kept["mean"]) in self.request.member_steps:
+            self.kept["members"].append(self.z)
+        if self.request.covariance:
+            self.kept["covariance"].append(self.covariance)
+        self.kept["mean"].append(self.mean)
+        self.kept["variance"].append(summary)
+
+    @abstractmethod
+    def variances(self, summaries: Tensor) -> Tensor:
+        """Those of the sites, then those of the modes."""
+
+    def path(self) -> Timeline:
+        parts = {name: torch.stack(kept) for name, kept in self.kept.items()}
+        return Timeline(fields=self.fields, **parts | {"variance": self.variances(parts["variance"])})
