@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.arrays import Array, Arrays, is_cupy, is_tensor, require_real
 from ..kernels.checks import finite_number, frozen, real_array, warn
 from .axes import Axis, counts_rows, is_labelled, unlabelled
-from .series import TimeSeries
+from .series import TimeSeries, is_series
 from .times import Calendar
 
 
@@ -87,7 +87,7 @@ def sample(name: str, function: Any, t: float, n: int) -> Any:
 
 def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arrays, dtype: str) -> Array:
     """The coefficient as (times, ..., sites), with length 1 along time or sites where it is constant."""
-    if isinstance(value, TimeSeries):
+    if is_series(value):
         result = arrays.convert(name, value.at(times), dtype)
     elif not callable(value):
         result = arrays.convert(name, value, dtype)[None]

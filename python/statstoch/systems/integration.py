@@ -24,7 +24,7 @@ from ..kernels.stepping import Run
 from .axes import as_state, is_labelled
 from .coefficients import sample
 from .noise import STREAM_START, NoisePlace, step_index
-from .series import TimeSeries
+from .series import is_series
 from .system import System, require_system
 
 _FLOATS = {np.dtype(np.float32): "float32", np.dtype(np.float64): "float64"}
@@ -109,7 +109,7 @@ def longest_segment(system: System, t0: float, dt: float, steps: int) -> int:
     groups = 1
     for name in ("forcing", "damping"):
         value = getattr(system, name)
-        if isinstance(value, TimeSeries):
+        if is_series(value):
             # A series that ends too soon is reported before any work is done.
             value.require_cover(t0, t0 + steps * dt)
             value = value.values[0]

@@ -97,6 +97,11 @@ class TimeSeries:
         return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
 
 
+def is_series(value: Any) -> bool:
+    # torch 2.5 cannot trace isinstance on a function.
+    return hasattr(value, "require_cover")
+
+
 def _checked_values(name: str, values: Any, time_dimensions: tuple[str, ...]) -> Array:
     if is_tensor(values):
         require_real(name, values)

@@ -253,7 +253,8 @@ class System(ABC):
 
     def _is_plain(self) -> bool:
         """Whether the forcing and damping are constant numbers or NumPy arrays."""
-        return isinstance(self.forcing, (float, np.ndarray)) and isinstance(self.damping, (float, np.ndarray))
+        plain = (float, np.ndarray)
+        return not self.varies_in_time and isinstance(self.forcing, plain) and isinstance(self.damping, plain)
 
 
 def _is_writable(value: Any) -> bool:
@@ -261,7 +262,7 @@ def _is_writable(value: Any) -> bool:
 
 
 def _read_only(value: Any) -> Any:
-    return frozen(value) if _is_writable(value) else value
+    return frozen(value) if not callable(value) and _is_writable(value) else value
 
 
 def _on_host(value: Any) -> Any:
