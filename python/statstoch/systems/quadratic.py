@@ -1,19 +1,18 @@
 """A user's own system with a quadratic term."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, Self
 
 import numpy as np
 
-from ..kernels.arrays import Array, dtype_name, is_tensor, to_numpy
+from ..kernels.arrays import Array, is_tensor, to_numpy
 from ..kernels.checks import frozen, one_of, real_array, whole_number
 from .basis import Basis
 from .energy import energy_weights_for
+from .probing import terms_of
 from .system import System
 from .terms import LINEAR, coefficient_values, entries_of, kernel_layout, listed_terms, merged
-
-_SINGLE_ROUNDING = 1e-6
 
 
 class QuadraticSystem(System):
@@ -29,7 +28,7 @@ class QuadraticSystem(System):
         basis: "fourier", or an (n, n) matrix with orthonormal columns, such as `Equilibrium.eofs()`. By default
             Fourier under the plain energy, and otherwise the variables themselves.
         energy_weights: B must conserve Σ w u². Give w as (n,) numbers, or "auto" to have it found; states and
-            results stay in your units. With "none" any B is taken, but there can be no surrogate.
+            results stay in your units. With "none" any B is taken, and with "any" w is found if there is one.
 
     Example:
         >>> terms = ([[0, 1, 2], [1, 0, 2], [2, 0, 1]], [2.0, -1.0, -1.0])
@@ -58,12 +57,41 @@ class QuadraticSystem(System):
             _square_matrix("linear", np.zeros((n, n)) if linear is None else linear, n)
         )
         self._layout = kernel_layout(np.vstack([self.indices, np.insert(self._pairs, 2, LINEAR, axis=1)]), n)
-        slack = _SINGLE_ROUNDING if dtype_name(self._given_values) == "float32" else 0.0
-        self.energy_weights = energy_weights_for(energy_weights, self.indices, self.values, n, slack)
+        # Only a damping that is known at once has a say in which energy is found.
+        friction = damping if isinstance(damping, int | float | np.ndarray) and np.shape(damping) in ((), (n,)) else 0.0
+        operator = self.linear - friction * np.eye(n)
+        self.energy_weights = energy_weights_for(
+            energy_weights, self.indices, self.values, _present(self._given_values), operator
+        )
         self.noise = noise_matrix(noise, n)
         self.basis = _basis(basis, n, self.energy_weights)
         self._parameters = None if self._holds_tensors else np.concatenate([self.values, self._given_linear])
         self._set_coefficients(forcing, damping)
+
+    @classmethod
+    def from_function(cls, f: Callable[[np.ndarray], Any], n: int, **options: Any) -> Self:
+        """The system du/dt = f(u), in its own variables. Its `forcing` is f(0), and its energy is found if it has one.
+
+        Args:
+            f: takes one (n,) NumPy state. It is called about 3 n² times, and refused unless it is quadratic.
+            options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
+
+        Example:
+            >>> ss.QuadraticSystem.from_function(lambda u: np.array([1 - u[0] - u[1] ** 2, u[0] * u[1]]), 2).forcing
+            array([1., 0.])
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a function of one state, not {type(f).__name__}.")
+        return cls._from_terms(whole_number("n", n, least=2), *terms_of(f, n), {"energy_weights": "any", **options})
+
+    @classmethod
+    def _from_terms(cls, n: int, indices: np.ndarray, values: np.ndarray, options: dict[str, Any]) -> Self:
+        """Of any order: the index −1 stands for the constant 1."""
+        order = (indices[:, 1:] >= 0).sum(axis=1)
+        forcing, linear = np.bincount(indices[order == 0, 0], values[order == 0], n), np.zeros((n, n))
+        np.add.at(linear, (indices[order == 1, 0], indices[order == 1, 1:].max(axis=1)), values[order == 1])
+        options = {"linear": linear, "forcing": forcing, "energy_weights": "auto", "basis": np.eye(n), **options}
+        return cls(n, (indices[order == 2], values[order == 2]), **options)
 
     @classmethod
     def from_qgs(cls, tensor: Any, **options: Any) -> Self:
@@ -83,12 +111,7 @@ class QuadraticSystem(System):
             raise ValueError("This model has terms of a higher order than 2, as qgs's dynamic temperatures give.")
         # qgs keeps the constant 1 at index 0.
         n, indices, values = sparse.shape[0] - 1, np.asarray(sparse.coords, np.int64).T - 1, np.asarray(sparse.data)
-        indices, values = indices[indices[:, 0] >= 0], values[indices[:, 0] >= 0]
-        order = (indices[:, 1:] >= 0).sum(axis=1)
-        forcing, linear = np.bincount(indices[order == 0, 0], values[order == 0], n), np.zeros((n, n))
-        np.add.at(linear, (indices[order == 1, 0], indices[order == 1, 1:].max(axis=1)), values[order == 1])
-        options = {"linear": linear, "forcing": forcing, "energy_weights": "auto", "basis": np.eye(n), **options}
-        return cls(n, (indices[order == 2], values[order == 2]), **options)
+        return cls._from_terms(n, indices[indices[:, 0] >= 0], values[indices[:, 0] >= 0], options)
 
     @classmethod
     def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
