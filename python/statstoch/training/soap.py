@@ -11,6 +11,8 @@ from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _UPDATES_PER_BASIS = 10
+# The eigenvectors of a longer side would cost more than the rollout, so it stays as it is.
+_LONGEST_SIDE = 450
 
 
 class Soap(torch.optim.Optimizer):
@@ -27,18 +29,26 @@ class Soap(torch.optim.Optimizer):
 
 
 def _direction(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
-    products = {"rows": gradient @ gradient.T, "columns": gradient.T @ gradient}
+    sides = {"rows": gradient, "columns": gradient.T}
     if not state:
-        state |= {name: torch.zeros_like(product) for name, product in products.items()}
+        state |= {
+            name: side.new_zeros(len(side), len(side)) for name, side in sides.items() if len(side) <= _LONGEST_SIDE
+        }
         state |= {"step": torch.zeros(()), "mean": torch.zeros_like(gradient), "square": torch.zeros_like(gradient)}
     count = int(state["step"].add_(1))
-    for name, product in products.items():
-        state[name].lerp_(product, 1 - _MEMORY)
+    for name in sides.keys() & state.keys():
+        state[name].lerp_(sides[name] @ sides[name].T, 1 - _MEMORY)
         if count % _UPDATES_PER_BASIS == 1:
             # Sorted by eigenvalue, the vectors stay in step with the squares that were gathered along them.
             state[f"{name}_basis"] = torch.linalg.eigh(state[name].double())[1].to(gradient.dtype).contiguous()
-    left, right = state["rows_basis"], state["columns_basis"]
-    mean = left.T @ state["mean"].lerp_(gradient, 1 - _MOMENTUM) @ right / (1 - _MOMENTUM**count)
-    square = state["square"].lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY) / (1 - _MEMORY**count)
+
+    def turned(matrix: Tensor, back: bool = False) -> Tensor:
+        if (left := state.get("rows_basis")) is not None:
+            matrix = (left if back else left.T) @ matrix
+        right = state.get("columns_basis")
+        return matrix if right is None else matrix @ (right.T if back else right)
+
+    mean = turned(state["mean"].lerp_(gradient, 1 - _MOMENTUM)) / (1 - _MOMENTUM**count)
+    square = state["square"].lerp_(turned(gradient).square(), 1 - _MEMORY) / (1 - _MEMORY**count)
     # After a change of basis the mean can exceed the squares' root, which Adam's never does by much.
-    return left @ (mean / (square.sqrt() + 1e-12)).clamp(-1, 1) @ right.T
+    return turned((mean / (square.sqrt() + 1e-12)).clamp(-1, 1), back=True)
