@@ -12,8 +12,9 @@ from ..timeline import Timeline
 
 
 class CovarianceFrame(Frame):
-    # Of the squares in the energy.
-    weights: Tensor | float = 1.0
+    def weights(self) -> Tensor | float:
+        """Of the squares in the energy."""
+        return 1.0
 
     def modes(self, system: System) -> tuple[Basis, Sequence[int], Sequence[int]]:
         return system.basis, range(system.basis.size), range(system.basis.size)
@@ -23,7 +24,7 @@ class CovarianceFrame(Frame):
         mean = path.mean.transpose(0, 1)
         sites, modes = path.variance.transpose(0, 1).clamp(min=0).tensor_split([mean.shape[-1]], -1)
         variables = {"mean_field": mean, "mode_variance": modes, "site_variance": sites}
-        variables["energy"] = ((mean.square() + sites) * self.weights).sum(-1) / 2
+        variables["energy"] = ((mean.square() + sites) * self.weights()).sum(-1) / 2
         if path.covariance is not None:
             variables["covariance"] = (path.covariance + path.covariance.mT).transpose(0, 1) / 2
         if path.members is not None:
