@@ -174,6 +174,11 @@ def as_cases(
     return dataset
 
 
+def ensemble_size(attributes: Mapping[str, Any], unknown: float = np.inf) -> float:
+    members = attributes.get("members")
+    return float(members) if isinstance(members, int | np.integer) else unknown
+
+
 def _same_times(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.abs(first - second).max() <= time_tolerance(first, second)
 

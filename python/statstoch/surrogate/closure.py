@@ -1,4 +1,4 @@
-"""What training and forecasting ask of a closure: its network, and three helpers with a job each."""
+"""What training and forecasting ask of a closure: its network, and helpers with a job each."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -73,6 +73,16 @@ class Loss(Protocol):
         """The loss of each batch entry."""
 
 
+class Errors(Protocol):
+    """What a forecast knows of itself. `members` is the size of the ensemble that the statistics are of."""
+
+    def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
+        """To held-out runs."""
+
+    def __call__(self, history: Timeline, path: Timeline, members: float) -> dict[str, Tensor]:
+        """Further variables of the forecast's dataset."""
+
+
 class Closure(nn.Module, ABC):
     """A network, and the stepper of the equations that it closes."""
 
@@ -83,12 +93,15 @@ class Closure(nn.Module, ABC):
     usual_training: ClassVar[Mapping[str, Any]] = {}
     # Steps between two evaluations of the network.
     stride = 1
+    # Updates of the weights between two looks at `growth`.
+    updates_per_growth = 1
     # Whether it carries the whole covariance. Its loss then needs that, and members serve only to be returned.
     keeps_covariance = False
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__()
         self.equilibrium, self.settings = equilibrium, settings
+        self.errors: Errors | None = None
 
     def prepare(self, timeline: Timeline) -> Timeline:
         """Add to true statistics whatever else `begin` reads."""

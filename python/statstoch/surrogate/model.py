@@ -14,7 +14,7 @@ from ..disk.access import PathLike, reading
 from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
 from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, whole_number
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import sample_indices, sample_times, statistics_dataset
+from ..statistics.schema import ensemble_size, sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
 from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
@@ -48,6 +48,8 @@ class TensorForecast:
     states: Tensor | None = None
     site_variance: Tensor | None = None
     energy: Tensor | None = None
+    mean_field_error: Tensor | None = None
+    site_variance_error: Tensor | None = None
 
 
 class Surrogate:
@@ -185,7 +187,8 @@ class Surrogate:
         used = ranges_of(closure.scope.quantities(mean[span], variance[span], on_host(compact(fields))))
         warn_outside(self.training_range, used, closure.scope.advice)
         closure.scope.check_forecast(cases, mean, variance)
-        return closure.frame.variables(path, request)
+        errors = closure.errors(past, path, ensemble_size(cases.attributes)) if closure.errors else {}
+        return closure.frame.variables(path, request) | errors
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors file, atomically."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -27,7 +27,7 @@ class Memory(ABC):
     """A closure's network during one rollout."""
 
     @abstractmethod
-    def __call__(self, step: int, seen: Tensor) -> Tensor:
+    def __call__(self, step: int, seen: Any) -> Any:
         """What closes the equations for the next `stride` steps, from what the stepper shows of the state."""
 
     def misses(self, truth: Timeline) -> dict[str, Tensor]:
@@ -39,9 +39,9 @@ class Stepper(Protocol):
     """The equations during one rollout."""
 
     @property
-    def seen(self) -> Tensor: ...
+    def seen(self) -> Any: ...
 
-    def advance(self, step: int, closed: Tensor) -> None: ...
+    def advance(self, step: int, closed: Any) -> None: ...
 
     def path(self) -> Timeline:
         """The start and the state after every step."""

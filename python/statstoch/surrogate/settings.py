@@ -12,6 +12,7 @@ CLOSURES = {
     "anchored": "AnchoredClosure",
     "paper": "PaperClosure",
     "local": "LocalClosure",
+    "matrix": "MatrixClosure",
 }
 CHOICES: dict[str, Iterable[str]] = {
     "closure": CLOSURES,
@@ -34,7 +35,8 @@ class ModelSettings:
 
     Attributes:
         closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's; "local" resolves all of
-            a Lorenz-96 ring of any length, and reads only `dt`, `hidden` and `channels` of these.
+            a Lorenz-96 ring of any length, and reads only `dt`, `hidden` and `channels` of these; "matrix"
+            resolves all of a quadratic system of up to 64 variables, and reads only `dt` and `hidden`.
         mean_modes, modes: the resolved modes of the mean and of the fluctuations.
         dt: the model's step, and the spacing of its data.
         hidden: units in each LSTM.

@@ -19,7 +19,7 @@ from ..disk.access import PathLike
 from ..kernels.arrays import torch_device
 from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import Statistics
+from ..statistics.schema import Statistics, ensemble_size
 from ..statistics.tasks import fingerprint
 from ..surrogate.closure import Closure, Loss, roll_out
 from ..surrogate.coverage import ranges_of
@@ -94,16 +94,25 @@ def update(
 
 
 @torch.no_grad()
-def validation_errors(closure: Closure, loss: Loss, runs: Timeline) -> dict[str, float]:
-    """Response errors of forecasts from the earliest possible start to the end of each run."""
+def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: float) -> dict[str, float]:
+    """Response errors of forecasts from the earliest possible start to the end of each run.
+
+    The errors that the closure states are fitted to them too, so that any weights that are kept have their own.
+    """
     past = closure.settings.history_steps
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
     history, truth = runs.window(every, 0 * every, past), runs.window(every, 0 * every + past, len(runs.fields) - past)
-    try:
+
+    def forecast(start: Timeline) -> Timeline:
         request = Request(covariance=closure.keeps_covariance)
-        path = roll_out(closure, closure.begin(history, truth.fields), history, truth.fields, request)
+        return roll_out(closure, closure.begin(start, truth.fields), start, truth.fields, request)
+
+    try:
+        path = forecast(history)
     except BlowUpError:
         return dict.fromkeys(loss.names, math.inf)
+    if closure.errors:
+        closure.errors.fit(lambda start: path if start is history else forecast(start), history, truth, members)
     errors = (loss.terms(path, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
     return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
 
@@ -211,11 +220,13 @@ def train(
                 raise error from cause
             state.log.append(entry)
             if (epoch + 1) % settings.validate_every == 0 or epoch + 1 == settings.epochs:
-                errors = validation_errors(closure, loss, checks)
+                errors = validation_errors(closure, loss, checks, ensemble_size(held_out.attrs))
                 entry |= {f"validation_{name}": value for name, value in errors.items()}
                 bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
                 score = sum(errors.values())
-                if settings.stabilize and (growth := closure.growth()) is not None:
+                with torch.no_grad():
+                    growth = closure.growth() if settings.stabilize else None
+                if growth is not None:
                     entry["growth"] = growth.item()
                     score += 0 if growth < 0 else _UNSTABLE
                 if score <= state.best_error:
@@ -250,6 +261,7 @@ def _train_epoch(
     for index, (done, batch) in enumerate(epoch_batches(data, closure.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
         seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
-        for name, value in update(closure, optimizer, loss, settings, batch, seed, stabilize).items():
+        with_growth = stabilize and index % closure.updates_per_growth == 0
+        for name, value in update(closure, optimizer, loss, settings, batch, seed, with_growth).items():
             measured[name].append(value)
     return {name: sum(values) / len(values) for name, values in measured.items()}

@@ -50,8 +50,8 @@ def _rate_matrices(fluctuations: Coordinates) -> np.ndarray:
 def require_energy(system: System) -> None:
     if not system.has_energy:
         raise ValueError(
-            "This system conserves no energy, on which a surrogate's equations and its bound rest. "
-            "It can be integrated and simulated only."
+            "This system conserves no energy, on which the reduced equations and their bound rest. "
+            "The matrix closure needs none, and serves up to 64 variables."
         )
 
 

@@ -11,6 +11,7 @@ import scipy.special
 
 from ...kernels.arrays import to_numpy
 from ...statistics.equilibrium import Equilibrium
+from ...statistics.schema import ensemble_size
 from ..settings import ModelSettings
 from ..timeline import Cases
 
@@ -117,8 +118,7 @@ def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> 
 
 
 def left_out(steady: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
-    members = history.attributes.get("members")
-    members = float(members) if isinstance(members, int | np.integer) else _ORDINARY_MEMBERS
+    members = ensemble_size(history.attributes, _ORDINARY_MEMBERS)
     start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
     # Under torch.vmap, the first slice stands for all.
     start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}

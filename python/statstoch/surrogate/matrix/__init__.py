@@ -1,0 +1,1 @@
+"""The matrix closure, of any quadratic system with a few dozen variables."""

@@ -1,0 +1,112 @@
+"""The exact equations of a quadratic system's mean and covariance, whitened and in units of the model's step.
+
+In x = C_eq^(−1/2) (u − m_eq), the equilibrium has the mean 0 and the covariance I, whatever the user's units.
+"""
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor, nn
+
+from ...statistics.equilibrium import Equilibrium
+from ...statistics.flux import steady_flux
+from ...systems.system import System
+from ..layers import register_constants
+from ..timeline import compact
+
+MOST_VARIABLES = 64
+# Single precision tells no smaller eigenvalue of the correlations, and no smaller spread beside its mean.
+_LEAST_EIGENVALUE, _LEAST_SPREAD = 1e-5, 1e-5
+# The discrete step misses the energy equation a little, which must not count as leaving its bound.
+_RADIUS_MARGIN = 1.1
+
+
+def require_small(system: System) -> None:
+    if system.n != system.sites or system.n > MOST_VARIABLES:
+        raise ValueError(
+            f"The matrix closure resolves every variable, and up to {MOST_VARIABLES} of them, so it cannot serve "
+            f"{system}. Use closure='anchored'."
+        )
+
+
+def roots_of(steady: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix from x to u − m_eq, and its inverse. Each x_i stays as near to u_i as it can."""
+    spread = np.sqrt(steady.covariance.diagonal().clip(0))
+    spread = np.maximum(spread, _LEAST_SPREAD * np.abs(steady.mean_field))
+    # A variable that rests at zero has no size of its own.
+    spread = np.where(spread > 1e-15 * spread.max(), spread, _LEAST_SPREAD * spread.max())
+    values, vectors = np.linalg.eigh(steady.covariance / np.outer(spread, spread))
+    roots = np.sqrt(values.clip(_LEAST_EIGENVALUE))
+    return spread[:, None] * (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T / spread
+
+
+class MatrixEquations(nn.Module):
+    colouring: Tensor
+    whitening: Tensor
+    steady_mean: Tensor
+    steady_fields: Tensor
+    steady_variances: Tensor  # of the sites, then of the modes
+    to_variances: Tensor  # from a flattened covariance to those, over their steady values
+    identity: Tensor
+    quadratic: Tensor  # B_ijk, symmetric in j and k
+    operator: Tensor  # A(0)
+    source: Tensor  # σσᵀ
+    steady_flux: Tensor
+    half_step: Tensor  # from x beside a constant tendency to x half a step later
+    whole_step: Tensor
+    energy_weights: Tensor
+
+    def __init__(self, steady: Equilibrium, dt: float) -> None:
+        super().__init__()
+        system, (colouring, whitening), n = steady.system, roots_of(steady), steady.system.n
+        self.dt, self.system = dt, system
+        products = dt * system.bilinear(colouring.T[:, None], colouring.T[None]) @ whitening.T
+        operator = dt * whitening @ system.jacobian(steady.mean_field) @ colouring
+        noise, modes = whitening @ system.noise_amplitudes(), system.basis.coordinates(range(system.basis.size))
+        of_sites, of_modes = (np.einsum("ia,ib->abi", rows, rows) for rows in (colouring, modes.analysis @ colouring))
+        to_variances = np.concatenate([of_sites, of_modes @ modes.membership], -1)
+        variances = to_variances.trace()
+        # The exponential of this holds exp(A) beside its integral over the step.
+        driven = np.block([[operator, np.eye(n)], [np.zeros((n, 2 * n))]])
+        constants = {
+            "colouring": colouring,
+            "whitening": whitening,
+            "steady_mean": steady.mean_field,
+            "steady_fields": system.fields([0.0])[0],
+            "steady_variances": variances,
+            "to_variances": to_variances.reshape(n * n, -1) / variances,
+            "identity": np.eye(n),
+            "quadratic": (products + products.swapaxes(0, 1)).transpose(2, 0, 1) / 2,
+            "operator": operator,
+            "source": dt * noise @ noise.T,
+            "steady_flux": dt * whitening @ steady_flux(system, steady.mean_field, steady.covariance) @ whitening.T,
+            "half_step": scipy.linalg.expm(driven / 2)[:n].T,
+            "whole_step": scipy.linalg.expm(driven)[:n].T,
+            "energy_weights": system.basis.site_weights,
+        }
+        register_constants(self, constants)
+
+    def whitened(self, matrix: Tensor) -> Tensor:
+        return self.whitening @ matrix @ self.whitening.T
+
+    def standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """A timeline's mean and variance as those of the user's variables, each in units of its steady one."""
+        return mean @ (self.colouring.T / self.colouring.norm(dim=1)), variance[..., : mean.shape[-1]]
+
+    def drives(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """What changes of forcing and damping add to the tendency at x = 0, and the change of damping itself."""
+        forcing, damping = (self.dt * (compact(fields) - self.steady_fields)).unbind(2)
+        push = (forcing - damping * self.steady_mean) @ self.whitening.T
+        return push.expand(*fields.shape[:2], -1), damping.expand(*fields.shape[:2], -1)
+
+    def energy_radius(self, fields: Tensor) -> Tensor | None:
+        """That of the system itself, whose Σ w u² obeys dr²/dt ≤ −2δ r² + 2 |f| r + Σ w σ²."""
+        if not self.system.has_energy:
+            return None
+        forcing, damping = compact(fields).unbind(2)
+        roots, noise = self.energy_weights.sqrt(), (self.system.noise_amplitudes() ** 2).sum(1)
+        linear = roots * fields.new_tensor(self.system.apply_linear(np.eye(self.system.n))) / roots[:, None]
+        least = torch.diag_embed(damping.amin(0).expand(-1, len(roots))) - (linear + linear.T) / 2
+        dissipation, push = torch.linalg.eigvalsh(least)[:, 0], (forcing * roots).norm(dim=-1).amax(0)
+        reach = (push**2 + 2 * dissipation * (self.energy_weights @ fields.new_tensor(noise))).sqrt()
+        return (_RADIUS_MARGIN * (push + reach) / (2 * dissipation)).where(dissipation > 0, torch.inf)

@@ -1,0 +1,27 @@
+"""The matrix closure's loss, in units of the equilibrium's spread."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ..covariance.loss import CovarianceLoss
+from ..timeline import Timeline
+
+
+class MatrixLoss(CovarianceLoss):
+    closure: Any
+    # The variables' own means and variances are what users ask for; the covariance keeps their causes right.
+    weights: ClassVar = {"mean": 1.0, "site_variance": 1.0, "covariance": 0.7}
+    least_response = 0.05
+
+    def misses_of(self, forecast: Timeline, truth: Timeline) -> tuple[Tensor, ...]:
+        assert forecast.covariance is not None and truth.covariance is not None
+        mean, variance = self.closure.equations.standardised(
+            forecast.mean - truth.mean, forecast.variance - truth.variance
+        )
+        return mean, variance, (forecast.covariance - truth.covariance).flatten(2)
+
+    def at_rest(self, truth: Timeline) -> Timeline:
+        return Timeline(
+            truth.mean.new_zeros(()), truth.mean.new_ones(()), truth.fields, self.closure.equations.identity
+        )

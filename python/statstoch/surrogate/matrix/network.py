@@ -1,0 +1,168 @@
+"""The matrix closure: a recurrent network gives the damping and the noise of a small system as full matrices.
+
+It sees departures from equilibrium and has no bias on any path to its outputs, so the equilibrium stands still.
+"""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from ...statistics.equilibrium import Equilibrium
+from ..closure import Closure, roll_out
+from ..rollout import Memory, Request, Stepper
+from ..settings import ModelSettings
+from ..spectral import matrix_root
+from ..timeline import Timeline
+from .eddies import Eddies, eddy_terms
+from .equations import MatrixEquations
+from .errors import MatrixErrors
+from .frame import MatrixFrame
+from .loss import MatrixLoss
+from .scope import MatrixScope
+from .stepper import Closed, MatrixStepper
+
+# The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
+_EDDY_STRIDE, MOST_WITH_EDDIES = 2, 32
+_SUMMARY = _FEATURES = 48
+_FEATURE_LIMIT, _GAINS = 4.0, 3
+# In a step. The first is added to the damping of an untrained closure.
+_FIRST_DAMPING = 0.04
+# Keeps the start's flux finite, as a damping, where its covariance has low rank.
+_RIDGE = 0.3
+_NUDGE, _PROBES, _PROBE_STEPS = 0.01, 4, 150
+
+
+class MatrixClosure(Closure):
+    frame: MatrixFrame
+    errors: MatrixErrors
+    state_scale: Tensor
+
+    keeps_covariance, loss_kind, updates_per_growth = True, MatrixLoss, 32
+    usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 3e-3, "first_rollout": 8}
+    usual_training |= {"late_starts": 0, "validate_every": 2}
+
+    def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
+        super().__init__(equilibrium, settings)
+        self.scope = MatrixScope(equilibrium)
+        self.equations = equations = MatrixEquations(equilibrium, settings.dt)
+        self.frame = MatrixFrame(equations)
+        self.errors = MatrixErrors(self.frame)
+        n, hidden = equilibrium.system.n, settings.hidden
+        self.eddies = Eddies(equations) if n <= MOST_WITH_EDDIES else None
+        inputs = 2 * n + _SUMMARY
+        self.summary, self.flux_summary = (nn.Linear(n * n, _SUMMARY, bias=False) for _ in range(2))
+        self.first_memory = nn.Linear(inputs + _SUMMARY + 1, hidden + 1, bias=False)
+        self.cell = nn.Linear(inputs + hidden, 3 * hidden, bias=False)
+        self.gate_bias = nn.Parameter(torch.zeros(hidden))
+        # Memories start with lengths from one step to about twenty.
+        self.rate_bias = nn.Parameter(torch.linspace(-3, 1, hidden))
+        self.mixing = nn.Linear(inputs + 2 * hidden, hidden + _FEATURES, bias=False)
+        self.to_matrices = nn.Parameter(torch.zeros(2 * n * n, _FEATURES))
+        self.to_vectors = nn.Parameter(torch.zeros(n + _GAINS, _FEATURES))
+        # Logits of the share of the start's flux, and of the eddy terms, that a step keeps.
+        self.flux_fading, self.drift_fading = (nn.Parameter(torch.zeros(n, n)) for _ in range(2))
+        self.noise_fading = nn.Parameter(torch.zeros(1))
+        self.turning, self.noise_root = map(nn.Parameter, self._first_anchor())
+        self.register_buffer("state_scale", torch.ones(3))
+
+    @torch.no_grad()
+    def _first_anchor(self) -> tuple[Tensor, Tensor]:
+        """The system's own operator, with as much noise as balances the directions that it damps."""
+        equations = self.equations
+        drift, source = equations.operator, equations.source
+        if self.eddies:
+            of_drift, of_source = eddy_terms(*self.eddies.tensors(equations), equations.identity)
+            drift, source = drift + of_drift[0], source + of_source[0]
+        root = matrix_root(2 * _FIRST_DAMPING * equations.identity - drift - drift.T - source, drift.new_ones(()))
+        return (drift - drift.T) / 4, root + _FIRST_DAMPING**0.5 / 2 * equations.identity
+
+    def calibrate(self, runs: Timeline) -> None:
+        assert runs.covariance is not None
+        departures = (runs.mean, runs.covariance[::4] - self.equations.identity, self.equations.drives(runs.fields)[1])
+        sizes = torch.stack([part.square().mean().sqrt() for part in departures])
+        self.state_scale.copy_(sizes.where(sizes > 1e-6, 1.0))
+        self.errors.set_range(runs)
+
+    def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "MatrixMemory":
+        return MatrixMemory(self, history, fields)
+
+    def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
+        return MatrixStepper(self.equations, history, fields, request)
+
+    def energy_radius(self, fields: Tensor) -> Tensor | None:
+        return self.equations.energy_radius(fields)
+
+    def growth(self) -> Tensor:
+        """Of a few small departures, followed until the slowest stands out. A Jacobian would have n⁴ entries."""
+        equations, n = self.equations, len(self.equations.identity)
+        nudges = torch.randn(1, _PROBES, n + 1, n, generator=torch.Generator().manual_seed(0)).to(equations.identity)
+        mean, change = _NUDGE * nudges[:, :, 0], _NUDGE / n**0.5 * nudges[:, :, 1:]
+        fields = equations.steady_fields.expand(2 * _PROBE_STEPS, _PROBES, -1, -1)
+        start = Timeline(mean, mean, fields[:0], equations.identity + (change + change.mT) / 2)
+        start = replace(start, start_flux=0 * change, knows_flux=0 * mean[..., 0])
+        path = roll_out(self, self.begin(start, fields), start, fields, Request())
+        sizes = torch.cat([path.mean, path.variance - 1], -1)[::_PROBE_STEPS].flatten(1).norm(dim=1)
+        # What has fallen to the level of rounding counts as falling still, and what has saturated as growing still.
+        return (sizes[2] / (sizes[1] + 0.01 * sizes[0]).minimum(sizes[0]) + 1e-9).log() / _PROBE_STEPS
+
+
+class MatrixMemory(Memory):
+    def __init__(self, closure: MatrixClosure, history: Timeline, fields: Tensor) -> None:
+        assert history.covariance is not None
+        self.closure, equations = closure, closure.equations
+        mean, covariance, self.identity = history.mean[-1], history.covariance[-1], equations.identity
+        n, hidden = len(self.identity), closure.settings.hidden
+        self.summary = closure.summary.weight.T / closure.state_scale[1]
+        self.to_matrices, self.to_vectors = closure.to_matrices.T * (0.2 / n**0.5), closure.to_vectors.T
+        self.dampings = (equations.drives(fields)[1] / closure.state_scale[2]).unbind()
+        self.widths, self.n = [hidden, _FEATURES], n
+
+        self.eddies = closure.eddies and closure.eddies.tensors(equations)
+        eddy_drift, eddy_noise = eddy_terms(*self.eddies, self.identity) if self.eddies else (0.0, 0.0)
+        steady_noise = equations.source + closure.noise_root @ closure.noise_root.T + eddy_noise
+        self.anchor = closure.turning - closure.turning.T - steady_noise / 2 - eddy_drift
+
+        flux = closure.frame.unexpected_flux(history)
+        along = (flux * equations.steady_flux).sum((1, 2)) / (equations.steady_flux.square().sum() + 1e-12)
+        known = [
+            self._inputs(mean, covariance, 0 * mean),
+            closure.flux_summary(flux.flatten(1)) * n**0.5,
+            along[:, None],
+        ]
+        self.memory, kept = closure.first_memory(torch.cat(known, 1)).tanh().split([hidden, 1], 1)
+        self.flux = (1 + _RIDGE) / 2 * torch.linalg.solve(covariance + _RIDGE * self.identity, flux).mT
+        self.flux_fading = (closure.flux_fading + 0.5).sigmoid()
+        if self.eddies:
+            self.latest = eddy_terms(*self.eddies, covariance)
+            self.drift, self.noise = ((1 + kept[..., None] / 2) * term for term in self.latest)
+            self.drift_rate, self.noise_rate = (-closure.drift_fading).sigmoid(), (-closure.noise_fading).sigmoid()
+
+    def _inputs(self, mean: Tensor, covariance: Tensor, damping: Tensor) -> Tensor:
+        summary = (covariance - self.identity).flatten(1) @ self.summary
+        return torch.cat([mean / self.closure.state_scale[0], summary, damping], 1)
+
+    def __call__(self, step: int, seen: tuple[Tensor, Tensor]) -> Closed:
+        closure, n = self.closure, self.n
+        known = torch.cat([self._inputs(*seen, self.dampings[step]), self.memory], 1)
+        gate, value, rate = closure.cell(known).chunk(3, 1)
+        mixed = closure.mixing(torch.cat([known, silu(gate + closure.gate_bias) * value], 1))
+        target, features = mixed.split(self.widths, 1)
+        self.memory = self.memory.lerp(target.tanh(), (rate + closure.rate_bias).sigmoid())
+        features = (features / _FEATURE_LIMIT).tanh() * _FEATURE_LIMIT
+        change, root_change = (features @ self.to_matrices).view(-1, 2, n, n).unbind(1)
+        theta, gains = (features @ self.to_vectors).split([n, _GAINS], 1)
+        of_flux, of_drift, of_noise = (2 * gains.sigmoid())[..., None, None].unbind(1)
+
+        root, self.flux = closure.noise_root + root_change, self.flux * self.flux_fading
+        drift = torch.addcmul(self.anchor + change, of_flux, self.flux)
+        source = torch.baddbmm(closure.equations.source, root, root.mT)
+        if self.eddies:
+            if step and step % _EDDY_STRIDE == 0:
+                self.latest = eddy_terms(*self.eddies, seen[1])
+            self.drift = self.drift.lerp(self.latest[0], self.drift_rate)
+            self.noise = self.noise.lerp(self.latest[1], self.noise_rate)
+            drift, source = torch.addcmul(drift, of_drift, self.drift), torch.addcmul(source, of_noise, self.noise)
+        return Closed(drift, source, 0.02 * theta)
