@@ -52,7 +52,7 @@ def report(name, model, system, dt, truth, forecast, count=1, **scoring):
     print(f"{name}: {1e3 * seconds['forecast']:.3g} ms")
     floor = sampling_floor(truth, steady, model.settings.modes, model.settings.mean_modes, **scoring)
     for kind, error in ss.response_error(forecast, truth, steady, **scoring).items():
-        members = members_of_equal_error(truth, error, floor[kind])
+        members = members_of_equal_error(truth.attrs["members"], error, floor[kind])
         saving = count * members / TIMED_MEMBERS * seconds["Monte Carlo"] / seconds["forecast"]
         print(f"  {kind}: {error:.1%}, as {members:,.0f} members; {saving:.3g}x cheaper")
 

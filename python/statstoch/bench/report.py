@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from ..evaluation.plotting import add_legend, grid
-from ..evaluation.scoring import format_table
+from ..experiments.verdict import format_table
 from ..kernels.arrays import libraries_on
 from ..kernels.backend import backend_info
 from ..kernels.checks import describe_size

@@ -9,10 +9,10 @@ import xarray as xr
 
 from ..disk.access import require_writable
 from ..evaluation.plotting import by_variable, overview, save_figure, space_time
-from ..evaluation.scoring import format_table
 from ..experiments.config import Configuration, load_preset
-from ..experiments.learning import learn, summary
+from ..experiments.learning import learn
 from ..experiments.pipeline import reference_equilibrium, train_configured
+from ..experiments.verdict import format_table, verdict
 from ..experiments.workplace import Workplace
 from ..files.ensembles import load_ensemble
 from ..kernels.checks import apart, one_of
@@ -113,7 +113,7 @@ def train(arguments: Namespace) -> None:
         ]
         print(f"Kept epoch {model.record['best_epoch']}; its errors on the held-out runs: {', '.join(errors)}.")
     elif not place.progress:
-        print(summary(model.record))
+        print(verdict(model.record["families"]))
     print(f"Wrote {output}. The folder {place.folder} is needed only to resume, and may be deleted.")
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import xarray as xr
 
 from ..experiments.hindcasts import hindcast
+from ..experiments.verdict import format_table
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import response_error, sampling_floor
 from ..surrogate.model import Surrogate
-from .scoring import format_table
 from .suites import RING_DURATION, RING_SEED, ring_families
 
 _SMALL_ENSEMBLE = 1000

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..experiments.hindcasts import hindcast
 from ..experiments.ranges import Span, draw_scenarios
+from ..experiments.verdict import format_table
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import hold_last_value, response_error, sampling_floor
@@ -71,13 +72,6 @@ def score_random(model: Surrogate, members: int, place: Workplace) -> tuple[Scor
     floor = sampling_floor(truth.sel(time=forecast.time), steady, settings.modes, settings.mean_modes)
     scores = {"surrogate": response_error(forecast, truth, steady), f"noise of the truth, {members:,} members": floor}
     return scores, truth, forecast
-
-
-def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned text that is also Markdown."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def format_scores(title: str, scores: Scores) -> str:

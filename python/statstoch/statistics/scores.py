@@ -123,9 +123,9 @@ def sampling_floor(
     return response_error(offset, truth, equilibrium, modes=modes, mean_modes=mean_modes, **options)
 
 
-def members_of_equal_error(truth: xr.Dataset, error: Any, floor: Any) -> Any:
-    """Monte Carlo's error falls as the root of its members, and is `floor` with those of the truth."""
-    return truth.attrs["members"] * (floor / error) ** 2
+def members_of_equal_error(members: int, error: float, floor: float) -> float:
+    """Monte Carlo's error falls as the root of its members, and is `floor` with these."""
+    return members * (floor / max(error, 1e-300)) ** 2
 
 
 def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) -> tuple[np.ndarray, np.ndarray]:

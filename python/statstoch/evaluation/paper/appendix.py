@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...experiments.protocols import protocol_scenarios
+from ...experiments.verdict import format_table
 from ...statistics.equilibrium import Equilibrium
 from ...surrogate.settings import ModelSettings
 from ...training.trajectories import fit_trajectories, forecast_trajectories, sample_trajectories
 from ..plotting import FORECAST, TRUTH, add_legend, grid
-from ..scoring import format_table
 
 _LEADS = (0.1, 0.3, 0.5, 1.0, 1.5)
 

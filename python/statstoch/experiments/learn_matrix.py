@@ -1,0 +1,170 @@
+"""How `learn` makes a model with the matrix closure."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.checks import BlowUpError
+from ..statistics.equilibrium import Equilibrium
+from ..statistics.schema import sample_times
+from ..statistics.sweeps import Scenario
+from ..surrogate.matrix.equations import roots_of
+from ..surrogate.matrix.network import MOST_WITH_EDDIES
+from ..surrogate.model import Surrogate
+from ..surrogate.settings import ModelSettings
+from ..systems.series import TimeSeries
+from ..training.loop import train
+from ..training.settings import TrainingSettings
+from .budget import Budget
+from .protocols import random_signal
+from .trials import STEPS, lone_spreads, run_trials, score_trials
+from .verdict import judge_trials
+
+_SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.5}
+# The step times the rate at which a typical variable changes.
+_STEP_TIMES_RATE = 0.3
+_RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 8, 32, 8, 2**20
+# So many runs share the spin-up of one sample.
+_RUNS_PER_SAMPLE = 32
+# The covariances of all runs take up to this many numbers.
+_MOST_ENTRIES = 1e8
+# If a run blows up, all are made again with these factors on the step and on the size of the perturbations.
+_ATTEMPTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 0.5), (0.25, 0.2))
+
+
+def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
+    n, (dt, steps) = steady.system.n, timing(steady)
+    cost = _operations_of_a_run(steady, dt, steps)
+    count = math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS)
+    count = _BATCH * round(np.clip(min(count, _MOST_ENTRIES / steps / n**2), *_RUNS) / _BATCH)
+    steady, runs, held_out = _simulated(steady, budget, dt, steps, count)
+
+    seconds = _SHARES["training"] * 60 * budget.minutes
+    epochs = max(2, round(seconds / _seconds_of_an_update(n, steps) / (count / _BATCH)))
+    budget.tell(f"Training the matrix closure for {epochs} epochs, with dt = {dt:g}.")
+    every = range(steady.system.basis.size)
+    settings = ModelSettings("matrix", every, every, dt, hidden=96)
+    training = replace(
+        TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 8), seed=budget.seed
+    )
+    model = train(runs, steady, settings, training, validation=held_out, **budget.place.training)
+
+    members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(steady, dt, STEPS, 12), _MOST_MEMBERS)
+    budget.tell(f"Trying it on unseen cases of {members:,} members.")
+    trials = run_trials(model, members, budget.place, 2 * budget.seed + 1)
+    pooled, kinds = score_trials(steady, *trials.values()), ("mean", "variance")
+    model.record |= {"scenarios": {"duration": dt * steps}, "families": judge_trials(model, trials)}
+    model.record["held_out"] = {kind: math.hypot(pooled[kind], pooled[f"{kind}_noise"]) for kind in kinds}
+    model.record["noise_floor"] = {kind: pooled[f"{kind}_noise"] for kind in kinds}
+    return model
+
+
+def timing(steady: Equilibrium) -> tuple[float, int]:
+    """The model's step, and the steps of a run."""
+    spread = np.linalg.norm(roots_of(steady)[0], axis=1)
+    rates = steady.system.tendency(steady.sample(256)).std(0) / spread
+    # Variables that hold little of the energy are often enslaved, and fast for that reason alone.
+    order, energy = np.argsort(rates), steady.system.basis.site_weights * spread**2
+    shares = energy[order] / energy.sum() + (1 / len(energy) if steady.system.has_energy else 1e9)
+    rate = max(rates[order][np.searchsorted(np.cumsum(shares), shares.sum() / 2)], 1 / steady.spin_up)
+    # Round durations are whole multiples of these.
+    power = math.floor(math.log10(_STEP_TIMES_RATE / rate))
+    dt = min(
+        (float(f"{d}e{power}") for d in (1, 2.5, 5, 10)), key=lambda dt: abs(math.log(dt * rate / _STEP_TIMES_RATE))
+    )
+    return dt, int(np.clip(10 * round(steady.spin_up / dt / 40), STEPS, 80))
+
+
+def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
+    """For one member: its steps, its share of a spin-up, its samples, and the drawing of its start and its flux."""
+    n, taken = steady.system.n, steps * math.ceil(dt / steady.dt - 1e-9) + steady.spin_up / steady.dt / sharing
+    return (taken + 20) * steady.system.operations + steps * (n + 30) * n + 2000 * n
+
+
+def _seconds_of_an_update(n: int, steps: int) -> float:
+    """On an ordinary processor, for the average rollout."""
+    return 0.02 + 0.6 * steps * (1.4e-3 + 1.5e-6 * n**2 + 4e-8 * n**3 + 6e-9 * n**4 * (n <= MOST_WITH_EDDIES))
+
+
+def _simulated(
+    steady: Equilibrium, budget: Budget, dt: float, steps: int, count: int
+) -> tuple[Equilibrium, xr.Dataset, xr.Dataset]:
+    """Runs to train on, and runs that pick the weights and calibrate their errors. The step may have been shortened."""
+
+    def simulate(steady: Equilibrium, reach: float, runs: int, share: str, stream: int) -> xr.Dataset:
+        members = budget.members(_SHARES[share], runs * _operations_of_a_run(steady, dt, steps), _MOST_MEMBERS)
+        budget.tell(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
+        rng = np.random.default_rng([budget.seed, 3, stream])
+        scenarios = _scenarios(steady, budget, runs, sample_times(0, dt, steps + 1), reach, rng)
+        options = {"longest_dt": steady.dt, "sample_dt": dt, "covariance": True, "share": _RUNS_PER_SAMPLE}
+        return budget.place.sweep(steady, scenarios, members, dt * steps, 4 * budget.seed + stream, **options)
+
+    for shorter, reach in _ATTEMPTS:
+        own = replace(steady, dt=steady.dt * shorter)
+        try:
+            runs = simulate(own, reach, count, "runs", 0)
+            return own, runs, simulate(own, reach, max(_BATCH, round(count * _HELD_OUT_SHARE)), "held out", 1)
+        except BlowUpError as error:
+            cause = error
+    raise BlowUpError(f"The system blows up near its equilibrium, so no surrogate can be made of it. {cause}")
+
+
+def _scenarios(
+    steady: Equilibrium, budget: Budget, count: int, times: np.ndarray, reach: float, rng: np.random.Generator
+) -> list[Scenario]:
+    """Starts and pushes of every kind, alone and together. `reach` scales all but the forcing that was asked for."""
+    system, n, (root, whitening) = steady.system, steady.system.n, roots_of(steady)
+    states, lone = steady.sample(256, seed=11) - steady.mean_field, lone_spreads(steady)
+    forcing = system.fields([0.0])[0, 0]
+    # The mean is scaled by up to 30 %, and further while that moves it by less than a deviation.
+    alpha_reach = reach * np.clip(np.sqrt(n) / max(np.linalg.norm(whitening @ steady.mean_field), 1e-9), 0.3, 0.5)
+
+    def shift(largest: float) -> np.ndarray:
+        """On one variable or on all; its size is in deviations."""
+        size = reach * rng.uniform(0.3, 1) * largest
+        if rng.random() < 0.4:
+            return size * rng.choice([-1, 1]) * np.diag(lone)[rng.choice(n, p=_chances(root))]
+        return size * root @ rng.standard_normal(n) / np.sqrt(n)
+
+    def start() -> dict:
+        kind, beta = rng.choice(["scaled", "kicked", "stretched", "towards"], p=[0.2, 0.3, 0.15, 0.35]), 1.0
+        alpha, kick, noise = 1.0, np.zeros(n), np.zeros((n, 0))
+        if kind == "scaled":
+            alpha, beta = 1 + rng.uniform(-1, 1) * alpha_reach, 1 + reach * rng.uniform(-0.6, 0.6)
+        elif kind == "kicked":
+            kick = shift(max(1.8, 0.6 * np.sqrt(n)))
+        elif kind == "stretched":
+            beta, noise = rng.uniform(0.6, 1.1), shift(2.0)[:, None]
+        else:
+            share = rng.uniform(0, 0.8)
+            beta, kick = rng.uniform(0.5, 1.3) * (1 - share**2) ** 2, share * states[rng.integers(len(states))]
+        if rng.random() < (0.7 if kind == "towards" else 0.15):
+            # A Gaussian, which at times has the covariance of a small ensemble.
+            rank = n if rng.random() < 0.8 else int(rng.integers(max(1, n // 3), 3 * n))
+            own = root if rank == n else states[rng.choice(len(states), rank, replace=False)].T / np.sqrt(rank)
+            beta, noise = 0.0, np.hstack([noise, np.sqrt(beta) * own])
+        return {"alpha": alpha, "beta": beta, "kick": kick, "noise": noise}
+
+    def driven() -> dict:
+        if rng.random() < 0.5:
+            return {"forcing": budget.forcing.draw(times, rng), "damping": budget.damping.draw(times, rng)}
+        push = shift(max(3.0, np.sqrt(n))) / (10 * times[1])
+        if rng.random() < 0.35:
+            return {
+                "forcing": TimeSeries(times, forcing + 1.5 * push * random_signal(4 * times / times[-1], rng)[:, None])
+            }
+        return {"forcing": forcing + push}
+
+    scenarios = []
+    for kind in rng.choice(["start", "driven", "both"], count, p=[0.4, 0.3, 0.3]):
+        own = system if kind == "start" else system.replace(**driven())
+        scenarios.append(Scenario(own) if kind == "driven" else Scenario(own, **start()))
+    return scenarios
+
+
+def _chances(root: np.ndarray) -> np.ndarray:
+    """Users most often push the variables that vary most."""
+    spread = np.linalg.norm(root, axis=1)
+    return (spread / spread.sum() + 1 / len(spread)) / 2

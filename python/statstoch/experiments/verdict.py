@@ -1,0 +1,74 @@
+"""What a model is good for: its errors, and how much cheaper it is than Monte Carlo of equal error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..kernels.checks import warn
+from ..statistics.scores import members_of_equal_error
+from ..surrogate.model import Surrogate
+from .trials import STEPS, Row, Trial, cost_ratio, score_trials
+
+# An error is poor if it is above this without the noise of the runs that it was measured on.
+_POOR = 0.1
+_KINDS, _MANY = ("mean", "variance"), 256
+
+
+class PoorModelWarning(UserWarning):
+    """`learn` gave a model that forecasts held-out runs badly."""
+
+
+def with_savings(row: Row, members: int, ratios: Sequence[float]) -> Row:
+    """`ratios` is `cost_ratio` for one forecast and for many. Monte Carlo need only match the worse statistic."""
+    equal = min(members_of_equal_error(members, row[kind], row[f"{kind}_noise"]) for kind in _KINDS)
+    return row | {"members": equal, "cheaper": equal * ratios[0], "cheaper_at_once": equal * ratios[1]}
+
+
+def cost_ratios(model: Surrogate, case: Any, start: Any, duration: float) -> list[float]:
+    return [cost_ratio(model, case, start, duration, count) for count in (1, _MANY)]
+
+
+def judge_trials(model: Surrogate, trials: dict[str, Trial]) -> dict[str, Row]:
+    scaled = trials["scaled"]
+    ratios = cost_ratios(model, scaled.scenarios[0], scaled.truths[0], STEPS * model.settings.dt)
+    members = 2 * scaled.truths[0].attrs["members"]
+    return {
+        name: with_savings(score_trials(model.equilibrium, trial), members, ratios) for name, trial in trials.items()
+    }
+
+
+def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Aligned text that is also Markdown."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def verdict(families: dict[str, Row]) -> str:
+    first = next(iter(families.values()))
+    columns = {"error": "", "noise": "_noise", **({"stated": "_stated"} if "mean_stated" in first else {})}
+    rows = [
+        [
+            name,
+            *(" / ".join(f"{100 * row[kind + ending]:.1f}" for kind in _KINDS) for ending in columns.values()),
+            *(f"{row[key]:,.{int(row[key] < 10)}f}×" for key in ("cheaper", "cheaper_at_once")),
+        ]
+        for name, row in families.items()
+    ]
+    text = format_table(["mean / variance, %", *columns, "cheaper", f"{_MANY} at once"], rows)
+    text += "\nErrors are shares of the response, less the noise. The savings are against Monte Carlo of equal error."
+    if dear := [name for name, row in families.items() if row["cheaper"] < 1]:
+        text += f"\nOne forecast is no cheaper than Monte Carlo for: {', '.join(dear)}. Use ss.simulate for those."
+    return text
+
+
+def warn_if_poor(families: dict[str, Row]) -> None:
+    noisy = [name for name, row in families.items() if any(row[f"{kind}_noise"] > 2 * _POOR for kind in _KINDS)]
+    poor = [name for name, row in families.items() if name not in noisy and any(row[kind] > _POOR for kind in _KINDS)]
+    findings = [f"misses over {_POOR:.0%} of the response in: {', '.join(poor)}"] if poor else []
+    findings += [f"could not be judged, as noise hides the response, in: {', '.join(noisy)}"] if noisy else []
+    if findings:
+        warn(
+            f"The model {'; and '.join(findings)}.\n{verdict(families)}\n"
+            "Raise `minutes`, change `forcing_range`, or use ss.simulate.",
+            PoorModelWarning,
+        )
