@@ -1,34 +1,15 @@
-// The Python signatures that the CPU and CUDA modules share. The Python layer has checked shapes and dtypes.
+// The Python signatures that the CPU and CUDA modules share.
 #pragma once
 
-#include <pybind11/pybind11.h>
-
-#include <cstring>
-#include <string>
-#include <type_traits>
-
-#include "problems.hpp"
+#include "buffers.hpp"
 
 namespace statstoch {
-
-namespace py = pybind11;
-
-// An array argument is None, an address, or a contiguous host buffer that the caller keeps alive.
-template <class T>
-T* address(py::handle array) {
-  if (array.is_none()) return nullptr;
-  if (PyLong_Check(array.ptr())) return reinterpret_cast<T*>(array.cast<uintptr_t>());
-  Py_buffer view;
-  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_SIMPLE) != 0) throw py::error_already_set();
-  T* const data = static_cast<T*>(view.buf);
-  PyBuffer_Release(&view);
-  return data;
-}
 
 // One item of a Python dict, looking for the field that has its name.
 struct Item {
   const char* name;
   py::handle value;
+  Buffers& buffers;
 
   template <class Field>
   bool fills(const char* field_name, Field& field) const {
@@ -36,7 +17,7 @@ struct Item {
     if constexpr (std::is_same_v<Field, const char*>) {
       if (!(field = PyUnicode_AsUTF8(value.ptr()))) throw py::error_already_set();
     } else if constexpr (std::is_pointer_v<Field>) {
-      field = address<std::remove_pointer_t<Field>>(value);
+      buffers.fill(field, field_name, value);
     } else {
       field = value.cast<Field>();
     }
@@ -118,12 +99,14 @@ bool fill(const Item& item, LocalStep<T>& p) {
 template <class Problem>
 Problem read_problem(const py::dict& fields) {
   Problem problem{};
+  Buffers buffers;
   for (const auto [key, value] : fields) {
-    const Item item{PyUnicode_AsUTF8(key.ptr()), value};
+    const Item item{PyUnicode_AsUTF8(key.ptr()), value, buffers};
     if (!item.name) throw py::error_already_set();
     if (!fill(item, problem))
       throw py::value_error(std::string("The kernel has no field ") + item.name + ".");
   }
+  check_sizes(buffers, problem);
   return problem;
 }
 

@@ -138,6 +138,9 @@ struct ReducedSteps {
   T *of_start, *of_flux, *of_drive;  // the last may be null
 };
 
+// What the local closure sees at each site, and what it gives there.
+constexpr int kLocalInputs = 48, kLocalOutputs = 19;
+
 // A step of the local closure's equations, on the CPU. Without `outputs`, the state is only observed.
 template <class T>
 struct LocalStep {

@@ -46,8 +46,9 @@ struct Cuda {
     const py::object allocate = context["allocate"];
     const DeviceGuard guard(device);
     const Queue queue{attribute(cudaDevAttrMultiProcessorCount, device),
-                      address<CUstream_st>(context["stream"]),
-                      [&](size_t bytes) { return address<void>(allocate(bytes)); }};
+                      reinterpret_cast<CUstream_st*>(context["stream"].cast<uintptr_t>()), [&](size_t bytes) {
+                        return reinterpret_cast<void*>(allocate(bytes).cast<uintptr_t>());
+                      }};
     launch(queue, problem);
     return true;
   }

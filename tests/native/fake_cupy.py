@@ -24,6 +24,7 @@ def make():
             self.host, self.device = host, Device(index)
             self.data = SimpleNamespace(ptr=host.ctypes.data)
             self.shape, self.ndim, self.dtype, self.itemsize = host.shape, host.ndim, host.dtype, host.itemsize
+            self.nbytes, self.flags = host.nbytes, host.flags
 
         def view(self, host):
             return Array(host, self.device.id)

@@ -13,6 +13,7 @@ class LocalEntry {
   static constexpr int kMeanReach = 4, kPatchReach = 3, kRowReach = 7, kAverageReach = 5, kDampingReach = 5,
                        kNoiseReach = 3, kBands = 2 * kDampingReach + 1, kNoiseBands = 2 * kNoiseReach + 1,
                        kOutputs = kBands + kNoiseBands + 1, kInputs = 48;
+  static_assert(kInputs == kLocalInputs && kOutputs == kLocalOutputs);
   static constexpr T kLeastVariance = 1e-12;
 
  public:

@@ -14,6 +14,7 @@ from . import backend
 
 Array = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
+_NOT_DESCRIBED = {type(None), bool, int, float, str, np.ndarray, np.int64, np.float64}
 
 
 def is_tensor(value: Any) -> bool:
@@ -38,6 +39,13 @@ def dtype_name(array: Array) -> str:
 def _numpy_name(dtype: np.dtype) -> str:
     # NumPy works the name out anew each time, which a small call would feel.
     return dtype.name
+
+
+@cache
+def _format_of(dtype: Any) -> str:
+    """As the buffer protocol writes it. A type that no kernel takes keeps its name, for the message."""
+    name = str(dtype).removeprefix("torch.")
+    return {"float32": "f", "float64": "d", "complex64": "Zf", "complex128": "Zd", "int32": "i"}.get(name, name)
 
 
 def to_numpy(value: Any) -> np.ndarray:
@@ -118,15 +126,21 @@ class Arrays:
         array = np.asarray(value, dtype, order="C")
         return array if array.flags.aligned else array.copy()
 
-    def address(self, array: Array) -> Any:
-        return array
+    def _described(self, array: Array) -> tuple[int, int, str, bool]:
+        """For cpp/buffers.hpp, which reads a NumPy array by itself."""
+        raise NotImplementedError
+
+    def _buffers(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: value if type(value) in _NOT_DESCRIBED else self._described(value) for name, value in fields.items()
+        }
 
     def join(self, parts: list[Array]) -> Array:
         """Along the first axis."""
         return parts[0] if len(parts) == 1 else self.library.concatenate(parts)
 
     def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
-        """Run a kernel. False means that its result is known to be non-finite; a GPU is not waited for."""
+        """Run a kernel on named numbers and arrays. False tells of a non-finite result; a GPU is not waited for."""
         return getattr(getattr(backend.cpu, precision), kernel)(None, fields)
 
     def _launch_on_gpu(self, index: int, stream: int, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
@@ -135,10 +149,10 @@ class Arrays:
 
         def allocate(size: int) -> int:
             scratch.append(self.empty((size,), "uint8"))
-            return self.address(scratch[-1])
+            return self._described(scratch[-1])[0]
 
         context = {"device": index, "stream": stream, "allocate": allocate}
-        return getattr(getattr(backend.cuda_for(index), precision), kernel)(context, fields)
+        return getattr(getattr(backend.cuda_for(index), precision), kernel)(context, self._buffers(fields))
 
 
 class CupyArrays(Arrays):
@@ -158,8 +172,10 @@ class CupyArrays(Arrays):
         with self.library.cuda.Device(self.index):
             return self.library.asarray(value, dtype, order="C")
 
-    def address(self, array: Array) -> Any:
-        return None if array is None else array.data.ptr
+    def _described(self, array: Array) -> tuple[int, int, str, bool]:
+        if device_of(array) != self.device:
+            raise ValueError(f"A kernel on {self.device} was given memory on {device_of(array)}.")
+        return array.data.ptr, array.nbytes, _format_of(array.dtype), array.flags.c_contiguous
 
     def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         with self.library.cuda.Device(self.index):
@@ -192,12 +208,15 @@ class TorchArrays(Arrays):
                 value = value.pin_memory().to(self.place, non_blocking=True)
         return (value if value.dtype == kind else value.to(kind)).contiguous()
 
-    def address(self, array: Array) -> Any:
-        return None if array is None else array.data_ptr()
+    def _described(self, array: Array) -> tuple[int, int, str, bool]:
+        if array.device != self.place:
+            raise ValueError(f"A kernel on {self.device} was given memory on {array.device}.")
+        plain = array.is_contiguous() and not (array.is_conj() or array.is_neg())
+        return array.data_ptr(), array.nbytes, _format_of(array.dtype), plain
 
     def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         if self.device == "cpu":
-            return super().launch(kernel, precision, fields)
+            return super().launch(kernel, precision, self._buffers(fields))
         with self.library.cuda.device(self.place):
             stream = self.library.cuda.current_stream(self.place).cuda_stream
             return self._launch_on_gpu(self.place.index, stream, kernel, precision, fields)

@@ -11,17 +11,17 @@ _INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real
 _COTANGENT_NAMES = ("of_end", "of_variance", "of_z", "of_rate", "of_damping", "of_noise", "of_coupling")
 
 
-def _fields(arrays: Arrays, inputs: Sequence[Array], end: Array, dt: float, seed: int, step: int) -> dict[str, Any]:
-    fields = {name: arrays.address(x) for name, x in zip(_INPUT_NAMES, inputs, strict=True) if x is not None}
+def _fields(inputs: Sequence[Array], end: Array, dt: float, seed: int, step: int) -> dict[str, Any]:
+    fields = dict(zip(_INPUT_NAMES, inputs, strict=True))
     fields["entries"], fields["members"], fields["modes"] = end.shape
-    return fields | {"end": arrays.address(end), "dt": dt, "seed": seed, "step": step}
+    return fields | {"end": end, "dt": dt, "seed": seed, "step": step}
 
 
 def step_forward(arrays: Arrays, inputs: Sequence[Array], dt: float, seed: int, step: int) -> tuple[Array, Array]:
     """The kernel on contiguous inputs with one batch axis, in the order of `_INPUT_NAMES`."""
     z = inputs[0]
     end, variance = arrays.empty_like(z), arrays.empty_like(inputs[2])
-    fields = _fields(arrays, inputs, end, dt, seed, step) | {"variance": arrays.address(variance)}
+    fields = _fields(inputs, end, dt, seed, step) | {"variance": variance}
     if not arrays.launch("fluctuate", precision_of(variance), fields):
         for name, value in zip(_INPUT_NAMES, inputs, strict=True):
             if value is not None:
@@ -44,7 +44,7 @@ def step_backward(
     """Cotangents of z, rate, damping, noise and, if asked, coupling. `outputs` is z' and both cotangents."""
     end, of_end, of_variance = outputs
     results = [arrays.empty_like(value) for value in inputs[: 5 if with_coupling else 4]]
-    fields = _fields(arrays, inputs, end, dt, seed, step)
-    fields.update(zip(_COTANGENT_NAMES, map(arrays.address, (of_end, of_variance, *results)), strict=False))
+    fields = _fields(inputs, end, dt, seed, step)
+    fields.update(zip(_COTANGENT_NAMES, (of_end, of_variance, *results), strict=False))
     arrays.launch("fluctuate_adjoint", precision_of(of_variance), fields)
     return results

@@ -45,18 +45,18 @@ def precision_of(array: Array) -> str:
     return "float32" if array.itemsize == 4 else "float64"
 
 
-def _fields(arrays: Arrays, start: Array, run: Run) -> dict[str, Any]:
-    address, (rows, n), (times, groups, _, sites) = arrays.address, start.shape, run.table.shape
+def _fields(start: Array, run: Run) -> dict[str, Any]:
+    (rows, n), (times, groups, _, sites) = start.shape, run.table.shape
     if times not in (1, 3 * run.steps) or rows % groups or sites not in (1, run.forced):
         raise ValueError(f"A table of shape {tuple(run.table.shape)} does not fit {run.steps} steps of {rows} rows.")
-    fields = {"start": address(start), "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
-    fields |= {"coefficients": address(run.table), "times": times, "groups": groups, "sites": sites}
+    fields = {"start": start, "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
+    fields |= {"coefficients": run.table, "times": times, "groups": groups, "sites": sites}
     fields |= {"kernel": run.kernel, "forced": run.forced, "operations": run.operations}
     if run.parameters is not None:
-        fields |= {"parameters": address(run.parameters), "parameter_count": len(run.parameters)}
-        fields["layout"] = address(run.layout)
+        fields |= {"parameters": run.parameters, "parameter_count": len(run.parameters)}
+        fields["layout"] = run.layout
     if run.noise is not None:
-        fields |= {"noise": address(run.noise), "sources": run.noise.shape[1], "seed": run.seed, "entry": run.entry}
+        fields |= {"noise": run.noise, "sources": run.noise.shape[1], "seed": run.seed, "entry": run.entry}
         fields |= {"first_row": run.first_row, "first_step": run.first_step % 2**32}
     return fields
 
@@ -64,8 +64,8 @@ def _fields(arrays: Arrays, start: Array, run: Run) -> dict[str, Any]:
 def advance(arrays: Arrays, start: Array, run: Run, **moments: Any) -> tuple[Array, bool]:
     """The last state, and False if it is known to be non-finite. `moments` are fields of the kernel's `Moments`."""
     end = arrays.empty_like(start)
-    fields = _fields(arrays, start, run)
-    fields["end"] = arrays.address(end)
+    fields = _fields(start, run)
+    fields["end"] = end
     return end, arrays.launch("integrate", precision_of(start), fields | moments if moments else fields)
 
 
@@ -76,7 +76,7 @@ def result_of(arrays: Arrays, start: Array, run: Run) -> Array:
         result = end
     else:
         result = arrays.empty(run.result_shape(start.shape), precision_of(start))
-        end, finite = advance(arrays, start, run, trace=arrays.address(result))
+        end, finite = advance(arrays, start, run, trace=result)
     if not finite:
         raise explain_failure(start, end, run)
     return result
@@ -86,24 +86,24 @@ def advance_back(
     arrays: Arrays, start: Array, of_result: Array, run: Run, with_table: bool, with_parameters: bool
 ) -> tuple[Array, Array, Array]:
     """Cotangents of the start, the table and the parameters; the last two are empty unless asked for."""
-    precision, address = precision_of(start), arrays.address
+    precision = precision_of(start)
     of_start = arrays.empty_like(start)
     of_table = arrays.empty(run.table.shape if with_table else (0,), precision)
     of_parameters = arrays.empty((len(run.parameters) if with_parameters else 0,), precision)
-    fields = _fields(arrays, start, run) | {"of_result": address(of_result), "of_start": address(of_start)}
-    fields["of_coefficients"] = address(of_table) if with_table else None
-    fields["of_parameters"] = address(of_parameters) if with_parameters else None
+    fields = _fields(start, run) | {"of_result": of_result, "of_start": of_start}
+    fields["of_coefficients"] = of_table if with_table else None
+    fields["of_parameters"] = of_parameters if with_parameters else None
     arrays.launch("integrate_adjoint", precision, fields)
     return of_start, of_table, of_parameters
 
 
 def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: Array, run: Run) -> tuple[Array, Array]:
     """The last state, and how `result_of` changes along each of (rows, directions, n) changes of the start."""
-    precision, address = precision_of(start), arrays.address
+    precision = precision_of(start)
     end, result_change = arrays.empty_like(start), arrays.empty(run.result_shape(change.shape), precision)
-    fields = _fields(arrays, start, run) | {"end": address(end), "directions": change.shape[1]}
-    fields |= {"start_change": address(change), "result_change": address(result_change)}
-    if not arrays.launch("integrate_tangent", precision, fields | {"coefficients_change": address(table_change)}):
+    fields = _fields(start, run) | {"end": end, "directions": change.shape[1]}
+    fields |= {"start_change": change, "result_change": result_change}
+    if not arrays.launch("integrate_tangent", precision, fields | {"coefficients_change": table_change}):
         raise explain_failure(start, end, run)
     return end, result_change
 

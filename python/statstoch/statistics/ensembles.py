@@ -29,7 +29,7 @@ def _padded(values: np.ndarray, n: int, rest: float = 0.0) -> np.ndarray:
 def _draw_on_gpu(arrays: Arrays, shape: tuple[int, int], dtype: str, source: Array, seed: int, **parts: Any) -> Array:
     """scale × source + shift + spread × ξ + noise ξ; see `Draw` in cpp/problems.hpp."""
     states, kept = arrays.empty(shape, dtype), {k: arrays.convert(k, v, "float64") for k, v in parts.items()}
-    fields = {name: arrays.address(array) for name, array in {**kept, "states": states, "source": source}.items()}
+    fields = {**kept, "states": states, "source": source}
     sources = parts["noise"].shape[1] if "noise" in parts else 0
     arrays.launch("draw", dtype, fields | {"rows": shape[0], "n": shape[1], "sources": sources, "seed": seed})
     return states
@@ -122,5 +122,5 @@ def _is_finite_on_gpu(system: System, u: Array) -> bool:
     arrays, sites = arrays_like(u), system.sites
     sums, table = arrays.empty((1, 3 * sites), "float64"), system.table(0.0, 1.0, 0, (len(u),), arrays, "float32")
     run = system.run(arrays, "float32", 1.0, 0, 0.0, 1)._replace(table=table)
-    stepping.advance(arrays, u, run, sums=arrays.address(sums), pivot=arrays.address(u), width=3 * sites)
+    stepping.advance(arrays, u, run, sums=sums, pivot=u[:1], width=3 * sites)
     return bool(np.isfinite(to_numpy(sums)).all())

@@ -44,13 +44,13 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
 
 @on_device_of(2)
 def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Moments]:
-    dtype, address, layout = dtype_name(u), arrays.address, job.layout
+    dtype, layout = dtype_name(u), job.layout
     # Sums are taken about the first member's path: near the mean, however small the spread.
     pivot = arrays.empty(run.result_shape((1, u.shape[1])), dtype)
-    stepping.advance(arrays, u[:1], run, trace=address(pivot))
+    stepping.advance(arrays, u[:1], run, trace=pivot)
     sums = arrays.empty((len(pivot), layout["width"]), "float64")
     edges = arrays.convert("bins", np.array(job.plan.edges), "float64") if job.plan.edges else None
-    end, _ = stepping.advance(arrays, u, run, sums=address(sums), pivot=address(pivot), edges=address(edges), **layout)
+    end, _ = stepping.advance(arrays, u, run, sums=sums, pivot=pivot, edges=edges, **layout)
     sums, n, products_at = to_numpy(sums), run.forced, layout["products_at"]
     if products_at:
         sums[:, 2 * n : 3 * n] = sums[:, products_at :: n + 1]

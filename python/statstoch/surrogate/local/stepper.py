@@ -58,8 +58,7 @@ class LocalStepper(CovarianceStepper):
             tensors |= {"next_mean": self.mean, "next_covariance": self.covariance}
             if self.ceiling is not None:
                 tensors["ceiling"] = self.ceiling
-        addresses = {name: tensor.data_ptr() for name, tensor in tensors.items()}
-        arrays_of(sums).launch("step_local", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **addresses})
+        arrays_of(sums).launch("step_local", precision_of(sums), {"batch": batch, "n": n, "dt": self.dt, **tensors})
         return sums
 
     def variances(self, summaries: Tensor) -> Tensor:

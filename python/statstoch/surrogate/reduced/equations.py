@@ -174,7 +174,7 @@ class ReducedEquations(nn.Module):
     def kernel_fields(self) -> dict[str, Any]:
         size, modes = self.membership.shape
         sizes = {"means": len(self.steady_mean), "size": size * self.coupled, "terms": len(self._layout)}
-        weights = {"weights": self.term_weights.data_ptr(), "energy_weights": self.state_weights.data_ptr()}
+        weights = {"weights": self.term_weights, "energy_weights": self.state_weights}
         by_mode = {"modes": modes * (self.settings.flux == "diagonal"), "mode_of": self._mode_of}
         return {"dt": self.dt, "layout": self._layout, **sizes, **weights, **by_mode}
 

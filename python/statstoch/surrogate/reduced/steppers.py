@@ -85,9 +85,7 @@ class CompiledStepper:
         self.state, self.drives = _packed(mean, state), compact(fields)
         self.pieces, self.pending = [self.state[None]], list[Tensor]()
         self.precision, self.launch = precision_of(mean), arrays_of(mean).launch
-        self.constants = equations.kernel_fields() | {"batch": len(mean)}
-        if self.ceiling is not None:
-            self.constants["ceiling"] = self.ceiling.data_ptr()
+        self.constants = equations.kernel_fields() | {"batch": len(mean), "ceiling": self.ceiling}
 
     @property
     def seen(self) -> Tensor:
@@ -109,9 +107,9 @@ class CompiledStepper:
         self.pieces.append(_Steps.apply(self, *inputs) if torch.is_grad_enabled() else self.run(*inputs))
         self.state = self.pieces[-1][-1]
 
-    def call(self, start: Tensor, flux: Tensor, drive: Tensor, path: Tensor, **cotangents: int | None) -> None:
-        fields = {"start": start.data_ptr(), "flux": flux.data_ptr(), "drive": drive.data_ptr(), **cotangents}
-        fields |= {"path": path.data_ptr(), "steps": flux.shape[0], "drive_steps": drive.shape[0]}
+    def call(self, start: Tensor, flux: Tensor, drive: Tensor, path: Tensor, **cotangents: Tensor | None) -> None:
+        fields = {"start": start, "flux": flux, "drive": drive, **cotangents}
+        fields |= {"path": path, "steps": flux.shape[0], "drive_steps": drive.shape[0]}
         self.launch("step_reduced", self.precision, self.constants | fields)
 
     def run(self, start: Tensor, flux: Tensor, drive: Tensor) -> Tensor:
@@ -161,10 +159,7 @@ class _Steps(torch.autograd.Function):
             return None, *(next(found) if needed else None for needed in wanted)
         of_path, (start, flux, drive) = of_path.contiguous(), inputs
         results = (torch.empty_like(start), torch.empty_like(flux), torch.empty_like(drive) if wanted[2] else None)
-        addresses = map(arrays_of(path).address, (of_path, *results))
-        ctx.stepper.call(
-            *inputs, path, **dict(zip(("of_path", "of_start", "of_flux", "of_drive"), addresses, strict=True))
-        )
+        ctx.stepper.call(*inputs, path, of_path=of_path, of_start=results[0], of_flux=results[1], of_drive=results[2])
         return None, *results
 
 
