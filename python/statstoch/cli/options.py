@@ -10,7 +10,7 @@ from ..experiments.config import Configuration, Reading, load_configuration
 from ..experiments.workplace import Workplace
 from ..files.formats import open_container
 from ..files.timing import TimeOptions
-from ..kernels.arrays import check_device
+from ..kernels.arrays import checked_device
 from ..kernels.backend import set_num_threads
 from ..systems.times import Calendar
 
@@ -64,7 +64,7 @@ def reading_options(arguments: Namespace, config: Configuration) -> Reading:
 def workplace(arguments: Namespace, default_folder: Path | None = None) -> Iterator[Workplace]:
     folder = getattr(arguments, "work_dir", None) or default_folder
     if not getattr(arguments, "scheduler", None):
-        check_device(arguments.device)
+        checked_device(arguments.device)
         yield Workplace(folder, arguments.device, None, not arguments.quiet)
         return
     try:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..disk.access import PathLike
+from ..kernels.arrays import device_name
 from ..kernels.checks import one_of, positive_number, warn, whole_number
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.settling import FIRST_STEPS, first_step
@@ -38,7 +39,7 @@ def learn(
     minutes: float = 10.0,
     seed: int = 0,
     work_dir: PathLike | None = None,
-    device: str = "cpu",
+    device: Any = "cpu",
     executor: Any = None,
     progress: bool = True,
 ) -> Surrogate:
@@ -66,7 +67,12 @@ def learn(
         closure = "matrix" if isinstance(system, QuadraticSystem) and system.n <= MOST_VARIABLES else "anchored"
     one_of("closure", closure, _RECIPES)
     (require_energy if closure == "anchored" else require_small)(system)
-    place = Workplace(None if work_dir is None else Path(work_dir), device, executor, progress)
+    place = Workplace(
+        None if work_dir is None else Path(work_dir),
+        "cpu" if device is None else device_name(device),
+        executor,
+        progress,
+    )
     own = system.fields([0.0]).reshape(-1, system.sites)
     spans = {
         "forcing": Span.of("forcing_range", forcing_range, own[0]),

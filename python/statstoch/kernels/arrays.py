@@ -250,19 +250,23 @@ def on_device_of(position: int) -> Callable[[Function], Function]:
     return decorate
 
 
-def device_index(device: str) -> int | None:
-    """Which GPU a name stands for, without looking for it."""
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", device):
-        raise ValueError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'cuda:N'.")
-    return None if device == "cpu" else int(device.partition(":")[2] or 0)
+def device_name(device: Any) -> str:
+    """Either "cpu", "cuda" or "cuda:N", from whatever torch or CuPy takes for a device. It is not looked for."""
+    number = getattr(device, "id", device)
+    name = f"cuda:{number}" if isinstance(number, (int, np.integer)) and not isinstance(number, bool) else str(device)
+    if not re.fullmatch(r"(cpu|cuda)(:\d+)?", name):
+        raise ValueError(f"Unknown device {device!r}. Use 'cpu', 'cuda', 'cuda:N', a GPU's number or a torch.device.")
+    return "cpu" if name.startswith("cpu") else name
 
 
-def check_device(device: str) -> None:
-    index = device_index(device)
-    if index is not None and index >= (count := backend.cuda().device_count()):
-        raise ValueError(f"There is no {device}: this machine has {count} GPUs.")
-    if index is not None:
+def checked_device(device: Any) -> str:
+    """None is the CPU."""
+    name = "cpu" if device is None else device_name(device)
+    if name != "cpu":
+        if (index := int(name.partition(":")[2] or 0)) >= (count := backend.cuda().device_count()):
+            raise ValueError(f"There is no {name}: this machine has {count} GPUs.")
         backend.cuda_for(index)
+    return name
 
 
 def why_torch_lacks_cuda() -> str:
@@ -286,19 +290,19 @@ def libraries_on(device: str) -> list[Arrays]:
     return [first, TorchArrays(torch_device(device))]
 
 
-def torch_device(device: str) -> Any:
+def torch_device(device: Any) -> Any:
     import torch
 
     survive_fork()
-    check_device(device)
+    device = checked_device(device)
     if device != "cpu" and not torch.cuda.is_available():
         raise RuntimeError(why_torch_lacks_cuda())
     return torch.empty(0, device=device).device
 
 
-def arrays_on(device: str) -> Arrays:
+def arrays_on(device: Any) -> Arrays:
     """Arrays for a device that is given by name: CuPy's where it is installed, or else torch's."""
-    check_device(device)
+    device = checked_device(device)
     if device == "cpu":
         return NUMPY
     if "cupy" in sys.modules or find_spec("cupy"):

@@ -84,7 +84,7 @@ class Ensemble:
 
     def settled(self, first: int, device: str | None = None) -> Array:
         """A shard's members on `device`, unperturbed. Chaos forgets their rounding too, so they are in float32."""
-        rng, arrays = np.random.default_rng([self.seed, self.stream, first]), arrays_on(device or "cpu")
+        rng, arrays = np.random.default_rng([self.seed, self.stream, first]), arrays_on(device)
         shape = (min(SHARD_MEMBERS, self.members - first), self.system.n)
         mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
         if arrays is NUMPY:

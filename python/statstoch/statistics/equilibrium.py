@@ -187,7 +187,7 @@ def equilibrium(
     dt: float | None = None,
     spin_up: float | None = None,
     snapshots: int = 160,
-    device: str | None = None,
+    device: Any = None,
     max_spin_up: float | None = None,
     executor: Any = None,
 ) -> Equilibrium:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import NUMPY, device_index
+from ..kernels.arrays import NUMPY, device_name
 from ..kernels.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..kernels.reference import stage_times
 from ..systems.basis import Basis
@@ -71,9 +71,8 @@ def make_plan(
     if intervals and every * intervals * dt > time_value("duration", duration) * (1 + 1e-13):
         # A step that was rounded up would carry the run past its end.
         dt = time_value("duration", duration) / (every * intervals)
-    if device is not None:
-        # Only its name: the device may be a worker's, and looking for it here would start CUDA before a fork.
-        device_index(device)
+    # Only its name: the device may be a worker's, and looking for it here would start CUDA before a fork.
+    device = None if device is None else device_name(device)
     wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
     return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
 

@@ -111,7 +111,7 @@ def simulate(
     bins: Any = None,
     state_times: Any = None,
     seed: int = 0,
-    device: str | None = None,
+    device: Any = None,
     executor: Any = None,
     cache_dir: PathLike | None = None,
     progress: bool = False,

@@ -89,7 +89,7 @@ def sweep(
     seed: int = 0,
     share: int = 8,
     dtype: str = "float32",
-    device: str | None = None,
+    device: Any = None,
     executor: Any = None,
     cache_dir: PathLike | None = None,
     progress: bool = False,

@@ -109,7 +109,7 @@ class Surrogate:
         *,
         covariance: bool = False,
         state_times: Any = None,
-        device: str = "cpu",
+        device: Any = "cpu",
     ) -> Any:
         """Forecast from the history's last time, which is included, for `duration` more.
 

@@ -3,8 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -29,6 +28,7 @@ from ..surrogate.settings import ModelSettings
 from ..surrogate.timeline import Timeline
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
 from .datasets import Batch, as_timeline, epoch_batches, split_runs
+from .precision import plain_torch
 from .settings import TrainingSettings
 from .soap import Soap
 
@@ -117,17 +117,7 @@ def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: flo
     return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
 
 
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """cuDNN would round an LSTM's pass over a history to 10 bits, but not the single steps that carry it on."""
-    before, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.allow_tf32 = before
-
-
-@_without_tf32()
+@plain_torch()
 def train(
     runs: Statistics,
     equilibrium: Equilibrium,
@@ -137,7 +127,7 @@ def train(
     validation: Statistics | None = None,
     initial: Surrogate | None = None,
     checkpoint_dir: PathLike | None = None,
-    device: str = "cpu",
+    device: Any = "cpu",
     progress: bool = False,
 ) -> Surrogate:
     """Fit a closure to runs of true statistics, and return the weights that forecast held-out runs best.
