@@ -7,8 +7,9 @@ from .kernels.backend import backend_info, set_num_threads
 from .kernels.checks import BlowUpError
 from .kernels.fluctuation import fluctuation_step
 from .systems.integration import integrate, trajectory
-from .systems.linearisation import jacobian_function, lyapunov_spectrum, tangent
+from .systems.linearisation import jacobian_function, tangent
 from .systems.lorenz96 import Lorenz96
+from .systems.lyapunov import lyapunov_spectrum
 from .systems.quadratic import QuadraticSystem
 from .systems.series import TimeSeries
 from .systems.step_function import step_function

@@ -130,8 +130,25 @@ def explain_failure(start: Array, end: Array, run: Run) -> Exception:
         _, finite = advance(NUMPY, start[row : row + 1].copy(), alone._replace(table=table[: 3 * middle], steps=middle))
         good, bad = (middle, bad) if finite else (good, middle)
     advice = f"The step is probably too large; try dt <= {run.dt / 4:g}."
+    if run.kernel == "quadratic":
+        advice += " If that fails too, the system itself diverges."
+        if all(_fails_alike(start[row : row + 1], alone, bad, finer) for finer in (4, 16)):
+            advice = "Much smaller steps fail at about the same time, so the solution itself grows without bound."
     if table[:, 0, 1].min() < 0:
         advice = "The damping is negative, so the solution itself may grow without bound."
     return BlowUpError(
         f"Member {member} became non-finite at t = {run.t0 + bad * run.dt:g} with dt = {run.dt:g}. {advice}"
     )
+
+
+def _fails_alike(start: np.ndarray, run: Run, bad: int, finer: int) -> bool:
+    """Whether steps that are `finer` times as short blow up about when the run did, in step `bad`."""
+
+    def survives(share: float) -> bool:
+        steps = int(share * bad * finer)
+        # Each short step has the coefficients of the middle of its long one.
+        rows = np.arange(3 * steps if len(run.table) > 1 else 1) // (3 * finer) * 3 + 1
+        table = run.table[rows.clip(max=len(run.table) - 1)]
+        return advance(NUMPY, start.copy(), run._replace(table=table, steps=steps, dt=run.dt / finer))[1]
+
+    return bad < 10**6 and survives(0.7) and not survives(1.3)

@@ -97,7 +97,7 @@ class Ensemble:
                 raise BlowUpError(f"A member became non-finite with dt = {self.dt:g}.")
         except BlowUpError as error:
             raise BlowUpError(
-                f"The spin-up of the ensemble failed. {error} Give the equilibrium a smaller dt."
+                f"The spin-up of the ensemble failed. {error} The step is the equilibrium's dt."
             ) from None
         return u
 

@@ -59,7 +59,7 @@ def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Momen
         if np.isfinite(to_numpy(end)).all():
             raise stepping.BlowUpError(
                 f"The variances overflowed {dtype} by t = {run.t0 + run.steps * run.dt:g} with dt = {run.dt:g}. "
-                "The step is probably too large."
+                "The step is probably too large; if a smaller one fails too, the system itself diverges."
             )
         raise stepping.explain_failure(u, end, run)
     return end, _centred(job, sums, to_numpy(pivot)[:, 0, :n], len(u))

@@ -12,7 +12,7 @@ import xarray as xr
 from ..disk.access import PathLike
 from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
 from ..kernels.checks import real_array
-from ..systems.axes import Axis, as_state, is_labelled, members_last
+from ..systems.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
 from ..systems.integration import checked_state
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
@@ -165,7 +165,7 @@ def simulate(
         raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")
     batch, members = shape[:-2], shape[-2]
     require_room(plan, system, math.prod(batch), members)
-    unnamed = [Axis("", None, None, {})] * len(batch) + [Axis("member", "member", None, {})]
+    unnamed = [UNNAMED_AXIS] * len(batch) + [Axis("member", "member", None, {})]
     host = system.against(axes or unnamed).on_host()
 
     jobs, tasks, firsts = [], [], range(0, members, SHARD_MEMBERS)

@@ -60,6 +60,14 @@ class Axis(NamedTuple):
     labels: np.ndarray | None
     attributes: dict[str, Any]
 
+    @property
+    def key(self) -> str:
+        """Axes of two arrays meet if this is the same."""
+        return self.role or self.name
+
+
+UNNAMED_AXIS = Axis("", None, None, {})
+
 
 def is_labelled(value: Any) -> bool:
     kinds = (("xarray", "DataArray"), ("pandas", "Series"), ("pandas", "DataFrame"))

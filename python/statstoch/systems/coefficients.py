@@ -105,17 +105,28 @@ def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arra
 
 
 def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) -> Any:
-    """A coefficient whose batch axes are `own`, with them placed to broadcast against the state's `wanted`."""
-    keys, places = [axis.role or axis.name for axis in wanted], []
+    """A coefficient whose batch axes are `own`, with them placed to broadcast against the state's `wanted`.
+
+    Entries that have the state's labels in another order are put in the state's.
+    """
+    keys, places = [axis.key for axis in wanted], []
     for axis in own:
         free = [place for place, other in enumerate(wanted) if not other.name and place not in places]
-        if (axis.role or axis.name) not in keys and not free:
+        if axis.key not in keys and not free:
             raise ValueError(f"{name} has the axis {axis.name!r}, but the state has {[a.name for a in wanted]}.")
-        places.append(keys.index(axis.role or axis.name) if (axis.role or axis.name) in keys else free[0])
+        places.append(keys.index(axis.key) if axis.key in keys else free[0])
     values = value.values if isinstance(value, TimeSeries) else value[None]
+    for position, (axis, place) in enumerate(zip(own, places, strict=True), 1):
+        ours, theirs = ([] if part.labels is None else part.labels.tolist() for part in (axis, wanted[place]))
+        if ours != theirs and len(set(ours)) == len(ours) == len(theirs) and set(ours) == set(theirs):
+            values = values.take([ours.index(label) for label in theirs], position)
     values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
     values = np.moveaxis(values, range(1, len(own) + 1), [place + 1 for place in places])
-    return TimeSeries(value.times, values, value.name) if isinstance(value, TimeSeries) else values[0]
+    return (
+        TimeSeries(value.times, values, value.name, interpolation=value.interpolation)
+        if isinstance(value, TimeSeries)
+        else values[0]
+    )
 
 
 def common_shape(name: str, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:

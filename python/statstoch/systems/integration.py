@@ -19,7 +19,7 @@ from ..kernels.arrays import (
     to_numpy,
     tracks_gradients,
 )
-from ..kernels.checks import positive_number, require_memory, time_value, unmasked, whole_number
+from ..kernels.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
 from ..kernels.stepping import Run
 from .axes import as_state, is_labelled
 from .coefficients import sample
@@ -60,7 +60,7 @@ def trajectory(
     """`integrate`, keeping the start and the states after every so many steps.
 
     Args:
-        every: steps between the states that are kept. The others are as for `integrate`.
+        every: steps between the states that are kept, which should divide `steps`. The others are as for `integrate`.
 
     Returns:
         (steps // every + 1, ..., n). Under torch, a loss may depend on all of them.
@@ -71,6 +71,8 @@ def trajectory(
     """
     dt, steps, t0, place = timing(dt, steps, t0, seed)
     every = whole_number("every", every, least=1)
+    if steps % every:
+        warn(f"every = {every} does not divide steps = {steps}, so the path ends after {steps - steps % every} steps.")
     return advance(system, u0, dt, steps - steps % every, t0, place, seed is not None, every)
 
 

@@ -1,24 +1,20 @@
-"""The tangent-linear model, Jacobians and Lyapunov exponents."""
+"""The tangent-linear model and Jacobians."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Array, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
-from ..kernels.checks import BlowUpError, require_finite, require_memory, time_value, unmasked, whole_number
-from .axes import as_state, is_labelled
-from .coefficients import common_shape
+from ..kernels.checks import BlowUpError, require_finite, require_memory, unmasked, warn
+from .axes import UNNAMED_AXIS, as_state, is_labelled
+from .coefficients import aligned
 from .integration import checked_state, longest_segment, segments, timing
-from .system import System, require_system
-
-# How far, as a natural logarithm, directions may grow apart before they are made orthonormal again. The least then
-# keeps more than half its digits.
-_LOG_SPREAD = {"float32": 5.0, "float64": 14.0}
+from .noise import NoisePlace
+from .step_function import StepFunction
+from .system import System
 
 
-@on_device_of(1)
 def tangent(
     system: System, u0: Any, v0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
 ) -> tuple[Array, Array]:
@@ -26,7 +22,8 @@ def tangent(
 
     Args:
         u0: (..., n), as for `integrate`.
-        v0: (..., directions, n) changes of the start. Its leading axes broadcast to those of `u0`.
+        v0: (..., directions, n) changes of the start. Its leading axes broadcast to those of `u0`, or meet
+            them by name.
 
     Returns:
         The last states, and their changes (..., directions, n).
@@ -36,7 +33,14 @@ def tangent(
         >>> v1.shape
         (3, 5, 40)
     """
-    dt, steps, t0, place = timing(dt, steps, t0, seed)
+    return _tangent(system, u0, v0, *timing(dt, steps, t0, seed))
+
+
+@on_device_of(1)
+def _tangent(
+    system: System, u0: Any, v0: Any, dt: float, steps: int, t0: float, place: NoisePlace
+) -> tuple[Array, Array]:
+    v0 = _lined_up(v0, u0) if is_labelled(v0) else v0
     system, arrays, u0, dtype = checked_state(system, u0)
     v = arrays.convert("v0", _checked_directions(v0, tuple(u0.shape)), dtype)
     shape = (*u0.shape[:-1], *v.shape[-2:])
@@ -60,9 +64,28 @@ def tangent(
     return u.reshape(u0.shape), v.reshape(shape)
 
 
+def _lined_up(v0: Any, u0: Any) -> np.ndarray:
+    """Named changes as (..., directions, n). The directions lie along the axis that the states do not have."""
+    values, own = as_state("v0", v0)
+    states = as_state("u0", u0)[1] if is_labelled(u0) else [UNNAMED_AXIS] * (np.ndim(u0) - 1)
+    shared = [axis.key for axis in states if axis.name]
+    free = [place for place, axis in enumerate(own) if axis.key not in shared]
+    if not free:
+        raise ValueError(
+            f"v0 has the axes {[axis.name for axis in own]} of u0, and none of directions. "
+            "For one direction at each state, pass v0.expand_dims('direction')."
+        )
+    place = max(free, key=lambda place: (own[place].role not in ("member", "case"), place))
+    values, batch = np.moveaxis(values, place, -2), own[:place] + own[place + 1 :]
+    if not any(axis.name for axis in states):
+        return values
+    lined = aligned("v0", values.reshape(*values.shape[:-2], -1), batch, states)
+    return lined.reshape(*lined.shape[:-1], *values.shape[-2:])
+
+
 def _checked_directions(v0: Any, shape: tuple[int, ...]) -> Array:
     if not (is_tensor(v0) or is_cupy(v0)):
-        v0 = as_state("v0", v0)[0] if is_labelled(v0) else unmasked("v0", v0)
+        v0 = unmasked("v0", v0)
     require_real("v0", v0)
     leading = zip(v0.shape[-3::-1], shape[-2::-1], strict=False)
     fits = 2 <= v0.ndim <= len(shape) + 1 and v0.shape[-1] == shape[-1] and all(a in (1, b) for a, b in leading)
@@ -74,20 +97,28 @@ def _checked_directions(v0: Any, shape: tuple[int, ...]) -> Array:
     return v0
 
 
-@dataclass(frozen=True)
-class JacobianFunction:
-    system: System
-    substeps: int
+class JacobianFunction(StepFunction):
+    """It finds its place in the noise as the step does, so the same calls meet the same draws."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept no seed and no place.
+        vars(self).update(vars(StepFunction(state["system"], state["substeps"], None)) | state)
 
     def __call__(self, x: Any, t: float | None, dt: float) -> Array:
-        t0 = 0.0 if (t is None or t != t) and not self.system.varies_in_time else t
-        small = time_value("dt", dt) / self.substeps
-        _, changes = tangent(self.system, x, np.eye(self.system.n), small, self.substeps, t0=t0)  # type: ignore[arg-type]
-        return changes.swapaxes(-1, -2)
+        if self.system.is_noisy and (t is None or t != t):
+            warn("Without the time, this follows the noise of step_function only if it is called once for each step.")
+        elif self.system.is_noisy and self.seed is None and self.system.noise_watch.seeds() - {0}:
+            warn(
+                "This system has been stepped with a seed. Give jacobian_function the same, or it follows other noise."
+            )
+        return super().__call__(x, t, dt)
+
+    def _take(self, x: Any, dt: float, t0: float, place: NoisePlace, deliberate: bool) -> Array:
+        return _tangent(self.system, x, np.eye(self.system.n), dt, self.substeps, t0, place)[1].swapaxes(-1, -2)
 
 
-def jacobian_function(system: System, substeps: int = 1) -> JacobianFunction:
-    """The exact Jacobian of `step_function`, as DAPPER's `linear(x, t, dt)`.
+def jacobian_function(system: System, substeps: int = 1, *, seed: int | None = None) -> JacobianFunction:
+    """The exact Jacobian of `step_function`, as DAPPER's `linear(x, t, dt)`. Give both the same arguments.
 
     For states (..., n) it returns (..., n, n), where entry i, j is the derivative of variable i by variable j.
 
@@ -95,60 +126,4 @@ def jacobian_function(system: System, substeps: int = 1) -> JacobianFunction:
         >>> ss.jacobian_function(ss.Lorenz96())(np.ones(40), 0.0, 0.05).shape
         (40, 40)
     """
-    require_system(system)
-    return JacobianFunction(system, whole_number("substeps", substeps, least=1))
-
-
-@on_device_of(1)
-def lyapunov_spectrum(
-    system: System,
-    u0: Any,
-    dt: float,
-    steps: int,
-    *,
-    count: int | None = None,
-    t0: float = 0.0,
-    seed: int | None = None,
-    progress: bool = False,
-) -> Array:
-    """Lyapunov exponents, by making a set of directions orthonormal as often as their growth demands.
-
-    Args:
-        u0: (..., n) starts, which should lie on the attractor. They broadcast against the forcing and damping.
-        dt, steps, t0, seed: as for `integrate`. The exponents' error falls as the root of dt × steps.
-        count: how many of the leading exponents to find; by default all n.
-        progress: show a bar.
-
-    Returns:
-        (..., count), falling, of the same kind and dtype as `u0`. They have no gradients.
-
-    Example:
-        >>> u0 = ss.integrate(ss.Lorenz96(), np.arange(40.0) / 10, 0.01, 1000)
-        >>> round(float(ss.lyapunov_spectrum(ss.Lorenz96(), u0, 0.01, 2000).sum()))
-        -40
-    """
-    from tqdm.auto import tqdm
-
-    dt, steps, t0, _ = timing(dt, whole_number("steps", steps, least=1), t0, seed)
-    system, arrays, u, dtype = checked_state(system, u0.detach() if is_tensor(u0) else u0)
-    system, n = system.on_host(), system.n
-    count = n if count is None else whole_number("count", count, least=1, below=n + 1)
-    batch = common_shape("u0, forcing and damping", [tuple(u.shape[:-1]), system.fields([t0]).shape[1:-2]])
-    u = arrays.library.broadcast_to(u, (*batch, n))
-    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(n, count)))[0]
-    totals, done, interval = np.zeros((*batch, count)), 0, 1
-    with tqdm(desc="Lyapunov exponents", total=steps, disable=None if progress else True, leave=False) as bar:
-        while done < steps and totals.size:
-            interval = min(interval, steps - done)
-            u, v = tangent(system, u, frame.swapaxes(-1, -2), dt, interval, t0=t0 + done * dt, seed=seed)
-            frame, triangle = np.linalg.qr(to_numpy(v).swapaxes(-1, -2).astype(float))
-            growth = np.log(np.abs(triangle.diagonal(axis1=-2, axis2=-1)))
-            if not np.isfinite(growth).all():
-                raise BlowUpError(
-                    f"The run became non-finite by t = {t0 + (done + interval) * dt:g}. Try a smaller dt."
-                )
-            totals, done = totals + growth, done + interval
-            bar.update(interval)
-            spread = max(np.ptp(growth, axis=-1).max(), np.abs(growth).max(), 1e-9)
-            interval = max(1, int(interval * min(2, _LOG_SPREAD[dtype] / spread)))
-    return arrays.convert("exponents", -np.sort(-totals / (steps * dt), axis=-1), dtype)
+    return JacobianFunction(system, substeps, seed)

@@ -45,6 +45,9 @@ class NoiseWatch:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return NoiseWatch, ()
 
+    def seeds(self) -> set[int]:
+        return {seed for seed, _ in self._uses}
+
     def record(self, place: NoisePlace, steps: int, start: np.ndarray, end: np.ndarray, deliberate: bool) -> None:
         """A `deliberate` caller chose the seed, and may want the same noise for another start."""
         before, after = (repr(state.shape).encode() + state[:2].tobytes() for state in (start, end))

@@ -6,7 +6,7 @@ from typing import Any
 from ..kernels.arrays import Array
 from ..kernels.checks import positive_number, time_value, whole_number
 from .integration import advance
-from .noise import NoisePlace, step_index
+from .noise import STREAM_START, NoisePlace, step_index
 from .system import System, require_system
 
 # A lone state, such as the truth of a twin experiment, would otherwise share its noise with member 0.
@@ -15,7 +15,9 @@ _ENSEMBLE, _LONE_STATE = 0, 2**31
 
 class StepFunction:
     def __init__(self, system: System, substeps: int, seed: int | None) -> None:
-        self.system, self.substeps, self.seed = system, substeps, seed
+        require_system(system)
+        self.system, self.substeps = system, whole_number("substeps", substeps, least=1)
+        self.seed = None if seed is None else whole_number("seed", seed)
         # For each stream, the time and the step at which its last call ended.
         self._reached = {_ENSEMBLE: (math.nan, 0), _LONE_STATE: (math.nan, 0)}
 
@@ -26,16 +28,19 @@ class StepFunction:
             raise ValueError(f"The forcing or damping varies in time, so the step needs the time, not {t}.")
         t0, small = 0.0 if timeless else time_value("t", t), positive_number("dt", dt) / self.substeps
         if not self.system.is_noisy:
-            return advance(self.system, x, small, self.substeps, t0)
+            return self._take(x, small, t0, STREAM_START, True)
         lone = math.prod(getattr(x, "shape", (len(x),))) == self.system.n
         entry = _LONE_STATE if lone else _ENSEMBLE
         time, step = self._reached[entry]
         # Counting on, rather than dividing by dt, keeps the draws apart when dt changes from call to call.
         first = step if timeless or abs(t0 - time) < 1e-3 * small else step_index(t0, small)
         place = NoisePlace(self.seed or 0, entry, 0, first)
-        end = advance(self.system, x, small, self.substeps, t0, place, deliberate=self.seed is not None and not lone)
+        end = self._take(x, small, t0, place, deliberate=self.seed is not None and not lone)
         self._reached[entry] = (math.nan if timeless else t0 + small * self.substeps, first + self.substeps)
         return end
+
+    def _take(self, x: Any, dt: float, t0: float, place: NoisePlace, deliberate: bool) -> Array:
+        return advance(self.system, x, dt, self.substeps, t0, place, deliberate)
 
 
 def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:
@@ -51,6 +56,4 @@ def step_function(system: System, substeps: int = 1, *, seed: int | None = None)
         >>> step(np.ones((24, 40)), 0.0, 0.05).shape
         (24, 40)
     """
-    require_system(system)
-    seed = None if seed is None else whole_number("seed", seed)
-    return StepFunction(system, whole_number("substeps", substeps, least=1), seed)
+    return StepFunction(system, substeps, seed)
