@@ -12,7 +12,7 @@ from ..files.formats import open_container
 from ..files.timing import TimeOptions
 from ..kernels.arrays import checked_device
 from ..kernels.backend import set_num_threads
-from ..systems.times import Calendar
+from ..systems.calendars import Calendar
 
 NO_SHIPPED_MODEL = "No shipped model knows this system. Make one with `statstoch train --system`, and give --model."
 

@@ -71,6 +71,21 @@ def positive_number(name: str, value: Any) -> float:
     return value
 
 
+def decimal_times(times: np.ndarray) -> np.ndarray:
+    """In float64. Single-precision times become the decimals that they stand for, unless they are rounder as they are."""
+    exact = times.astype(float)
+    if times.dtype.kind != "f" or times.dtype.itemsize > 4 or not exact.any():
+        return exact
+    for digits in range(-int(np.log10(np.abs(exact).max())), 50):
+        if not (exact % 2.0 ** math.ceil(-digits * math.log2(10))).any():
+            break
+        rounded = exact.round(digits)
+        close = np.abs(rounded - exact) <= 1.5 * np.spacing(np.abs(times))
+        if close.all() and len(np.unique(rounded)) == len(np.unique(exact)):
+            return rounded
+    return exact
+
+
 def time_value(name: str, value: Any) -> float:
     """A finite time or span. One in single precision becomes the short decimal that it stands for."""
     if type(value) is float and value - value == 0:
@@ -79,7 +94,7 @@ def time_value(name: str, value: Any) -> float:
     if kind.startswith(("date", "time")):
         raise TypeError(f"{name} is a calendar time, {value}. Give it in units of model time; see ss.model_time.")
     number = finite_number(name, value)
-    return float(str(np.float32(number))) if kind.endswith("float32") else number
+    return float(decimal_times(np.array(number, np.float32))) if kind.endswith("float32") else number
 
 
 def count_steps(name: str, span: Any, step_name: str, step: float) -> int:

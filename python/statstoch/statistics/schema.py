@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ..kernels.checks import apart, count_steps, time_value
-from ..systems.axes import require_no_marked_values, role_of, site_order
+from ..systems.axes import role_along, site_order, values_of
 from ..systems.basis import Basis
-from ..systems.times import Calendar, is_calendar, time_tolerance
+from ..systems.calendars import Calendar, is_calendar, is_dated
+from ..systems.packing import is_encoded
+from ..systems.times import time_tolerance
 from ..version import __version__
 
 FORMAT_VERSION = 1
@@ -106,18 +108,14 @@ def model_time(statistics: xr.Dataset, time_unit: Any, time_origin: Any = None) 
 
 
 def in_model_time(name: str, dataset: xr.Dataset, calendar: Calendar) -> xr.Dataset:
-    for key in ("time", "state_time"):
-        if key not in dataset.coords:
-            continue
-        times, attributes = dataset[key].values, dataset[key].attrs
-        units = str(attributes.get("units", ""))
-        if "timedelta" in str(attributes.get("dtype", "")):
-            import pandas
-
-            times, units = pandas.to_timedelta(times.ravel(), units).to_numpy().reshape(times.shape), ""
-        if times.dtype != float or is_calendar(times) or " since " in units or (units and calendar.unit):
-            converted = calendar.model_times(name, times.ravel(), units, str(attributes.get("calendar", "standard")))
-            dataset = dataset.assign_coords({key: (dataset[key].dims, converted.reshape(times.shape))})
+    """Any axis whose coordinate holds dates is one of time."""
+    for key, times in dataset.coords.variables.items():
+        dated = is_calendar(times.values) or is_dated(times.attrs.get("units"))
+        if (key in ("time", "state_time") and (times.dtype != float or times.attrs or dated)) or (
+            dated and times.dims == (key,)
+        ):
+            converted = calendar.model_times(name, values_of(name, times), times.attrs)
+            dataset = dataset.assign_coords({key: (times.dims, converted, {"axis": "T"} if key != "time" else {})})
     return dataset
 
 
@@ -145,13 +143,14 @@ def as_cases(
         return joined
     if not isinstance(statistics, xr.Dataset):
         raise TypeError(f"{name} must be an xarray.Dataset or a list of them, not {type(statistics).__name__}.")
+    statistics = _with_usual_axes(name, statistics) if "mean_field" in statistics.variables else statistics
     labels = ["wavenumber"] * ("mode_variance" in statistics.variables)
     missing = [key for key in (*needed, *labels) if key not in statistics.variables]
     if missing:
         raise ValueError(f"{name} lacks {' and '.join(missing)}.")
     dataset = statistics.drop_dims("state_time") if "state_time" in statistics.dims else statistics
     try:
-        dataset = _with_usual_axes(name, in_model_time(name, dataset, Calendar()))
+        dataset = in_model_time(name, dataset, Calendar())
     except ValueError as error:
         advice = " ss.model_time(dataset, time_unit) converts them." if "calendar" in str(error) else ""
         raise ValueError(f"{error}{advice}") from None
@@ -185,8 +184,12 @@ def _same_times(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
     for axis in dataset.variables["mean_field"].dims:
-        role = role_of(axis)
-        if role in ("site", "case") and role not in dataset.dims:
+        role = role_along(axis, dataset.variables.get(axis))
+        if (
+            role in ("site", "case", "time")
+            and role not in dataset.dims
+            and (role != "time" or role not in dataset.coords)
+        ):
             dataset = dataset.rename({axis: role})
     if "site" not in dataset.dims:
         raise ValueError(f"{name} has no axis called site; its mean_field has {dataset.mean_field.dims}.")
@@ -194,7 +197,9 @@ def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
     if not isinstance(order, slice):
         dataset = dataset.isel(site=order)
     for key in _DIMENSIONS.keys() & dataset.variables.keys():
-        require_no_marked_values(f"{name}: {key}", dataset.variables[key])
+        variable = dataset.variables[key]
+        if is_encoded(variable.attrs):
+            dataset = dataset.assign({key: (variable.dims, values_of(f"{name}: {key}", variable))})
     return dataset
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.checks import require_finite, time_value, warn
+from ..kernels.checks import decimal_times, require_finite, time_value, warn
 from ..systems.basis import Basis
-from ..systems.times import decimal_times, time_tolerance
+from ..systems.times import time_tolerance
 from .equilibrium import Equilibrium
 from .schema import Statistics, as_cases, columns_of, in_basis_of
 

@@ -9,7 +9,7 @@ from ..disk.netcdf import is_netcdf, own_dataset, write_dataset
 from ..files.formats import open_container
 from ..files.statistics import assemble
 from ..files.timing import TimeOptions
-from ..systems.times import Calendar
+from ..systems.calendars import Calendar
 from .schema import FORMAT_VERSION, in_model_time, statistics_dataset
 
 

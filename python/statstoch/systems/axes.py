@@ -2,13 +2,14 @@
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.checks import warn
-from .times import is_calendar
+from .calendars import is_calendar, is_dated
+from .packing import is_encoded, unpacked
 
 # In order of preference, where a file has several.
 TIME_NAMES = (
@@ -24,6 +25,9 @@ MEMBER_NAMES = (
     *("realization", "realisation", "number", "sample", "samples", "particle"),
 )
 CASE_NAMES = ("case", "cases", "scenario", "run", "batch")
+_SUMMARY = re.compile(
+    r"(^|_|^ens)(mean|average|avg|median|spread|stde?v?|sd|stddev|var|variance|min|max|truth|obs)(_|$)"
+)
 # What pandas and R call a column that only numbers the rows.
 ROW_NAMES = ("", "index", "unnamed:_0", "row", "id", "#", "no", "no.")
 
@@ -48,10 +52,25 @@ def counts_rows(labels: np.ndarray) -> bool:
 
 
 def site_order(labels: np.ndarray | None) -> np.ndarray | slice:
-    """What sorts sites that are numbered out of order. Other labels leave them as they are."""
-    if labels is None or labels.dtype.kind not in "fiu" or counts_rows(labels) or not counts_rows(np.sort(labels)):
+    """What sorts sites that are numbered out of order, as 2, 0, 1 or x0, x10, x2. Other labels leave them as they are."""
+    if labels is None or not len(labels):
         return slice(None)
-    return np.argsort(labels)
+    if labels.dtype.kind in "fiu":
+        return np.argsort(labels) if counts_rows(np.sort(labels)) and not counts_rows(labels) else slice(None)
+    stems, numbers = zip(*map(stem_and_number, labels), strict=True)
+    is_family = len(set(stems)) == 1 and None not in numbers and len(set(numbers)) == len(numbers)
+    return np.argsort(numbers) if is_family else slice(None)
+
+
+def stem_and_number(label: Any) -> tuple[str, int | None]:
+    """Of a name such as f_3, in lower case. Of pandas's several levels of names, the last counts."""
+    match = re.fullmatch(r"(.*?)[_ -]?(\d+)", str(label[-1] if isinstance(label, tuple) else label).lower())
+    return (match[1], int(match[2])) if match else (str(label).lower(), None)
+
+
+def is_summary(label: Any) -> bool:
+    """Whether an entry among an ensemble's members is by its name none of them."""
+    return bool(_SUMMARY.search(plain_name(label)))
 
 
 class Axis(NamedTuple):
@@ -74,53 +93,70 @@ def is_labelled(value: Any) -> bool:
     return any(isinstance(value, getattr(sys.modules.get(module), kind, ())) for module, kind in kinds)
 
 
-def unlabelled(name: str, value: Any) -> tuple[np.ndarray, list[Axis]]:
+def unlabelled(name: str, value: Any, with_sites: bool = True) -> tuple[np.ndarray, list[Axis]]:
     """The values of an xarray or pandas object, with its sites in order, and its axes."""
     values, axes = _from_xarray(name, value) if hasattr(value, "dims") else _from_pandas(value)
-    for position, axis in enumerate(axes):
-        if axis.role == "site":
-            values = values[(slice(None),) * position + (site_order(axis.labels),)]
+    for position in site_axis(axes) if with_sites else ():
+        values = values[(slice(None),) * position + (site_order(axes[position].labels),)]
     return values, axes
+
+
+def site_axis(axes: Sequence[Axis]) -> list[int]:
+    """The last that is named so, or else the last whose name does not tell; in a list that may be empty."""
+    named, unnamed = ([place for place, axis in enumerate(axes) if axis.role == role] for role in ("site", None))
+    return (named or unnamed)[-1:]
 
 
 def _from_xarray(name: str, array: Any) -> tuple[np.ndarray, list[Axis]]:
     axes = []
     for dimension in array.dims:
-        along = [own for key, own in array.coords.items() if own.dims == (dimension,)]
-        clocks = [own for own in along if _is_time(own)] if role_of(dimension) in (None, "time") else []
-        coordinate = next(iter(clocks or [own for own in along if own.name == dimension]), None)
-        labels, attributes = (None, {}) if coordinate is None else (coordinate.values, coordinate.attrs)
-        axes.append(Axis(str(dimension), "time" if clocks else role_of(dimension), labels, attributes))
-    require_no_marked_values(name, array)
-    return np.asarray(array.values), axes
+        along = {key: own for key, own in array.coords.variables.items() if own.dims == (dimension,)}
+        coordinate = along.get(dimension)
+        role = role_along(dimension, coordinate)
+        if role is None or (role == "time" and coordinate is None):
+            # Beside a coordinate of the axis itself, a T is a temperature.
+            clocks = [
+                own
+                for key, own in along.items()
+                if role_along(key, own) == "time" and (key != "T" or dimension not in along)
+            ]
+            role, coordinate = ("time", clocks[0]) if clocks else (role, coordinate)
+        labels, attributes = (None, {}) if coordinate is None else (values_of(name, coordinate), coordinate.attrs)
+        axes.append(Axis(str(dimension), role, labels, attributes))
+    return values_of(name, array), axes
 
 
-def _is_time(coordinate: Any) -> bool:
-    dated = is_calendar(coordinate.values) or " since " in str(coordinate.attrs.get("units", ""))
-    return dated or role_of(coordinate.name) == "time"
+def declares_time(attributes: Mapping[str, Any]) -> bool:
+    marks = (attributes.get("axis") == "T", attributes.get("standard_name") == "time")
+    return any(marks) or is_dated(attributes.get("units")) or "timedelta" in str(attributes.get("dtype"))
 
 
-def require_no_marked_values(name: str, array: Any) -> None:
-    """xarray leaves NetCDF's valid range alone, and its markers too if it was told not to decode."""
-    attributes = array.attrs
-    low, high = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
-    markers = [mark for key in ("_FillValue", "missing_value") for mark in np.atleast_1d(attributes.get(key, []))]
-    if not markers and low is None and high is None:
-        return
-    values = array.values
-    # The range is that of the stored numbers.
-    stored = (values - array.encoding.get("add_offset", 0)) / array.encoding.get("scale_factor", 1)
-    stored = stored.round() if "scale_factor" in array.encoding else stored
-    marked = np.isin(values, markers) | (stored < (-np.inf if low is None else low))
-    marked |= stored > (np.inf if high is None else high)
-    if marked.any():
-        raise ValueError(f"{name} has the value {values[marked][0]:g}, which its attributes mark as missing.")
+def role_along(name: Any, coordinate: Any) -> str | None:
+    """What a coordinate declares goes before what its name suggests."""
+    if coordinate is not None and (declares_time(coordinate.attrs) or is_calendar(coordinate.values)):
+        return "time"
+    return role_of(name)
+
+
+def values_of(name: str, array: Any) -> np.ndarray:
+    """Of an xarray array, with what xarray has left of CF's attributes applied."""
+    if not hasattr(array, "encoding") or not is_encoded(array.attrs):
+        return np.asarray(array)
+    values = unpacked(array.values, array.attrs, array.encoding)
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} has the value {array.values[values.mask][0]:g}, which its attributes mark as missing. If its "
+            "_FillValue, missing_value or valid_range no longer holds, drop that attribute."
+        )
+    return np.ma.getdata(values)
 
 
 def _from_pandas(table: Any) -> tuple[np.ndarray, list[Axis]]:
     if table.ndim == 2:
         # A column of times, members or sites labels the rows. The sites of a small system may be called x, y, z.
         labels = [key for key in table.columns if _labels_rows(key, table[key].to_numpy())]
+        if "T" in labels and (table.index.name or "time" in (role_of(key) for key in labels if key != "T")):
+            labels.remove("T")
         if labels:
             key = min(labels, key=lambda key: role_of(key) is None)
             table = table.drop(columns=[other for other in labels if other != key]).set_index(key)
@@ -131,7 +167,7 @@ def _from_pandas(table: Any) -> tuple[np.ndarray, list[Axis]]:
             role = "time"
         axes.append(Axis(str(index.name or ""), role, labels, {}))
     if table.ndim == 2 and axes[1].role is None:
-        families = {role_of(re.sub(r"_?\d+$", "", str(key))) for key in table.columns}
+        families = {role_of(stem_and_number(key)[0]) for key in table.columns if not is_summary(key)}
         axes[1] = axes[1]._replace(role="member" if families == {"member"} else None)
     values = table.to_numpy()
     return (table.to_numpy(float, na_value=np.nan) if values.dtype.kind == "O" else values), axes
@@ -149,9 +185,7 @@ def as_state(name: str, value: Any) -> tuple[np.ndarray, list[Axis]]:
     values, axes = unlabelled(name, value)
     if not axes:
         return values, []
-    roles = [axis.role for axis in axes]
-    candidates = [i for i, role in enumerate(roles) if role == "site"] or [i for i, r in enumerate(roles) if not r]
-    if not candidates:
+    if not (candidates := site_axis(axes)):
         raise ValueError(f"{name} has the axes {tuple(axis.name for axis in axes)}, none of which is the sites.")
     order = [*(i for i in range(len(axes)) if i != candidates[-1]), candidates[-1]]
     return values.transpose(order), [axes[i] for i in order[:-1]]
@@ -163,4 +197,9 @@ def members_last(name: str, values: np.ndarray, axes: Sequence[Axis]) -> tuple[n
     if not members and axes and axes[-1].role == "time":
         warn(f"{name} has no axis of members, so its {axes[-1].name!r} axis is taken for them.")
     order = [*(i for i in range(len(axes)) if i not in members), *members]
-    return values.transpose(*order, len(axes)), [axes[i] for i in order]
+    values, axes = values.transpose(*order, len(axes)), [axes[i] for i in order]
+    labels = axes[-1].labels if axes else None
+    if labels is not None and labels.dtype.kind in "OU" and (extra := np.array(list(map(is_summary, labels)))).any():
+        warn(f"{name} has {', '.join(labels[extra])} among its members, which are left out.")
+        values, axes[-1] = values[..., ~extra, :], axes[-1]._replace(labels=labels[~extra])
+    return values, axes

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..kernels.arrays import Array, Arrays, is_cupy, is_tensor, require_real
 from ..kernels.checks import finite_number, frozen, real_array, warn
-from .axes import Axis, counts_rows, is_labelled, unlabelled
+from .axes import Axis, counts_rows, is_labelled, site_axis, unlabelled
+from .calendars import Calendar
 from .series import TimeSeries, is_series
-from .times import Calendar
 
 
 def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
@@ -23,9 +23,9 @@ def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
         axes[0] = _pandas_rows(name, axes[0], n)
     roles = [axis.role for axis in axes]
     times = [index for index, role in enumerate(roles) if role == "time"][:1]
-    sites = [index for index, role in enumerate(roles) if role == "site"] or [i for i, r in enumerate(roles) if not r]
-    batch = [index for index in range(len(axes)) if index not in times + sites[-1:]]
-    values = values.transpose(times + batch + sites[-1:])
+    sites = site_axis(axes)
+    batch = [index for index in range(len(axes)) if index not in times + sites]
+    values = values.transpose(times + batch + sites)
     if not sites and axes:
         values = values[..., None]
     if not times or len(values) == 1:
@@ -34,7 +34,7 @@ def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
     if clock.labels is None:
         raise ValueError(f"{name} has a {clock.name!r} axis but no times along it. Assign them as its coordinate.")
     try:
-        moments = Calendar().model_times(name, clock.labels, str(clock.attributes.get("units", "")))
+        moments = Calendar().model_times(name, clock.labels, clock.attributes)
     except ValueError as error:
         raise ValueError(f"{error} For that, wrap it in ss.TimeSeries(times, values, time_unit=...).") from None
     return TimeSeries(moments, values, f"The {name}"), [axes[index] for index in batch]

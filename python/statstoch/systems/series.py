@@ -6,8 +6,9 @@ import numpy as np
 
 from ..kernels.arrays import Array, is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
 from ..kernels.checks import apart, one_of, real_array
-from .axes import is_labelled, unlabelled
-from .times import Calendar, require_increasing
+from .axes import is_labelled, unlabelled, values_of
+from .calendars import Calendar
+from .times import require_increasing
 
 # The share of its span by which a run may overshoot a series, as its times may have been rounded.
 _SLACK = 1e-6
@@ -43,13 +44,10 @@ class TimeSeries:
         one_of("interpolation", interpolation, ("linear", "previous"))
         if tracks_gradients(times):
             raise TypeError(f"{name}: the times are not differentiable, only the values. Detach the times.")
-        calendar, attributes = Calendar(time_unit, time_origin), getattr(times, "attrs", {})
-        self.name, self.interpolation = name, interpolation
+        self.name, self.interpolation, calendar = name, interpolation, Calendar(time_unit, time_origin)
+        given = to_numpy(times) if is_tensor(times) or is_cupy(times) else times
         self.times = calendar.model_times(
-            name,
-            to_numpy(times) if is_tensor(times) or is_cupy(times) else times,
-            str(attributes.get("units", "")),
-            str(attributes.get("calendar", "standard")),
+            name, values_of(name, given) if is_labelled(given) else given, getattr(times, "attrs", {})
         )
         self.origin = calendar.origin
         self.values = _checked_values(name, values, getattr(times, "dims", ()))
@@ -111,7 +109,8 @@ def _checked_values(name: str, values: Any, time_dimensions: tuple[str, ...]) ->
     if is_tensor(values) or is_cupy(values):
         values = to_numpy(values)
     elif is_labelled(values):
-        values, axes = unlabelled(name, values)
+        # The one axis of a vector is that of the times.
+        values, axes = unlabelled(name, values, values.ndim > 1)
         places = [
             0 if axis.role == "time" or axis.name in time_dimensions else 1 + (axis.role == "site") for axis in axes
         ]
