@@ -1,6 +1,7 @@
 """Opening NetCDF files, and the package's own as `xarray.Dataset`."""
 
 import io
+import mmap
 import sys
 import threading
 import warnings
@@ -15,6 +16,8 @@ from .access import FileFormatError, PathLike, reading, require_size, require_ve
 
 _ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
+# The library reads headers in pieces of a few KiB, which may reach past the end of a small file.
+_SMALL_FILE, _PADDING = 1 << 24, 1 << 16
 # The library is not safe to call from two threads.
 _LOCK = threading.RLock()
 
@@ -22,10 +25,6 @@ _LOCK = threading.RLock()
 def _start(path: Path) -> bytes:
     with path.open("rb") as stream:
         return stream.read(4)
-
-
-def is_classic(path: Path) -> bool:
-    return _start(path) in _CLASSIC
 
 
 def is_netcdf(path: PathLike) -> bool:
@@ -45,6 +44,26 @@ def opened(path: Path, memory: Any = None) -> Iterator[Any]:
         yield file
 
 
+def stored_values(path: Path, key: str) -> np.ndarray:
+    """A variable as it lies in the file, with none of its attributes applied."""
+
+    def read(memory: Any = None) -> np.ndarray:
+        with opened(path, memory) as file:
+            file[key].set_auto_maskandscale(False)
+            return np.asarray(file[key][...])
+
+    if _start(path) not in _CLASSIC:
+        return read()
+    # From a file, the library reads zeros for what was cut off a classic one. From memory, that shows.
+    if path.stat().st_size > _SMALL_FILE:
+        with path.open("rb") as stream:
+            return read(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+    first, second = (read(path.read_bytes() + byte * _PADDING) for byte in (b"\x00", b"\x01"))
+    if first.tobytes() != second.tobytes():
+        raise FileFormatError(f"{path}: the file is truncated; it ends before {key} does.")
+    return first
+
+
 def own_dataset(path: PathLike) -> Any:
     """The `xarray.Dataset` of a file that statstoch wrote, or None for any other."""
     import xarray as xr
@@ -56,6 +75,8 @@ def own_dataset(path: PathLike) -> Any:
         engine = "h5netcdf" if _start(path) == _HDF5 else "netcdf4"
         with _LOCK, xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as dataset:
             require_size(path, dataset.nbytes)
+            for key in dataset.variables if engine == "netcdf4" else ():
+                stored_values(path, str(key))
             return dataset.load()
 
 
@@ -66,11 +87,11 @@ def write_dataset(dataset: Any, path: PathLike, overwrite: bool) -> None:
 
     # Encoding in memory keeps HDF5, which copes badly with a full disk, away from the file system. Before 2025.8,
     # `to_netcdf` writes NetCDF-3 to a buffer whatever the engine, and closes the buffer.
-    buffer = io.BytesIO()
+    buffer, computed = io.BytesIO(), dataset.compute()
     # Beside a Dask client, xarray would ask the cluster for a lock on the buffer, and fail.
     alone = sys.modules["dask"].config.set(scheduler="synchronous") if "distributed" in sys.modules else nullcontext()
     with alone, h5netcdf.File(buffer, "w") as file:
-        dataset.compute().dump_to_store(H5NetCDFStore(file, mode="w"))
+        computed.dump_to_store(H5NetCDFStore(file, mode="w"))
     write_atomically(path, buffer.getbuffer(), overwrite)
 
 

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from ..disk.access import PathLike
 from ..experiments.hindcasts import hindcast
 from ..experiments.workplace import Workplace
+from ..files.axes import time_first
 from ..files.formats import open_container
-from ..files.timing import TimeOptions, read_times, time_first
+from ..files.timing import TimeOptions, read_times
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.scores import relative_error

@@ -4,13 +4,11 @@ import numpy as np
 
 from ..disk.access import PathLike
 from ..kernels.checks import warn
-from ..systems.axes import ROW_NAMES, counts_rows, plain_name, site_order
-from .axes import axis_of
+from ..systems.axes import ROW_NAMES, counts_rows, is_summary, plain_name, site_order
+from .axes import axis_of, in_site_order
 from .choice import choose
-from .columns import COLUMNS, ROWS
-from .container import Container, Variable
+from .container import COLUMNS, ROWS, Container, Variable
 from .formats import open_container
-from .timing import in_site_order
 
 _ENSEMBLE_NAMES = ("u0", "u", "ensemble", "states", "state", "x")
 # Fewer rows than this may count up by chance.
@@ -21,6 +19,8 @@ def load_ensemble(
     path: PathLike, n: int = 40, *, variable: str | None = None, site_axis: int | None = None
 ) -> np.ndarray:
     """An ensemble from a file, as (members, n). Of states at several times, it is the last.
+
+    A mean or a spread that is named as such is left out. The X and the Y of two scales are joined.
 
     Args:
         path: a NetCDF (DART's layout too), .npy, .npz, .mat or text file.
@@ -37,21 +37,48 @@ def load_ensemble(
     labels = _row_labels(container)
     columns = [v for v in container.variables if v.axes == (ROWS,) and v not in labels and v.kind == "numbers"]
     row_role = next((role for label in labels if (role := container.role(label.name))), None)
+    if row_role == "site":
+        columns = [column for column in columns if not is_summary(column.name)]
     # Each column may have a name of its own, as the x, y and z of a small system do.
     whole = len(columns) == n or (row_role == "site" and not container.find(_ENSEMBLE_NAMES, columns))
-    if variable is None and whole and not all(column.is_part for column in columns):
-        values = np.stack([container.values(column) for column in columns], axis=1)
-        if row_role == "site":
-            values = values[site_order(container.vector(labels[0]))]
-        return _members_first(container, "the table", values, [row_role, None], n, 1)
+    if variable is None and whole and (row_role == "site" or not all(column.is_part for column in columns)):
+        members = _whole_table(container, columns, labels, row_role, n)
+    else:
+        data = choose(container, variable, _ENSEMBLE_NAMES)
+        container = container.around(data)
+        fast = container.find(["y"]) if plain_name(data.leaf) == "x" and n not in data.shape else None
+        slow = [
+            length
+            for length in data.shape
+            if fast and n % length == 0 and fast.size * length == data.size * (n - length)
+        ]
+        parts = [(data, slow[0]), (fast, n - slow[0])] if fast and slow else [(data, n)]
+        members = np.hstack([_read(container, *part, row_role, site_axis) for part in parts])
+    for row in range(max(_LEAST_COUNTED_ROWS, len(members) - 4), len(members)):
+        spread = members[:row].std(0)
+        if spread.any() and (np.abs(members[row] - members[:row].mean(0)) <= 1e-3 * spread).all():
+            warn(f"{container.path}: member {row} is the mean of those before it. Cut off any mean and spread.")
+    return members
 
-    data = choose(container, variable, _ENSEMBLE_NAMES)
+
+def _whole_table(
+    container: Container, columns: list[Variable], labels: list[Variable], role: str | None, n: int
+) -> np.ndarray:
+    values = np.stack([container.values(column) for column in columns], axis=1)
+    if role == "site":
+        values = values[site_order(container.labels(next(v for v in labels if container.role(v.name) == role)))]
+        values = values[:, site_order(np.array([column.name for column in columns]))]
+    values = _without_summaries(container, columns[0], values, [role])
+    return _members_first(container, "the table", values, [role, None], n, 1)
+
+
+def _read(container: Container, data: Variable, n: int, row_role: str | None, site_axis: int | None) -> np.ndarray:
     values, roles = in_site_order(container, data), [container.role(axis) for axis in data.axes]
     if data.axes[:1] == (ROWS,):
         roles[0] = row_role
         site_axis = 1 if site_axis is None and data.axes[1:] == (COLUMNS,) else site_axis
-    elif data.axes:
-        values, roles = _last_time(container, data, _without_summaries(container, data, values), roles)
+    if data.axes:
+        values, roles = _last_time(container, data, _without_summaries(container, data, values, roles), roles)
     elif container.lines and len(values) >= _LEAST_COUNTED_ROWS and counts_rows(values[:, 0]):
         values = values[:, 1:]
     if values.ndim < 2:
@@ -67,7 +94,7 @@ def _row_labels(container: Container) -> list[Variable]:
         if plain_name(column.name) in ROW_NAMES or role in ("member", "case") or column.kind == "dates":
             return True
         if role is None or column.kind != "numbers":
-            return False
+            return role == "site" and column.kind == "text"
         values = container.vector(column)
         # A small system's variables may be called x or T.
         return len(column.name) > 1 or counts_rows(np.sort(values)) or (len(values) > 8 and min(np.diff(values)) > 0)
@@ -75,14 +102,17 @@ def _row_labels(container: Container) -> list[Variable]:
     return [v for v in container.variables if v.axes == (ROWS,) and not v.is_part and is_label(v)]
 
 
-def _without_summaries(container: Container, data: Variable, values: np.ndarray) -> np.ndarray:
-    """DART's diagnostic files have the ensemble's mean and spread among the copies of the state."""
-    descriptions = container.find(["CopyMetaData"])
-    if descriptions is None or descriptions.axes[0] not in data.axes:
-        return values
-    texts = ["".join(np.ma.filled(row, b" ").astype(str).ravel()) for row in container.raw(descriptions)]
-    members = [index for index, text in enumerate(texts) if "member" in text]
-    return values.take(members, data.axes.index(descriptions.axes[0])) if members else values
+def _without_summaries(container: Container, data: Variable, values: np.ndarray, roles: list[str | None]) -> np.ndarray:
+    """Texts along the members may name a mean or a spread among them, as those of DART's diagnostic files do."""
+    for variable in container.variables:
+        axis = data.axes.index(variable.axes[0]) if variable.axes[:1] and variable.axes[0] in data.axes else None
+        if variable.kind == "text" and not variable.numbering and axis is not None and roles[axis] in ("member", None):
+            texts = container.labels(variable)
+            named = np.array(["member" in text.lower() for text in texts])
+            kept = named if variable.leaf == "CopyMetaData" and named.any() else ~np.vectorize(is_summary)(texts)
+            if kept.sum() > 1 and not kept.all():
+                return values.compress(kept, axis)
+    return values
 
 
 def _last_time(

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from ..disk.access import PathLike
-from ..kernels.checks import one_of, warn
+from ..kernels.checks import decimal_times, one_of, warn
 from ..systems.axes import counts_rows
+from ..systems.calendars import Calendar
 from ..systems.series import TimeSeries
-from ..systems.times import Calendar, decimal_times
+from .axes import in_site_order, time_first, varies_in_time
 from .choice import choose
 from .container import UNNAMED, Container, Variable
 from .formats import open_container
-from .timing import TimeOptions, checked_times, find_clock, in_site_order, read_times, time_first, varies_in_time
+from .timing import NAME_THE_TIMES, TimeOptions, checked_times, find_clock, read_times
 
 COEFFICIENT_NAMES = {"forcing": ("forcing", "f", "ff"), "damping": ("damping", "d")}
-_NAME_THE_TIMES = "If the file has times, name them with --time-column (time_column=)."
 
 
 def load_series(
@@ -37,7 +37,8 @@ def load_series(
         path: a NetCDF, .npy, .npz, .mat or text file.
         n: the number of sites.
         kind: "forcing" or "damping".
-        variable, time_column: the names of the values and of the times, where the usual ones do not tell.
+        variable, time_column: the names of the values and of the times, where the usual ones do not tell. In a
+            NetCDF group or a MATLAB struct, they may be paths, such as "input/forcing".
         time_axis: which axis of a square array without names is time.
         time_unit, time_origin, interpolation: as for `TimeSeries`.
         allow_gaps: accept a gap in times that are otherwise even.
@@ -62,7 +63,7 @@ def read_series(
     if clock is None and not could_be_profile:
         times, values = _split_times(container, data, n, options)
     elif clock is None or (could_be_profile and not varies_in_time(container, data, clock, clock.size)):
-        return _profile(container, data)
+        return _profile(container.around(data), data)
     elif clock.size == 1 and could_be_profile:
         return in_site_order(container, data).astype(float).ravel()
     else:
@@ -104,10 +105,10 @@ def _check_unknown_labels(container: Container, data: Variable, other: Variable)
     if not counts_rows(labels):
         raise container.error(
             f"{data.name} runs along {other.name}, which may be the times or the sites. "
-            f"{_NAME_THE_TIMES} If it is the sites, call it site."
+            f"{NAME_THE_TIMES} If it is the sites, call it site."
         )
     if other.name.lower() != "index":
-        warn(f"{container.path}: {other.name} is taken to number the sites. {_NAME_THE_TIMES}")
+        warn(f"{container.path}: {other.name} is taken to number the sites. {NAME_THE_TIMES}")
 
 
 def _split_times(container: Container, data: Variable, n: int, options: TimeOptions) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +119,7 @@ def _split_times(container: Container, data: Variable, n: int, options: TimeOpti
     if data.name != UNNAMED or not axes:
         raise container.error(
             f"{data.name} has shape {shape} and there are no times. Give n = {n} values, or a time and then "
-            f"1 or {n} values in each row. {_NAME_THE_TIMES}"
+            f"1 or {n} values in each row. {NAME_THE_TIMES}"
         )
     if options.axis in axes:
         axes = [options.axis]

@@ -3,7 +3,7 @@
 import math
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -104,18 +104,21 @@ def _matlab(path: Path) -> list[Variable]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         contents = scipy.io.loadmat(path)
-    return [_matlab_variable(name, value) for name, value in contents.items() if not name.startswith("__")]
+    return [v for name, value in contents.items() if not name.startswith("__") for v in _matlab_entries(name, value)]
 
 
-def _matlab_variable(name: str, value: Any) -> Variable:
+def _matlab_entries(name: str, value: Any) -> list[Variable]:
+    """A struct is a group of its fields."""
     if type(value).__name__ == "MatlabOpaque":
         texts = [part.decode() if isinstance(part, bytes) else part for part in value.ravel()[0]]
         own_name, kind = (texts[0], texts[2]) if name == "None" else (name, texts[1])
-        return _object(own_name, f"a MATLAB {kind} object")
+        return [_object(own_name, f"a MATLAB {kind} object")]
     array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    if array.dtype.names and array.size == 1:
+        return [v for key in array.dtype.names for v in _matlab_entries(f"{name}/{key}", array[key].item())]
     if array.dtype.kind not in "fiuc":
-        return _object(name, "text" if array.dtype.kind == "U" else "a MATLAB cell or struct")
-    return Variable(name, array.shape, array.view)
+        return [_object(name, "text" if array.dtype.kind == "U" else "a MATLAB cell or array of structs")]
+    return [Variable(name, array.shape, array.view)]
 
 
 def _object(name: str, kind: str) -> Variable:
@@ -130,15 +133,21 @@ def _matlab_hdf5(path: Path) -> list[Variable]:
             # MATLAB stores columns first, so HDF5 shows each array transposed.
             return np.asarray(file[name]).T
 
-    variables = []
-    with h5py.File(path, "r") as file:
-        for name, entry in file.items():
-            if not isinstance(entry, h5py.Dataset):
-                continue
+    def entries(group: Any, prefix: str) -> Iterator[Variable]:
+        for key, entry in group.items():
             # Text, objects and the size of an empty array are all stored as integers.
-            kind = np.bytes_(entry.attrs.get("MATLAB_class", "double")).decode()
-            if kind not in _MATLAB_NUMBERS or entry.attrs.get("MATLAB_empty"):
-                variables.append(_object(name, "nothing" if kind in _MATLAB_NUMBERS else f"a MATLAB {kind} object"))
+            name, kind = prefix + key, np.bytes_(entry.attrs.get("MATLAB_class", "double")).decode()
+            if key.startswith("#"):
+                continue
+            if isinstance(entry, h5py.Group):
+                is_sparse = "MATLAB_sparse" in entry.attrs
+                yield from [_object(name, "a MATLAB sparse matrix")] if is_sparse else entries(entry, f"{name}/")
+            elif entry.attrs.get("MATLAB_empty"):
+                yield _object(name, "nothing")
+            elif kind not in _MATLAB_NUMBERS or entry.dtype.kind == "O":
+                yield _object(name, "text" if kind == "char" else f"a MATLAB {kind} object")
             else:
-                variables.append(Variable(name, entry.shape[::-1], partial(load, name)))
-    return variables
+                yield Variable(name, entry.shape[::-1], partial(load, name))
+
+    with h5py.File(path, "r") as file:
+        return list(entries(file, ""))

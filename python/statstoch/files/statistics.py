@@ -2,16 +2,30 @@
 
 import numpy as np
 
+from ..disk.access import FileFormatError
+from .axes import in_site_order, time_first, varies_in_time
 from .container import Container, Variable
 from .forcing import COEFFICIENT_NAMES
-from .timing import TimeOptions, find_clock, in_site_order, read_times, time_first, varies_in_time
+from .timing import TimeOptions, find_clock, read_times
+
+_MEAN_NAMES = ("mean_field", "mean")
 
 
 def assemble(
-    container: Container, n: int | None, options: TimeOptions
+    container: Container, n: int | None, options: TimeOptions, group: str | None
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """The times, the wavenumbers and the variables."""
-    of_mean, of_variance = map(container.require, (("mean_field", "mean"), ("mode_variance", "variance", "r")))
+    inside = [v for v in container.variables if group is None or v.group.strip("/") == group.strip("/")]
+    try:
+        of_mean = container.find(_MEAN_NAMES, inside)
+    except FileFormatError as error:
+        raise FileFormatError(
+            str(error).replace("Name one exactly, as with variable=", "Pick a group with group=")
+        ) from None
+    if of_mean is None:
+        raise container.error(("" if group is None else f"in the group {group!r}, ") + container.lacks(_MEAN_NAMES))
+    container = container.around(of_mean)
+    of_variance = container.require(("mode_variance", "variance", "r"))
     clock = find_clock(container, of_mean, options) or container.require(("time", "t", "tt", "times"))
     times = read_times(container, clock, options)
     if "site" in map(container.role, of_variance.axes):

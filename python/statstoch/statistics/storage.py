@@ -32,6 +32,7 @@ def load_statistics(
     path: PathLike,
     n: int | None = None,
     *,
+    group: str | None = None,
     time_column: str | None = None,
     time_axis: int | None = None,
     time_unit: Any = None,
@@ -43,6 +44,7 @@ def load_statistics(
     Args:
         path: a NetCDF, .npz, .mat or text file.
         n: the number of sites, if the file has one mean for all of them.
+        group: the NetCDF group or MATLAB struct that holds them, if several do.
         time_column, time_axis, time_unit, time_origin, allow_gaps: as for `load_series`.
 
     Example:
@@ -50,13 +52,15 @@ def load_statistics(
         >>> ss.load_statistics("made.npz", n=40).mean_field.shape
         (2, 40)
     """
-    return read_statistics(path, n, TimeOptions(time_column, time_axis, allow_gaps, Calendar(time_unit, time_origin)))
+    return read_statistics(
+        path, n, TimeOptions(time_column, time_axis, allow_gaps, Calendar(time_unit, time_origin)), group
+    )
 
 
-def read_statistics(path: PathLike, n: int | None, options: TimeOptions) -> xr.Dataset:
-    dataset = own_dataset(path) if is_netcdf(path) else None
+def read_statistics(path: PathLike, n: int | None, options: TimeOptions, group: str | None = None) -> xr.Dataset:
+    dataset = own_dataset(path) if is_netcdf(path) and group is None else None
     if dataset is None:
-        return statistics_dataset(*assemble(open_container(path), n, options), {})
+        return statistics_dataset(*assemble(open_container(path), n, options, group), {})
     require_version(path, dataset.attrs["statstoch_format"], FORMAT_VERSION)
     try:
         return in_model_time("it", dataset, options.calendar)
