@@ -1,6 +1,5 @@
 """A text table's columns as variables."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -8,40 +7,33 @@ from pathlib import Path
 import numpy as np
 
 from ..disk.access import FileFormatError
-from ..systems.axes import role_of
-from .container import UNNAMED, Container, Variable
+from ..systems.axes import role_of, stem_and_number
+from .container import COLUMNS, ROWS, UNNAMED, Container, Variable
 from .tables import DATE, MISSING, Table, number, ragged, read_table
-
-ROWS, COLUMNS = "row", "column"
 
 
 class _Cells:
-    """Parses columns on demand, and sees that those which are used agree on the decimal mark."""
+    """Converts columns on demand, and sees that those which are used agree on the decimal mark."""
 
-    def __init__(self, path: Path, table: Table) -> None:
-        self.path, self.table = path, table
+    def __init__(self, table: Table) -> None:
+        self.path, self.table = table.path, table
         self.marks: dict[str, str] = {}
 
-    def texts(self, column: int) -> list[str]:
-        return [cells[column] if column < len(cells) else "" for cells in self.table.rows]
+    def texts(self, column: int) -> np.ndarray:
+        return self.table.frame[column].fillna("").to_numpy().astype(str)
 
     def kind(self, column: int) -> str:
-        filled = [cell for cell in self.texts(column) if cell]
-        if any(number(cell) is not None for cell in filled):
-            return "numbers"
-        if any(DATE.fullmatch(cell) for cell in filled):
-            return "dates"
-        return "blank" if not filled else "numbers" if all(map(MISSING.fullmatch, filled)) else "text"
+        filled = self.table.frame[column].dropna()
+        if not len(filled) or filled.dtype.kind in "fi":
+            return "numbers" if len(filled) else "blank"
+        for cell in filled:
+            if number(cell) is not None or DATE.fullmatch(cell):
+                return "dates" if number(cell) is None else "numbers"
+        return "numbers" if all(map(MISSING.fullmatch, filled)) else "text"
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        table = self.table
-        values = np.empty((len(table.rows), len(columns)))
-        for row, (line, cells) in enumerate(zip(table.lines, table.rows, strict=True)):
-            if len(cells) <= max(columns):
-                raise FileFormatError(ragged(self.path, line, table.width, len(cells)))
-            for place, column in enumerate(columns):
-                values[row, place] = self._number(cells[column], line, column)
-        return np.ma.masked_array(values, np.isin(values, list(table.markers)))
+        values = np.stack([self._numbers(column) for column in columns], axis=1)
+        return np.ma.masked_array(values, np.isin(values, list(self.table.markers)))
 
     def column(self, column: int) -> np.ndarray:
         if self.kind(column) == "blank":
@@ -51,38 +43,51 @@ class _Cells:
     def dates(self, column: int) -> np.ndarray:
         import pandas
 
-        texts = self.texts(column)
-        for line, text in zip(self.table.lines, texts, strict=True):
-            if not re.match(r"\d{4}[-/]|\d+ day", text):
-                raise FileFormatError(
-                    f"{self.path}, line {line}, column {column + 1}: {text!r} should be a calendar date with the "
-                    "year first, as in 2001-01-31, since day and month cannot be told apart otherwise."
-                )
+        texts = pandas.Series(self.texts(column))
+        if not (fits := texts.str.match(r"\d{4}[-/]|\d+ day")).all():
+            raise FileFormatError(
+                f"{self.path}, line {self.table.lines[fits.argmin()]}, column {column + 1}: {texts[fits.argmin()]!r} should "
+                "be a calendar date with the year first, as in 2001-01-31, since day and month cannot be told apart."
+            )
         if "day" in texts[0]:
             return pandas.to_timedelta(texts).to_numpy()
-        return pandas.to_datetime(texts, format="mixed", yearfirst=True, utc=True).tz_localize(None).to_numpy()
+        try:
+            dates = pandas.to_datetime(texts, format="ISO8601", utc=True)
+        except ValueError:
+            dates = pandas.to_datetime(texts, format="mixed", yearfirst=True, utc=True)
+        # The first date's zone is that of an origin which names none.
+        zone = pandas.Timestamp(texts[0]).tzinfo
+        return (dates.dt.tz_convert(zone) if zone else dates.dt.tz_localize(None)).to_numpy()
 
-    def _number(self, cell: str, line: int, column: int) -> float:
-        value = number(cell)
-        if value is None or not np.isfinite(value):
-            cause = f"{cell!r} is not a finite number" if cell else "the cell is empty; fill the gap"
+    def _numbers(self, column: int) -> np.ndarray:
+        cells = self.table.frame[column]
+        if cells.dtype.kind in "fi":
+            values = cells.to_numpy(float)
+        else:
+            texts = self.texts(column)
+            values = np.array(list(map(number, texts)), float)
+            for mark in ",.":
+                for row in np.flatnonzero((np.char.find(texts, mark) >= 0) & np.isfinite(values))[:1]:
+                    self.marks.setdefault(mark, f"line {self.table.lines[row]} has {str(texts[row])!r}")
+        if not np.isfinite(values).all():
+            line = self.table.lines[np.isfinite(values).argmin()]
+            if len(own := self.table.cells(line)) <= column:
+                raise FileFormatError(ragged(self.path, line, self.table.frame.shape[1], len(own)))
+            cause = f"{own[column]!r} is not a finite number" if own[column] else "the cell is empty; fill the gap"
             raise FileFormatError(f"{self.path}, line {line}, column {column + 1}: {cause}.")
-        for mark in ",.":
-            if mark in cell and mark not in self.marks:
-                self.marks[mark] = f"line {line} has {cell!r}"
         if len(self.marks) == 2:
             raise FileFormatError(
                 f"{self.path}: {' and '.join(self.marks.values())}. One of the two marks may separate thousands; "
                 "save the file with one decimal mark and no other."
             )
-        return value
+        return values
 
 
 def read_columns(path: Path) -> Container:
     table = read_table(path)
-    cells, rows = _Cells(path, table), len(table.rows)
+    cells, rows = _Cells(table), len(table.lines)
     container = Container(path, "a text table", [], table.lines)
-    kinds = [cells.kind(column) for column in range(table.width)]
+    kinds = [cells.kind(column) for column in table.frame]
     if not table.names:
         # Without names, dropping a column of text would change what the others mean.
         columns = [column for column, kind in enumerate(kinds) if kind != "blank"]
@@ -94,23 +99,29 @@ def read_columns(path: Path) -> Container:
         return container
 
     # Columns such as f_0, f_1, ... also make one array, in the order of their numbers.
-    families: dict[str, dict[int, int]] = {}
+    families: dict[str, list[tuple[int, int]]] = {}
     taken = {name.lower() for name in table.names}
     for column, (name, units, kind) in enumerate(zip(table.names, table.units, kinds, strict=True)):
-        if not name and (kind in ("blank", "text") or column):
+        if not name and (kind == "blank" or column):
             continue
-        match = re.fullmatch(r"(.*?)[_ -]?(\d+)", name.lower())
-        joins = bool(match and not name.lower().startswith("unnamed") and (match[1] or UNNAMED) not in taken)
-        if match and joins:
-            family = families.setdefault(match[1] or UNNAMED, {})
-            if family.setdefault(int(match[2]), column) != column:
-                raise container.error(f"two entries are called {name!r} (letter case is ignored). Rename one.")
-        fetch = partial(cells.dates if kind == "dates" else cells.column, column)
-        container.variables.append(Variable(name, (rows,), fetch, (ROWS,), units, kind=kind, is_part=joins))
+        stem, place = stem_and_number(name)
+        joins = place is not None and not stem.startswith("unnamed") and (stem or UNNAMED) not in taken
+        if place is not None and joins:
+            families.setdefault(stem or UNNAMED, []).append((place, column))
+        fetch = partial({"dates": cells.dates, "text": cells.texts}.get(kind, cells.column), column)
+        container.variables.append(Variable(name, (rows,), fetch, (ROWS,), {"units": units}, kind, is_part=joins))
     for name, members in families.items():
-        numbering = sorted(members)
-        fetch = partial(cells.numbers, [members[key] for key in numbering])
-        kind = "text" if all(kinds[column] == "text" for column in members.values()) else "numbers"
+        numbering, columns = (list(part) for part in zip(*sorted(members), strict=True))
+        kind = "text" if all(kinds[column] == "text" for column in columns) else "numbers"
         axes = (ROWS, name if role_of(name) in ("site", "member") else COLUMNS)
+        fetch = (
+            partial(cells.numbers, columns)
+            if len(set(numbering)) == len(numbering)
+            else partial(_refuse, container, name)
+        )
         container.variables.append(Variable(name, (rows, len(members)), fetch, axes, kind=kind, numbering=numbering))
     return container
+
+
+def _refuse(container: Container, name: str) -> np.ndarray:
+    raise container.error(f"two of the columns {name}… have the same number (letter case is ignored). Rename one.")

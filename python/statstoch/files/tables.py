@@ -1,15 +1,23 @@
 """The cells of text tables, as people, spreadsheets and Fortran programs write them."""
 
 import csv
+import io
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from itertools import dropwhile, takewhile
 from pathlib import Path
+from typing import Any
 
 from ..disk.access import FileFormatError, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.
-_COMMENT = re.compile(r"""^[\s"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]).*""")
+_COMMENT = re.compile(r"""(?m)^[ \t"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]).*""")
+_BLANK = ' \t,;|"'
+# So many lines are looked at for the layout.
+_HEAD = 1000
 # In this order, a comma is taken as the separator only where it cannot be a decimal mark.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?([T ]\S+( ?[AP]M)?)?)?|\d\d?[-/.]\w{1,3}[-/.]\d{2,4}( .*)?|\d+ days? .*")
@@ -21,12 +29,13 @@ _BRACKETS = re.compile(r"\(([^)]*)\)|\[([^]]*)\]")
 
 @dataclass(frozen=True)
 class Table:
+    path: Path
     names: list[str]  # empty without a header
     units: list[str]
-    rows: list[list[str]]  # without the empty cells at their ends
+    frame: Any  # pandas's; a column is numbers if all its cells are plainly so, and otherwise text
     lines: list[int]  # each row's line in the file
-    width: int
     markers: set[float]  # what the file declares to stand for a missing value
+    cells: Callable[[int], list[str]]  # of a line, without the empty ones at its end
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -95,33 +104,77 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
 
 
 def read_table(path: Path) -> Table:
-    numbered = [
-        (index, line)
-        for index, line in enumerate(read_text(path).replace("\xa0", " ").split("\n"), 1)
-        if line.strip(' \t,;|"')
-    ]
-    content = [(index, text) for index, line in numbered if (text := _COMMENT.sub("", line)).strip()]
+    """The first lines tell the layout, and pandas parses the rest."""
+    text = read_text(path).replace("\xa0", " ")
+    head = [(index, line) for index, line in enumerate(text.split("\n", _HEAD)[:_HEAD], 1) if line.strip(_BLANK)]
+    content = [(index, bare) for index, line in head if (bare := _COMMENT.sub("", line)).strip()]
     separator = _separator([line for _, line in content]) if content else ","
     rows = [_split(line, separator) for _, line in content]
-    # Columns without a single number are remarks or spacing.
-    kept = sorted({column for cells in rows for column, cell in enumerate(cells) if _is_value(cell)})
-    first = _first_data_row([[cells[column] for column in kept if column < len(cells)] for cells in rows])
+    kept, first = _layout(rows)
     if first is None:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
-    rows, content = rows[first:], content[first:]
-    lines, width = [line for line, _ in content], max(len(cells) for cells in rows[:20])
+    start, width = content[first][0], max(len(cells) for cells in rows[first : first + 20])
+    above = [line for index, line in head if index < start]
     # Empty columns at the end may have names too.
-    widths = range(width, max(width, len(_cells(content[0][1], separator))) + 1)
-    header = _header([text for line, text in numbered if line < lines[0]], separator, widths, rows)
-    for (line, text), cells in zip(content, rows, strict=True):
-        # A cell that was left out would shift those after it.
-        if len(cells) > max(width, len(header)) or len(_cells(text, separator)) <= kept[-1]:
-            raise FileFormatError(ragged(path, line, width, len(cells)))
+    header = _header(
+        above, separator, range(width, max(width, len(_cells(content[first][1], separator))) + 1), rows[first:]
+    )
+    width, body, remarks = max(width, len(header)), text.split("\n", start - 1)[-1], []
+    if any(mark in body for mark in ("#", "%", "!", "//")):
+        remarks = [match[0] for match in _COMMENT.finditer(body)]
+        body = _COMMENT.sub("", body)
+    frame, lines = _parsed(body, separator, width), cache(lambda: body.split("\n"))
+
+    def cells(line: int) -> list[str]:
+        return _split(lines()[line - start], separator)
+
+    # A cell that was left out would shift those after it.
+    too_long = frame.iloc[:, width:].notna().any(axis=1)
+    for row in frame.index[too_long | frame[kept[-1]].isna()]:
+        if too_long[row] or len(_cells(lines()[row], separator)) <= kept[-1]:
+            raise FileFormatError(ragged(path, start + row, width, len(cells(start + row))))
     names = [_BRACKETS.sub("", cell).strip() for cell in header]
     units = ["".join(match.groups("")) if (match := _BRACKETS.search(cell)) else "" for cell in header]
-    data_lines = set(lines)
-    remarks = [text for line, text in numbered if line not in data_lines]
-    return Table(names, units, rows, lines, max(width, len(names)), _declared_markers(remarks))
+    markers = _declared_markers(above + remarks)
+    return Table(path, names, units, frame.iloc[:, :width], (frame.index + start).tolist(), markers, cells)
+
+
+def _layout(rows: list[list[str]]) -> tuple[list[int], int | None]:
+    """The columns that hold values, and the first row of data. The other columns are remarks or spacing."""
+    widest = max(map(len, rows[-3:][1:] or rows), default=0)
+    # A title may have numbers in it, but it is mostly words, and does not keep to the table's width.
+    rows = [[] if len(cells) > widest and 2 * _count_values(cells) <= len(cells) else cells for cells in rows]
+    last_run = takewhile(_count_values, dropwhile(lambda cells: not _count_values(cells), reversed(rows)))
+    kept = sorted({column for cells in last_run for column, cell in enumerate(cells) if _is_value(cell)})
+    return kept, _first_data_row([[cells[column] for column in kept if column < len(cells)] for cells in rows])
+
+
+def _parsed(body: str, separator: str, width: int) -> Any:
+    """Without its empty rows. Its index is the line, counted from 0."""
+    import pandas
+
+    options: dict[str, Any] = {
+        "sep": r"\s+" if separator == " " else separator,
+        "skipinitialspace": True,
+        "header": None,
+    }
+    options |= {"skip_blank_lines": False, "keep_default_na": False, "na_values": [""], "low_memory": False}
+    # Where a comma may be a decimal mark, the marks are compared cell by cell.
+    options |= (
+        {"dtype": object} if "," in body and (separator != "," or '"' in body) else {"float_precision": "round_trip"}
+    )
+
+    def parse(columns: int) -> Any:
+        # The first line fixes the width.
+        return pandas.read_csv(io.StringIO(separator.join(['""'] * columns) + "\n" + body), **options)
+
+    try:
+        frame = parse(width)
+    except pandas.errors.ParserError:
+        frame = parse(max(width, *(len(_cells(line, separator)) for line in body.split("\n"))))
+    for column in frame.select_dtypes(exclude="number"):
+        frame[column] = frame[column].astype("string").str.strip().replace("", None).astype(object)
+    return frame.set_axis(frame.index - 1).dropna(how="all")
 
 
 def ragged(path: Path, line: int, width: int, cells: int) -> str:
