@@ -160,9 +160,11 @@ def _parsed(body: str, separator: str, width: int) -> Any:
     }
     options |= {"skip_blank_lines": False, "keep_default_na": False, "na_values": [""], "low_memory": False}
     # Where a comma may be a decimal mark, the marks are compared cell by cell.
-    options |= (
-        {"dtype": object} if "," in body and (separator != "," or '"' in body) else {"float_precision": "round_trip"}
-    )
+    if "," in body and (separator != "," or '"' in body):
+        options["dtype"] = object
+    elif tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):
+        # Before then, the default misses the last digit.
+        options["float_precision"] = "round_trip"
 
     def parse(columns: int) -> Any:
         # The first line fixes the width.

@@ -158,9 +158,8 @@ def as_cases(
         if dimension not in dataset.dims:
             dataset = dataset.expand_dims(dimension)
     # The flux has no times of its own, but gets them above, or where users join runs along time.
-    dataset = dataset.assign(
-        {k: v[{"time": -1}] for k, v in dataset.variables.items() if "flux" in str(k) and "time" in v.dims}
-    )
+    if timed := {k: v[{"time": -1}] for k, v in dataset.variables.items() if "flux" in str(k) and "time" in v.dims}:
+        dataset = dataset.assign(timed)
     if not dataset.sizes["time"]:
         raise ValueError(f"{name} has no times.")
     for key, dimensions in _DIMENSIONS.items():

@@ -1,6 +1,5 @@
 """A rollout of a mean and a whole covariance, with members that ride on it."""
 
-from abc import ABC, abstractmethod
 from collections import defaultdict
 
 import torch
@@ -12,7 +11,7 @@ from ..spectral import matrix_root
 from ..timeline import Timeline
 
 
-class CovarianceStepper(ABC):
+class CovarianceStepper:
     def __init__(self, history: Timeline, fields: Tensor, request: Request) -> None:
         assert history.covariance is not None
         self.fields, self.request, self.kept = fields, request, defaultdict[str, list[Tensor]](list)
@@ -37,9 +36,9 @@ class CovarianceStepper(ABC):
         self.kept["mean"].append(self.mean)
         self.kept["variance"].append(summary)
 
-    @abstractmethod
     def variances(self, summaries: Tensor) -> Tensor:
         """Those of the sites, then those of the modes."""
+        return summaries
 
     def path(self) -> Timeline:
         parts = {name: torch.stack(kept) for name, kept in self.kept.items()}

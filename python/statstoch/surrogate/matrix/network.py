@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import linear, silu
 
 from ...statistics.equilibrium import Equilibrium
 from ..closure import Closure, roll_out
@@ -16,7 +16,7 @@ from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
 from ..spectral import matrix_root
 from ..timeline import Timeline
-from .eddies import Eddies, eddy_terms
+from .eddies import Eddies
 from .equations import MatrixEquations
 from .errors import MatrixErrors
 from .frame import MatrixFrame
@@ -27,7 +27,9 @@ from .stepper import Closed, MatrixStepper
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
 _EDDY_STRIDE, MOST_WITH_EDDIES = 2, 32
 _SUMMARY = _FEATURES = 48
-_FEATURE_LIMIT, _GAINS = 4.0, 3
+_GAINS = 3
+# From features within ±1 to the outputs.
+_MATRIX_GAIN, _VECTOR_GAIN, _THETA_GAIN = 0.6, 3.0, 0.02
 # In a step. The first is added to the damping of an untrained closure.
 _FIRST_DAMPING = 0.04
 # Keeps the start's flux finite, as a damping, where its covariance has low rank.
@@ -60,6 +62,8 @@ class MatrixClosure(Closure):
         # Memories start with lengths from one step to about twenty.
         self.rate_bias = nn.Parameter(torch.linspace(-3, 1, hidden))
         self.mixing = nn.Linear(inputs + 2 * hidden, hidden + _FEATURES, bias=False)
+        with torch.no_grad():
+            self.mixing.weight[hidden:] /= 3
         self.to_matrices = nn.Parameter(torch.zeros(2 * n * n, _FEATURES))
         self.to_vectors = nn.Parameter(torch.zeros(n + _GAINS, _FEATURES))
         # Logits of the share of the start's flux, and of the eddy terms, that a step keeps.
@@ -74,8 +78,10 @@ class MatrixClosure(Closure):
         equations = self.equations
         drift, source = equations.operator, equations.source
         if self.eddies:
-            of_drift, of_source = eddy_terms(*self.eddies.tensors(equations), equations.identity)
-            drift, source = drift + of_drift[0], source + of_source[0]
+            of_drift, of_source = self.eddies.double()(self.eddies.maps(), equations.identity[None]).view(
+                2, *drift.shape
+            )
+            drift, source = drift + of_drift, source + of_source
         root = matrix_root(2 * _FIRST_DAMPING * equations.identity - drift - drift.T - source, drift.new_ones(()))
         return (drift - drift.T) / 4, root + _FIRST_DAMPING**0.5 / 2 * equations.identity
 
@@ -110,59 +116,60 @@ class MatrixClosure(Closure):
 
 
 class MatrixMemory(Memory):
+    """Matrices are kept flat. What does not change in a forecast is prepared here, as each operation has its price."""
+
     def __init__(self, closure: MatrixClosure, history: Timeline, fields: Tensor) -> None:
         assert history.covariance is not None
-        self.closure, equations = closure, closure.equations
-        mean, covariance, self.identity = history.mean[-1], history.covariance[-1], equations.identity
-        n, hidden = len(self.identity), closure.settings.hidden
-        self.summary = closure.summary.weight.T / closure.state_scale[1]
-        self.to_matrices, self.to_vectors = closure.to_matrices.T * (0.2 / n**0.5), closure.to_vectors.T
+        equations, mean, covariance = closure.equations, history.mean[-1], history.covariance[-1]
+        identity, n, hidden = equations.identity, mean.shape[1], closure.settings.hidden
+        self.mean_scale, self.summary = closure.state_scale[0], closure.summary.weight / closure.state_scale[1]
+        self.summary_bias = -self.summary @ identity.flatten()
         self.dampings = (equations.drives(fields)[1] / closure.state_scale[2]).unbind()
-        self.widths, self.n = [hidden, _FEATURES], n
-
-        self.eddies = closure.eddies and closure.eddies.tensors(equations)
-        eddy_drift, eddy_noise = eddy_terms(*self.eddies, self.identity) if self.eddies else (0.0, 0.0)
-        steady_noise = equations.source + closure.noise_root @ closure.noise_root.T + eddy_noise
-        self.anchor = closure.turning - closure.turning.T - steady_noise / 2 - eddy_drift
+        self.cell = (closure.cell.weight, torch.cat([closure.gate_bias, 0 * closure.gate_bias, closure.rate_bias]))
+        self.mixing, self.widths, self.source = closure.mixing.weight, [hidden, _FEATURES], equations.source
+        self.to_drift, self.to_root = (closure.to_matrices.T * (_MATRIX_GAIN / n**0.5)).chunk(2, 1)
+        self.to_theta, self.to_gains = (closure.to_vectors.T * _VECTOR_GAIN).split([n, _GAINS], 1)
+        self.to_theta, self.root = self.to_theta * _THETA_GAIN, closure.noise_root.flatten()
 
         flux = closure.frame.unexpected_flux(history)
         along = (flux * equations.steady_flux).sum((1, 2)) / (equations.steady_flux.square().sum() + 1e-12)
         known = [
-            self._inputs(mean, covariance, 0 * mean),
+            *self._inputs(mean, covariance),
+            0 * mean,
             closure.flux_summary(flux.flatten(1)) * n**0.5,
             along[:, None],
         ]
         self.memory, kept = closure.first_memory(torch.cat(known, 1)).tanh().split([hidden, 1], 1)
-        self.flux = (1 + _RIDGE) / 2 * torch.linalg.solve(covariance + _RIDGE * self.identity, flux).mT
-        self.flux_fading = (closure.flux_fading + 0.5).sigmoid()
-        if self.eddies:
-            self.latest = eddy_terms(*self.eddies, covariance)
-            self.drift, self.noise = ((1 + kept[..., None] / 2) * term for term in self.latest)
-            self.drift_rate, self.noise_rate = (-closure.drift_fading).sigmoid(), (-closure.noise_fading).sigmoid()
+        # As a drift, which keeps the covariance positive. The gains of this and of the eddies are ½ at rest.
+        self.flux = (1 + _RIDGE) * torch.linalg.solve(covariance + _RIDGE * identity, flux).mT.flatten(1)
+        self.flux_fading = (closure.flux_fading + 0.5).sigmoid().flatten()
 
-    def _inputs(self, mean: Tensor, covariance: Tensor, damping: Tensor) -> Tensor:
-        summary = (covariance - self.identity).flatten(1) @ self.summary
-        return torch.cat([mean / self.closure.state_scale[0], summary, damping], 1)
+        steady_noise = equations.source + closure.noise_root @ closure.noise_root.T
+        self.anchor, self.eddies = (closure.turning - closure.turning.T - steady_noise / 2).flatten(), closure.eddies
+        if self.eddies:
+            self.maps = 2 * self.eddies.maps()
+            eddy_drift, eddy_noise = self.eddies(self.maps, identity[None])[:, 0]
+            self.anchor, self.latest = self.anchor - eddy_drift / 2 - eddy_noise / 4, self.eddies(self.maps, covariance)
+            self.remembered = (1 + kept / 2) * self.latest
+            fading = [closure.drift_fading.flatten(), closure.noise_fading.expand(n * n)]
+            self.eddy_rates = (-torch.stack(fading)).sigmoid()[:, None]
+
+    def _inputs(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return mean / self.mean_scale, linear(covariance.flatten(1), self.summary, self.summary_bias)
 
     def __call__(self, step: int, seen: tuple[Tensor, Tensor]) -> Closed:
-        closure, n = self.closure, self.n
-        known = torch.cat([self._inputs(*seen, self.dampings[step]), self.memory], 1)
-        gate, value, rate = closure.cell(known).chunk(3, 1)
-        mixed = closure.mixing(torch.cat([known, silu(gate + closure.gate_bias) * value], 1))
-        target, features = mixed.split(self.widths, 1)
-        self.memory = self.memory.lerp(target.tanh(), (rate + closure.rate_bias).sigmoid())
-        features = (features / _FEATURE_LIMIT).tanh() * _FEATURE_LIMIT
-        change, root_change = (features @ self.to_matrices).view(-1, 2, n, n).unbind(1)
-        theta, gains = (features @ self.to_vectors).split([n, _GAINS], 1)
-        of_flux, of_drift, of_noise = (2 * gains.sigmoid())[..., None, None].unbind(1)
-
-        root, self.flux = closure.noise_root + root_change, self.flux * self.flux_fading
-        drift = torch.addcmul(self.anchor + change, of_flux, self.flux)
-        source = torch.baddbmm(closure.equations.source, root, root.mT)
+        known = torch.cat([*self._inputs(*seen), self.dampings[step], self.memory], 1)
+        gate, value, rate = linear(known, *self.cell).chunk(3, 1)
+        target, features = linear(torch.cat([known, silu(gate) * value], 1), self.mixing).tanh().split(self.widths, 1)
+        self.memory, self.flux = self.memory.lerp(target, rate.sigmoid()), self.flux * self.flux_fading
+        of_flux, of_drift, of_noise = (features @ self.to_gains).sigmoid().chunk(_GAINS, 1)
+        drift = torch.addmm(self.anchor, features, self.to_drift).addcmul(of_flux, self.flux)
+        root = torch.addmm(self.root, features, self.to_root).view_as(seen[1])
+        source = torch.baddbmm(self.source, root, root.mT).flatten(1)
         if self.eddies:
             if step and step % _EDDY_STRIDE == 0:
-                self.latest = eddy_terms(*self.eddies, seen[1])
-            self.drift = self.drift.lerp(self.latest[0], self.drift_rate)
-            self.noise = self.noise.lerp(self.latest[1], self.noise_rate)
-            drift, source = torch.addcmul(drift, of_drift, self.drift), torch.addcmul(source, of_noise, self.noise)
-        return Closed(drift, source, 0.02 * theta)
+                self.latest = self.eddies(self.maps, seen[1])
+            self.remembered = self.remembered.lerp(self.latest, self.eddy_rates)
+            eddy_drift, eddy_noise = self.remembered.unbind()
+            drift, source = drift.addcmul(of_drift, eddy_drift), source.addcmul(of_noise, eddy_noise)
+        return Closed(drift, source.view_as(root), features @ self.to_theta)
