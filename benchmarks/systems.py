@@ -4,6 +4,7 @@ from functools import partial
 
 import numba
 import numpy as np
+import small_systems
 import statstoch as ss
 import torch
 from qgs.functions.tendencies import create_tendencies
@@ -55,6 +56,38 @@ def two_scale_in_numba(start, dt):
     return end
 
 
+def written_out(system):
+    """RK4 in Numba, one member at a time, with each term spelled out on local variables."""
+    n, slopes = system.n, [[repr(float(value))] for value in system.forcing]
+    for (i, j), value in np.ndenumerate(system.linear):
+        slopes[i] += [f"{float(value)!r} * y{j}"] if value else []
+    for (i, j, k), value in zip(system.indices, system.values.tolist(), strict=True):
+        slopes[i].append(f"{value!r} * y{j} * y{k}")
+    lines = ["def slope(y, out):", *(f" y{i} = y[{i}]" for i in range(n))]
+    lines += [f" out[{i}] = {' + '.join(terms)}" for i, terms in enumerate(slopes)]
+    names = {}
+    exec("\n".join(lines), names)
+    slope = numba.njit(fastmath=True, inline="always")(names["slope"])
+
+    @numba.njit(fastmath=True)
+    def run(start, dt):
+        end, (tendency, argument, total) = start.copy(), (np.empty(n), np.empty(n), np.empty(n))
+        for member in range(len(end)):
+            for _ in range(STEPS):
+                for j in range(n):
+                    argument[j] = total[j] = end[member, j]
+                for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
+                    slope(argument, tendency)
+                    for j in range(n):
+                        total[j] += dt * weight * tendency[j]
+                        argument[j] = end[member, j] + dt * reach * tendency[j]
+                for j in range(n):
+                    end[member, j] = total[j]
+        return end
+
+    return run
+
+
 def qgs_models():
     channel, maooam = QgParams({"phi0_npi": 50 / 180, "hd": 0.1}), QgParams()
     channel.set_atmospheric_channel_fourier_modes(2, 2)
@@ -84,6 +117,19 @@ for members in (160, 1):
         )
         contenders["forward and adjoint"] = partial(with_adjoint, two_scale, u0, 1e-3)
     print_ratios(f"two-scale, {members} members", contenders, ROUNDS)
+
+for name in ("lorenz63", "charney_devore", "disordered_ring", "sabra", "kuramoto_sivashinsky"):
+    function, n = getattr(small_systems, name)()
+    system, noisy = (ss.QuadraticSystem.from_function(function, n, noise=noise) for noise in (0.0, 0.05))
+    u0 = rng.normal(0, 0.01, (512, n))
+    contenders = {
+        "ours": partial(ss.integrate, system, u0, 1e-3, STEPS),
+        "Numba": partial(written_out(system), u0, 1e-3),
+        "with noise": partial(ss.integrate, noisy, u0, 1e-3, STEPS, seed=0),
+        "forward and adjoint": partial(with_adjoint, system, u0, 1e-3),
+    }
+    np.testing.assert_allclose(contenders["ours"](), contenders["Numba"](), atol=1e-11)
+    print_ratios(name, contenders, ROUNDS)
 
 for name, parameters in qgs_models().items():
     tendency, _, tensor = create_tendencies(parameters, return_qgtensor=True)
