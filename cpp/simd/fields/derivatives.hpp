@@ -80,7 +80,7 @@ class FieldAdjoint {
     V* const totals = stepper_.sums;
     field_.adjoint_slopes([=](int64_t i) STATSTOCH_INLINE_LAMBDA { return y[i]; },
                           [=](int64_t i) STATSTOCH_INLINE_LAMBDA { return v[i]; },
-                          [=](int64_t i) STATSTOCH_INLINE_LAMBDA { return -damping[i] * v[i]; },
+                          [=](int64_t i, int64_t at) STATSTOCH_INLINE_LAMBDA { return -damping[at] * v[i]; },
                           [=](int64_t i, V slope, const RungeKutta<V>& scheme) STATSTOCH_INLINE_LAMBDA {
                             next[i] = scheme.advance(Back, start[i], slope, totals[i]);
                           });
@@ -171,9 +171,9 @@ class FieldTangent {
                                                              stepper_.coefficients.at(Stage) + forced;
     const V* const change = coefficients_change_.at(Stage);
     V* const totals = sums_;
-    const auto rest = [=](int64_t i) STATSTOCH_INLINE_LAMBDA {
-      const V pushed = subtract_product(change[i], change[forced + i], y[i]);
-      return Dual<V>(V(T(0)), subtract_product(pushed, damping[i], v[i]));
+    const auto rest = [=](int64_t i, int64_t at) STATSTOCH_INLINE_LAMBDA {
+      const V pushed = subtract_product(change[at], change[forced + at], y[i]);
+      return Dual<V>(V(T(0)), subtract_product(pushed, damping[at], v[i]));
     };
     field_.slopes([=](int64_t i) STATSTOCH_INLINE_LAMBDA { return Dual<V>(y[i], v[i]); }, rest,
                   [=](int64_t i, Dual<V> slope, const RungeKutta<V>& scheme) STATSTOCH_INLINE_LAMBDA {

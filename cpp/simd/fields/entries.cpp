@@ -12,9 +12,9 @@
 namespace statstoch::STATSTOCH_TARGET {
 namespace {
 
-// Reading a term's indices and weight once for several vectors spreads their cost. A sum and a bracket for
-// each take half the registers.
-constexpr int kWideTiles = kVectorRegisters / 4;
+// Reading a term's indices and weight once for several vectors spreads their cost. Eight sums also cover the
+// latency of two multiply-add units.
+constexpr int kWideTiles = 8;
 
 // Calls run(Choice<Field>). Only problems that are `Long` get code for wide blocks, which bounds the build.
 template <bool Long, class Formula, class T, class Run>

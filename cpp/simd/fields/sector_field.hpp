@@ -69,7 +69,7 @@ class SectorField {
       const int64_t end = i + formula.per_sector;
       in_fours(least(end, size - kReach) - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2)); });
       while (i < end) step(fast(y, i + 2));
-      const N coupled = scale_add(-formula.coupling, sums[0] + sums[1], rest(k));
+      const N coupled = scale_add(-formula.coupling, sums[0] + sums[1], rest(k, k));
       visit(k, kStencil.advection(kReach, slow(y, k), coupled), slow_scheme_);
     }
   }
@@ -92,7 +92,7 @@ class SectorField {
       const int64_t end = i + formula.per_sector;
       in_fours(least(end, size - kReach) - i, [&]() STATSTOCH_INLINE_LAMBDA { step(y(i + 2), v(i + 1)); });
       while (i < end) step(fast(y, i + 2), fast(v, i + 1));
-      const V coupled = scale_add(formula.coupling, sums[0] + sums[1], rest(k));
+      const V coupled = scale_add(formula.coupling, sums[0] + sums[1], rest(k, k));
       visit(k, kStencil.advection_adjoint(kReach, slow(y, k), slow(v, k), coupled), slow_scheme_);
     }
   }

@@ -92,7 +92,7 @@ class FieldStep {
         sums(field.size),
         spare(2 * field.size),
         problem_(problem),
-        normals_(2 * divide_up(problem.system.sources, 2)),
+        normals_(kTilesPerDraw * 2 * divide_up(problem.system.sources, 2)),
         kicks_(count_kicks(problem)) {
     const Definition<T>& system = problem.system;
     for (int64_t i = 0; i < problem.n * system.sources; ++i) {
@@ -133,6 +133,9 @@ class FieldStep {
   Buffer<V> sums, spare;
 
  private:
+  // The series of several tiles run side by side, which hides their latency.
+  static constexpr int kTilesPerDraw = 4;
+
   struct Kick {
     int64_t variable, source;
     T size;
@@ -146,12 +149,17 @@ class FieldStep {
 
   void add_noise(V* u, Rows rows, int64_t step) {
     const Definition<T>& system = problem_.system;
-    for (int tile = 0; kick_count_ && tile < Field::kTiles; ++tile) {
-      draw_normals<1, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
-                         system.first_step + step, divide_up(system.sources, 2), normals_, [] {});
-      for (const Kick* kick = kicks_; kick < kicks_ + kick_count_; ++kick) {
-        V& target = u[kick->variable * Field::kTiles + tile];
-        target = scale_add(kick->size, normals_[kick->source], target);
+    constexpr int together = Field::kTiles < kTilesPerDraw ? 1 : kTilesPerDraw;
+    const int64_t modes = divide_up(system.sources, 2);
+    for (int tile = 0; kick_count_ && tile < Field::kTiles; tile += together) {
+      draw_normals<together, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
+                                system.first_step + step, modes, normals_, [] {});
+      for (const Kick* next = kicks_; next < kicks_ + kick_count_; ++next) {
+        const Kick kick = *next;
+        V* const target = u + kick.variable * Field::kTiles + tile;
+        const V* const normal = normals_ + kick.source;
+        STATSTOCH_UNROLL
+        for (int i = 0; i < together; ++i) target[i] = scale_add(kick.size, normal[i * 2 * modes], target[i]);
       }
     }
   }
@@ -170,8 +178,8 @@ class FieldStep {
     const V *const forcing = coefficients.at(Stage), *const damping = forcing + field.forced;
     V* const totals = sums;
     field.slopes([=](int64_t i) STATSTOCH_INLINE_LAMBDA { return y[i]; },
-                 [=](int64_t i)
-                     STATSTOCH_INLINE_LAMBDA { return subtract_product(forcing[i], damping[i], y[i]); },
+                 [=](int64_t i, int64_t at)
+                     STATSTOCH_INLINE_LAMBDA { return subtract_product(forcing[at], damping[at], y[i]); },
                  [=](int64_t i, V slope, const RungeKutta<V>& scheme) STATSTOCH_INLINE_LAMBDA {
                    next[i] = scheme.advance(Stage, Stage ? start[i] : y[i], slope, totals[i]);
                  });

@@ -1,9 +1,10 @@
 // A field lays a block of members out in vectors, and goes over their slopes. It has:
 //
-//   members, size, forced       members in a block; its vectors; how many of them, the first, are forced
-//   cell(member, variable)      a place in the block, counted in numbers
-//   slopes(y, rest, visit)      calls visit(i, slope, scheme) for each vector; rest(i) is its forcing and
-//   damping adjoint_slopes(y, v, rest, visit), gather_parameters(y, v, weight, sums), two_stages<First>(...)
+//   members, size, forced     members in a block; its vectors; how many of them, the first, are forced
+//   cell(member, variable)    a place in the block, counted in numbers
+//   slopes(y, rest, visit)    calls visit(i, slope, scheme) for each vector; rest(i, at) is its forcing and
+//                             damping, under the coefficients of vector `at`
+//   adjoint_slopes(y, v, rest, visit), gather_parameters(y, v, weight, sums), two_stages<First>(...)
 //
 // This one serves any formula, with members across the lanes of `Count` vectors.
 #pragma once
@@ -27,7 +28,11 @@ class TileField {
   static int64_t members_for(const Integration<T>&, int64_t) { return Count * V::lanes; }
 
   TileField(const Integration<T>& problem, int64_t)
-      : size(problem.n * Count), forced(problem.forced * Count), formula_(problem), scheme_(problem.dt) {}
+      : size(problem.n * Count),
+        forced(problem.forced * Count),
+        formula_(problem),
+        scheme_(problem.dt),
+        shared_(problem.groups == 1) {}
 
   static constexpr int64_t members = Count * V::lanes;
   const int64_t size, forced;
@@ -81,10 +86,16 @@ class TileField {
 
   template <class Rest, class Visit, class Slope>
   STATSTOCH_INLINE void each_variable(Rest rest, Visit visit, Slope slope) const {
-    using Numbers = Pack<decltype(rest(0)), Count>;
+    using Numbers = Pack<decltype(rest(0, 0)), Count>;
     const RungeKutta<V> scheme = scheme_;
+    const bool shared = Count > 1 && shared_;
     for (int64_t i = 0, n = size / Count, with_rest = forced / Count; i < n; ++i) {
-      const Numbers result = slope(int(i), i < with_rest ? packed(rest)(i) : Numbers(T(0)));
+      // Loads limit a sparse system. Where all members share their coefficients, one load serves every tile.
+      const auto start = [&](int spacing) STATSTOCH_INLINE_LAMBDA {
+        return Numbers::of(
+            [&](int c) STATSTOCH_INLINE_LAMBDA { return rest(i * Count + c, i * Count + c * spacing); });
+      };
+      const Numbers result = slope(int(i), i >= with_rest ? Numbers(T(0)) : shared ? start(0) : start(1));
       STATSTOCH_UNROLL
       for (int c = 0; c < Count; ++c) visit(i * Count + c, result.item[c], scheme);
     }
@@ -92,6 +103,7 @@ class TileField {
 
   const Formula formula_;
   const RungeKutta<V> scheme_;
+  const bool shared_;
 };
 
 // Lorenz-96's, whose neighbours slide along. Its own kernels fuse the stages too, so only its tangent takes
@@ -110,8 +122,9 @@ class RingField : public TileField<T, Lorenz96Formula<T>, 1> {
     int64_t j = 0;
     const auto step = [&](N ahead) STATSTOCH_INLINE_LAMBDA {
       slide_in(window, ahead);
-      visit(j,
-            Ring{4}.advection(2, [&](int i) STATSTOCH_INLINE_LAMBDA { return window[i]; }, rest(j)), scheme);
+      visit(
+          j,
+          Ring{4}.advection(2, [&](int i) STATSTOCH_INLINE_LAMBDA { return window[i]; }, rest(j, j)), scheme);
       ++j;
     };
     in_fours(n - 1, [&]() STATSTOCH_INLINE_LAMBDA { step(y(j + 1)); });

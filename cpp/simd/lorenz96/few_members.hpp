@@ -70,7 +70,7 @@ __attribute__((noinline)) void integrate_member(const Integration<T>& problem, i
   fold_ring<T>(n, length, memory, [&](int64_t site) { return problem.start[row * n + site]; });
 
   const auto each = [](int64_t count, auto visit) __attribute__((always_inline)) {
-    if constexpr (Sites) {
+    if constexpr (Sites != 0) {
       _Pragma("GCC unroll 20") for (int64_t i = 0; i < count; ++i) visit(i);
     } else {
       for (int64_t i = 0; i < count; ++i) visit(i);
