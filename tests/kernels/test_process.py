@@ -1,11 +1,12 @@
 """The native code as a guest in its process: threads, forks, signals and imports."""
 
+import multiprocessing
 import os
 import platform
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -52,10 +53,11 @@ run = lambda steps=50: ss.integrate(ss.Lorenz96(), u, 1e-3, steps)
 
 def test_a_forked_child_has_working_threads():
     code = """
+import psutil
 expected = run()
 if os.fork() == 0:
-    before = len(os.listdir("/proc/self/task"))
-    os._exit(0 if (run() == expected).all() and len(os.listdir("/proc/self/task")) > before else 1)
+    before = psutil.Process().num_threads()
+    os._exit(0 if (run() == expected).all() and psutil.Process().num_threads() > before else 1)
 print(os.wait()[1])
 """
     assert run_python(PREAMBLE + code) == "0"
@@ -74,6 +76,12 @@ if os.fork() == 0:
 print(os.wait()[1], torch.get_num_threads())
 """
     assert run_python(PREAMBLE + code) == "0 2"
+
+
+def test_workers_that_are_spawned_give_the_same_sweep(eq):
+    cases = [ss.Scenario(ss.Lorenz96(forcing=ss.TimeSeries([0, 1], [8, 9])), 0.7)]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert ss.sweep(eq, cases, 64, 0.1, executor=pool).equals(ss.sweep(eq, cases, 64, 0.1))
 
 
 def test_ctrl_c_stops_a_long_call_which_has_released_the_gil():
@@ -122,7 +130,8 @@ def test_default_thread_count_and_instruction_set_follow_the_environment():
     forced = {**plain, "OMP_NUM_THREADS": "1", "STATSTOCH_ISA": INSTRUCTION_SETS[0]}
     assert run_python(report, env=forced) == f"1 {INSTRUCTION_SETS[0]}"
     pinned = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
-    assert run_python(pinned + report, env=plain) == f"1 {INSTRUCTION_SETS[-1]}"
+    if hasattr(os, "sched_setaffinity"):
+        assert run_python(pinned + report, env=plain) == f"1 {INSTRUCTION_SETS[-1]}"
     with pytest.raises(AssertionError, match="STATSTOCH_ISA"):
         run_python(report, env={**plain, "STATSTOCH_ISA": "avx9"})
 

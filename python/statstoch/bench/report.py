@@ -2,7 +2,9 @@
 
 import platform
 import re
-from pathlib import Path
+import shutil
+import subprocess
+import sys
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -18,9 +20,9 @@ from .workloads import OURS, Bench, Row
 
 
 def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    return names[0] if names else platform.machine()
+    command = ["sysctl", "machdep.cpu.brand_string"] if sys.platform == "darwin" else ["lscpu"]
+    told = subprocess.run(command, capture_output=True, text=True).stdout if shutil.which(command[0]) else ""
+    return next(iter(re.findall(r"(?:Model name|brand_string):\s*(.*)", told)), platform.machine())
 
 
 def run_benchmark(device: str, rounds: int, full: bool, progress: bool) -> dict[str, Any]:

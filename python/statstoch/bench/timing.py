@@ -2,10 +2,12 @@
 
 import ctypes
 import math
-import re
+import threading
 import time
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
 
 Work = Callable[[], object]
 
@@ -27,20 +29,26 @@ def best_times(contenders: Mapping[str, Work], rounds: int, spell: float = 0.1) 
     return best
 
 
-def peak_memory(work: Work) -> int | None:
-    """How far a call raises the resident memory, in bytes; None where Linux's counters are missing."""
+def peak_memory(work: Work) -> int:
+    """How far a call raises the resident memory, in bytes, as sampled every millisecond."""
+    # glibc keeps freed memory, which would hide the next call's.
+    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
 
-    def high_water() -> int:
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    def watch() -> None:
+        while not done.wait(1e-3):
+            sizes.append(process.memory_info().rss)
 
-    try:
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-        before = high_water()
-    except (OSError, AttributeError):
-        return None
-    work()
-    return high_water() - before
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(watch)
+        try:
+            result = work()
+            sizes.append(process.memory_info().rss)
+            del result
+        finally:
+            done.set()
+    return max(sizes) - sizes[0]
 
 
 def print_ratios(work: str, contenders: dict[str, Work], rounds: int = 5) -> None:
