@@ -6,6 +6,7 @@ BUILD := --no-build-isolation --config-settings=build-dir=build/package
 # Without a GPU, the kernels of one architecture check as much as those of all.
 ONE_ARCHITECTURE := $(if $(CUDAARCHS)$(shell command -v nvidia-smi),,CUDAARCHS=80-real)
 PORTABLE := --config-settings=cmake.define.STATSTOCH_PORTABLE
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal
 SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
@@ -13,13 +14,13 @@ NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '
 unexport PYTHONDONTWRITEBYTECODE
 
 # `make test TESTS=tests/files` runs those of one folder.
-.PHONY: demo test lint format bench wheel wheel-test clean
+.PHONY: demo test lint format bench wheel wheel-test portability clang neon macos clean
 
 demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
 
 test: $(VENV)/.package $(VENV)/.tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal $(TESTS)
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -46,6 +47,22 @@ wheel-test: wheel
 	$(PYTHON) -m venv --clear build/oldest
 	build/oldest/bin/pip install --quiet --no-compile $(TORCH) $$($(PYTHON) tests/wheel/oldest.py) dist/*.whl
 	build/oldest/bin/python -I tests/wheel/main_job.py
+
+# On Debian, with clang, g++-aarch64-linux-gnu and qemu-user installed.
+portability: clang neon macos
+
+clang: $(VENV)/.package $(VENV)/.tools
+	CXX=clang++ STATSTOCH_CUDA=OFF $(BIN)/pip install --quiet --no-deps --no-build-isolation --upgrade \
+	  --config-settings=build-dir=build/clang --target build/clang-package .
+	PYTHONPATH=$(abspath build/clang-package) $(PYTEST) -k "not emulated and not cuda and not sanitizers" \
+	  tests/kernels tests/systems tests/statistics/test_simulation.py tests/surrogate/reduced/test_steppers.py
+
+neon: $(VENV)/.tools
+	cd tests && $(abspath $(BIN))/python -m native.arm neon
+
+macos: $(VENV)/.tools
+	$(BIN)/pip install --quiet --no-compile ziglang
+	cd tests && $(abspath $(BIN))/python -m native.arm macos
 
 clean:
 	rm -rf $(VENV) build dist
