@@ -122,7 +122,9 @@ def test_training_data_from_a_cluster(job, tmp_path, client):
 def test_files_are_written_and_read_beside_a_client(eq, client, tmp_path):
     run = ss.simulate(eq.system, eq.ensemble(8), 0.1, executor=client)
     ss.save_statistics(run, tmp_path / "run.nc")
-    assert ss.load_statistics(tmp_path / "run.nc").identical(run)
+    ss.save_statistics(run.chunk().persist(), tmp_path / "persisted.nc")
+    for name in ("run.nc", "persisted.nc"):
+        assert ss.load_statistics(tmp_path / name).identical(run)
 
 
 def test_one_large_ensemble_on_a_cluster_whose_worker_is_killed(eq, client, tmp_path):

@@ -45,9 +45,10 @@ class _Cells:
 
         texts = pandas.Series(self.texts(column))
         if not (fits := texts.str.match(r"\d{4}[-/]|\d+ day")).all():
+            row = fits.argmin()
             raise FileFormatError(
-                f"{self.path}, line {self.table.lines[fits.argmin()]}, column {column + 1}: {texts[fits.argmin()]!r} should "
-                "be a calendar date with the year first, as in 2001-01-31, since day and month cannot be told apart."
+                f"{self.path}, line {self.table.lines[row]}, column {column + 1}: {texts[row]!r} should be a "
+                "calendar date with the year first, as in 2001-01-31, since day and month cannot be told apart."
             )
         if "day" in texts[0]:
             return pandas.to_timedelta(texts).to_numpy()

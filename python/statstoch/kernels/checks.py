@@ -72,7 +72,7 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def decimal_times(times: np.ndarray) -> np.ndarray:
-    """In float64. Single-precision times become the decimals that they stand for, unless they are rounder as they are."""
+    """In float64. Single-precision times become the decimals that they stand for, unless they are rounder as is."""
     exact = times.astype(float)
     if times.dtype.kind != "f" or times.dtype.itemsize > 4 or not exact.any():
         return exact

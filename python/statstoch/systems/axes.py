@@ -52,7 +52,7 @@ def counts_rows(labels: np.ndarray) -> bool:
 
 
 def site_order(labels: np.ndarray | None) -> np.ndarray | slice:
-    """What sorts sites that are numbered out of order, as 2, 0, 1 or x0, x10, x2. Other labels leave them as they are."""
+    """What sorts sites that are numbered out of order, as 2, 0, 1 or x0, x10, x2. Other labels leave them alone."""
     if labels is None or not len(labels):
         return slice(None)
     if labels.dtype.kind in "fiu":

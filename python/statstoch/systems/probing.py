@@ -118,7 +118,7 @@ def _check(call: Callable[..., np.ndarray], indices: np.ndarray, values: np.ndar
         if wrong.any():
             i = wrong.argmax()
             raise ValueError(
-                f"f is not quadratic: at a random state, equation {i} gives {given[i]:.8g}, but its constant, linear and "
-                f"quadratic terms give {found[i]:.8g}. It must be a polynomial of degree 2 at most in u, with no "
-                "randomness and no memory; noise goes in `noise`."
+                f"f is not quadratic: at a random state, equation {i} gives {given[i]:.8g}, but its constant, "
+                f"linear and quadratic terms give {found[i]:.8g}. It must be a polynomial of degree 2 at most in u, "
+                "with no randomness and no memory; noise goes in `noise`."
             )
