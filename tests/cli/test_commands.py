@@ -55,6 +55,16 @@ def test_forecast_picks_the_model_that_fits(command):
     assert list(ss.load_statistics("forecast.nc").attrs["mean_modes"]) == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("members", "spread", "closure"), [(2000, 1, "anchored"), (40, 1, "local"), (2000, 0.2, "local")]
+)
+def test_forecast_picks_a_model_that_sees_the_ensemble(command, eq, members, spread, closure):
+    u = eq.sample(members)
+    np.save("u.npy", u[0] + spread * (u - u[0]))
+    command("forecast --initial u.npy --site-axis 1 --duration 0.1 -o forecast.nc")
+    assert ss.load_statistics("forecast.nc").attrs["closure"] == closure
+
+
 @pytest.mark.parametrize("closure", ["anchored", "paper"])
 def test_demo_trains_scores_and_draws(command, closure):
     Path("small.toml").write_text(

@@ -20,12 +20,14 @@ from ..statistics import simulation
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
 from ..surrogate.model import Surrogate, load_model
+from ..surrogate.reduced.unresolved import left_out
+from ..surrogate.timeline import Cases
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from ..systems.times import time_tolerance
 from .options import NO_SHIPPED_MODEL, configuration, reading_options, time_options, workplace
 
-_DEFAULT_MEMBERS = 65_536
+_DEFAULT_MEMBERS, _ENOUGH_MEMBERS = 65_536, 200
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -117,8 +119,8 @@ def train(arguments: Namespace) -> None:
     print(f"Wrote {output}. The folder {place.folder} is needed only to resume, and may be deleted.")
 
 
-def _fitting_model(system: System) -> Surrogate:
-    """The narrowest shipped model that serves the system, as that is the most accurate."""
+def _fitting_model(system: System, start: xr.Dataset | None) -> Surrogate:
+    """The narrowest shipped model that serves the system and the start, as that is the most accurate."""
     if system.kernel == "two_scale":
         return load_model("two-scale")
     if system.kernel != "lorenz96":
@@ -126,7 +128,17 @@ def _fitting_model(system: System) -> Surrogate:
     values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
     spectra = [np.abs(np.fft.rfft(value)) for value in values if np.shape(value)[-1:] == (system.n,)]
     highest = max([0] + [int(np.nonzero(part > 1e-5 * part.max())[-1].max(initial=0)) for part in spectra])
-    return load_model("lorenz96" if system.n != 40 or highest > 3 else "inhomogeneous" if highest else "homogeneous")
+    if system.n != 40 or highest > 3:
+        return load_model("lorenz96")
+    model = load_model("inhomogeneous" if highest else "homogeneous")
+    if start is None:
+        return model
+    # Sampling noise is no excuse here: a filter's few members are the start itself.
+    cases = Cases.of("The start", as_cases("The start", start))
+    is_seen = start.attrs["members"] >= _ENOUGH_MEMBERS and not any(
+        left_out(model.equilibrium, model.settings, cases, -1)
+    )
+    return model if is_seen else load_model("lorenz96")
 
 
 def forecast(arguments: Namespace) -> None:
@@ -139,10 +151,14 @@ def forecast(arguments: Namespace) -> None:
         usual = Lorenz96(config.system.n if config.system.n != 40 else usual.n)
     reading = reading_options(arguments, config)
     run, system = config.run, config.system.build(reading, usual)
-    model = model or _fitting_model(system)
+    if arguments.history and (run.initial or (run.alpha, run.beta) != (1, 1)):
+        raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
+    history = None
+    if run.initial:
+        u0 = _initial_ensemble(config, system.n, arguments)
+        history = simulation.simulate(system, u0, 0.0, t0=arguments.start or 0, covariance=True)
+    model = model or _fitting_model(system, history)
     if arguments.history:
-        if run.initial or (run.alpha, run.beta) != (1, 1):
-            raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
         history = read_statistics(arguments.history, system.sites, reading.time)
         if arguments.start is not None:
             times = history.time.values
@@ -151,10 +167,7 @@ def forecast(arguments: Namespace) -> None:
                 asked, found = apart(arguments.start, times[nearest])
                 raise ValueError(f"{arguments.history} has no sample at --start {asked}; the nearest is at {found}.")
             history = history.isel(time=slice(nearest + 1))
-    elif run.initial:
-        u0 = _initial_ensemble(config, system.n, arguments)
-        history = simulation.simulate(system, u0, 0.0, t0=arguments.start or 0, covariance=True)
-    else:
+    elif history is None:
         # The local closure serves other rings than that of its own equilibrium, and starts where `simulate` does.
         other = model.settings.closure == "local" and (
             system.n != model.equilibrium.system.n or config.equilibrium != Configuration().equilibrium

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ...kernels.arrays import to_numpy
 from ...kernels.checks import warn
+from ...statistics.schema import ensemble_size
 from ...systems.lorenz96 import Lorenz96
 from ...systems.system import System
 from ..closure import Scope
@@ -13,6 +15,8 @@ from .equations import LEAST_SITES
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
 _NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
+# For each site.
+_ENOUGH_MEMBERS = 4
 # A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
 _LOCKED_PEAK = 5.0
 
@@ -45,6 +49,16 @@ class LocalScope(Scope):
     def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
         n = mean.shape[-1]
         spread = variance[..., :n].mean(-1)
+        if "covariance" in history.arrays:
+            values = np.linalg.eigvalsh(to_numpy(history.arrays["covariance"][:, -1]))
+            is_gaussian = "flux" in history.fluxes and not to_numpy(history.fluxes["flux"]).any()
+            has_low_rank = (values[..., 0] < 1e-6 * values[..., -1]).any()
+            if is_gaussian or has_low_rank or ensemble_size(history.attributes) < _ENOUGH_MEMBERS * n:
+                warn(
+                    "This start is a Gaussian, or has the covariance of few members. The closure has learned from "
+                    "neither, and misses a quarter to a half of their response. Check it with ss.simulate.",
+                    RangeWarning,
+                )
         if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
             warn(
                 "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
