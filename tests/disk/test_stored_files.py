@@ -25,7 +25,7 @@ def test_statistics_and_equilibrium_version_1():
     again = ss.simulate(
         ss.Lorenz96(8, runs.forcing[0, 0].values), runs.states[:, 0].values, 0.06, covariance=True, state_times=0
     )
-    xr.testing.assert_allclose(runs, again.drop_vars("site_variance"))
+    xr.testing.assert_allclose(runs, again.drop_vars(["site_variance", "flux", "flux_variance"]))
     assert runs.attrs["members"] == 12
     assert_allclose(8 * steady.mean, steady.mean**2 + steady.covariance[0, 0], rtol=0.02)
 

@@ -128,6 +128,7 @@ def as_cases(
         # Files from other sources or releases may lack what is only an extra.
         extras = [key for key in _EXTRAS if any(key not in part for part in parts)]
         parts = [part.drop_vars(extras, errors="ignore") for part in parts] if extras else parts
+        parts = [part.isel(end=[0, -1], missing_dims="ignore") for part in parts]
         if len({part.attrs["basis"] for part in parts if "basis" in part.attrs}) > 1:
             raise ValueError(f"The datasets of {name} have their variances in different bases.")
         times = parts[0].time.values

@@ -97,6 +97,8 @@ class Closure(nn.Module, ABC):
     updates_per_growth = 1
     # Whether it carries the whole covariance. Its loss then needs that, and members serve only to be returned.
     keeps_covariance = False
+    # A step that `learn` chose is no round number to its user.
+    takes_any_duration = False
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__()

@@ -1,5 +1,6 @@
 """A trained surrogate: its forecasts and its file."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from ..disk.access import PathLike, reading
 from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
-from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, whole_number
+from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, time_value, whole_number
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import ensemble_size, sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
@@ -119,11 +120,11 @@ class Surrogate:
             history: the start: statistics at one time or more, (members, n) states, `gaussian(...)`, or a list of
                 these. States and a Gaussian's moments may require gradients, and so may a dict of tensors:
                 `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
-            duration: a whole multiple of `settings.dt`.
+            duration: a whole multiple of `settings.dt`. The matrix closure takes any, and interpolates its last step.
             members, seed: the size of the Z ensemble, or None for its exact infinite limit; the key of its noise.
             covariance: also return the resolved modes' part of `covariance(time, site, other_site)`.
             state_times: times at which to return the members as `states(state_time, member, site)`. The local
-                closure returns them at the last time by default.
+                and the matrix closure return them at the last time by default.
 
         Returns:
             An `xarray.Dataset`; or, if any argument requires gradients, a `TensorForecast`.
@@ -140,7 +141,12 @@ class Surrogate:
         cases, batched = start_cases(history, systems[0], basis)
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
-        steps, t0 = count_steps("duration", duration, "the model's dt", dt), float(cases.times[-1])
+        t0, (steps, rest) = float(cases.times[-1]), _steps_of(closure, duration)
+        times = sample_times(t0, dt, steps + 1)
+        if rest:
+            times[-1] = round(t0 + time_value("duration", duration), 12)
+            ends = np.isclose(np.atleast_1d([] if state_times is None else state_times), times[-1], rtol=1e-12)
+            state_times = np.where(ends, t0 + steps * dt, state_times) if ends.any() else state_times
         seed, members = whole_number("seed", seed), None if members is None else whole_number("members", members, 2)
         kept = sample_indices(state_times, t0, dt, steps) or ([steps] if members and closure.keeps_covariance else [])
         if kept and members is None:
@@ -149,7 +155,9 @@ class Surrogate:
 
         _require_room(closure, max(len(systems), cases.shape[0]), steps, n, request)
         # Each step sees the forcing and damping of its middle.
-        fields, own_axes = scenario_fields(systems, t0 + dt * (np.arange(steps) + 0.5 if steps else np.zeros(1)), place)
+        middles = t0 + dt * (np.arange(steps) + 0.5 if steps else np.zeros(1))
+        middles[-1] -= rest * dt / 2
+        fields, own_axes = scenario_fields(systems, middles, place)
         batch = max(fields.shape[1], cases.shape[0])
         if {fields.shape[1], cases.shape[0]} - {1, batch}:
             raise ValueError(f"There are {fields.shape[1]} scenarios but {cases.shape[0]} histories.")
@@ -158,11 +166,10 @@ class Surrogate:
         differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values(), *cases.fluxes.values())))
         with nullcontext() if differentiable else torch.inference_mode():
             past = history_timeline(closure, cases, systems, batch)
-            variables = self._run(closure, cases, past, fields.expand(-1, batch, -1, -1), steps, request)
+            variables = self._run(closure, cases, past, fields.expand(-1, batch, -1, -1), steps, rest, request)
 
         if not (batched or own_axes or isinstance(system, Sequence)):
             variables = {name: values[0] for name, values in variables.items()}
-        times = sample_times(t0, dt, steps + 1)
         if differentiable:
             return TensorForecast(times, wavenumbers, **variables)
         attributes = {"closure": self.settings.closure, "mean_modes": list(mean_modes), "dt": dt, "basis": basis.label}
@@ -171,10 +178,12 @@ class Surrogate:
         return statistics_dataset(times, wavenumbers, arrays, attributes, kept)
 
     def _run(
-        self, closure: Closure, cases: Cases, past: Timeline, fields: Tensor, steps: int, request: Request
+        self, closure: Closure, cases: Cases, past: Timeline, fields: Tensor, steps: int, rest: float, request: Request
     ) -> dict[str, Tensor]:
         request = replace(request, radius=closure.energy_radius(fields.detach()))
         path = roll_out(closure, closure.begin(past, fields), past, fields[:steps], request)
+        if rest:
+            path = path.map(lambda name, part: part if name in ("fields", "members") else _cut_short(part, rest))
         mean, variance = on_host(path.mean), on_host(path.variance)
         # A finite ensemble's sampling noise is no sign of unfamiliar ground.
         span = slice(1 if request.members and not closure.keeps_covariance else None)
@@ -195,6 +204,22 @@ class Surrogate:
         steady = {name: torch.from_numpy(np.array(array)) for name, array in self.equilibrium.to_arrays().items()}
         contents = {"settings": asdict(self.settings), "training_range": self.training_range, "record": self.record}
         write_tensors(path, "model", {"weights": self.weights, "equilibrium": steady}, contents, overwrite)
+
+
+def _steps_of(closure: Closure, duration: Any) -> tuple[int, float]:
+    """The steps that cover a duration, and the share of the last that lies beyond it."""
+    dt = closure.settings.dt
+    try:
+        return count_steps("duration", duration, "the model's dt", dt), 0.0
+    except ValueError:
+        if not closure.takes_any_duration or (share := time_value("duration", duration) / dt) < 0:
+            raise
+        return math.ceil(share), math.ceil(share) - share
+
+
+def _cut_short(values: Tensor, rest: float) -> Tensor:
+    """With the last time moved back by the share `rest` of a step."""
+    return torch.cat([values[:-1], values[-1:].lerp(values[-2:-1], rest)])
 
 
 def _common_sites(closure: Closure, systems: Sequence[System]) -> int:

@@ -17,7 +17,7 @@ from ..systems.axes import as_state, is_labelled
 from ..systems.basis import Basis
 from ..systems.system import System
 from ..systems.times import require_increasing
-from .timeline import Cases, tensor_like
+from .timeline import Cases, require_covariance, tensor_like
 
 _NAME = "The history"
 _AXES = {
@@ -92,7 +92,8 @@ def _as_dataset(start: Any, system: System, basis: Basis) -> tuple[xr.Dataset, d
     if isinstance(start, str | bytes) or not any(hasattr(start, name) for name in ("__len__", "draw")):
         raise TypeError(f"{_NAME} must be an xarray.Dataset, an array of members or ss.gaussian(...), not {start!r}.")
     # The start alone is wanted, so the scenario's own forcing and its batch axes play no part.
-    return simulate(system.replace(forcing=0.0, damping=0.0), start, 0.0, covariance=True), {}
+    run = simulate(system.replace(forcing=0.0, damping=0.0), start, 0.0, covariance=True)
+    return run.drop_vars(["forcing", "damping"]), {}
 
 
 def _moments_of(members: Tensor, system: System) -> dict[str, Tensor]:
@@ -112,6 +113,7 @@ def _from_arrays(given: Mapping[str, Any], basis: Basis) -> tuple[xr.Dataset, di
     times, variables = np.asarray(given.get("time", 0.0)), {}
     if "covariance" in given and np.shape(given["covariance"])[-2:] == (basis.n, basis.n):
         covariance = given["covariance"] if is_tensor(given["covariance"]) else np.asarray(given["covariance"])
+        require_covariance(_NAME, to_numpy(covariance))
         # Rounding may take a variance of a covariance of low rank below zero.
         given.setdefault("mode_variance", basis.variances(covariance).clip(0))
         given["flux_variance"] = covariance.diagonal(0, -2, -1)
@@ -124,6 +126,8 @@ def _from_arrays(given: Mapping[str, Any], basis: Basis) -> tuple[xr.Dataset, di
             raise ValueError(f"{_NAME}: {key} has shape {values.shape}, but should have the axes {axes}.")
         variables[key] = (("case",) * (values.ndim - len(axes)) + axes, values)
     dataset = xr.Dataset(variables, {"time": times})
+    if "site" in dataset.dims:
+        dataset["site"] = np.arange(dataset.sizes["site"])
     if "mode_variance" in given:
         dataset["wavenumber"] = np.asarray(given.get("wavenumber", range(dataset.sizes["wavenumber"])))
     tracked = {key: given[key] for key in variables if tracks_gradients(given[key])}

@@ -62,11 +62,7 @@ class Cases:
 
     def covariance(self, like: Tensor) -> Tensor:
         covariance = self.tensor("covariance", like)
-        last = to_numpy(covariance[-1])
-        size, values = np.abs(last).max(), np.linalg.eigvalsh(last)
-        # A covariance in single precision, or of few members, has eigenvalues a little below zero.
-        if np.abs(last - last.swapaxes(-1, -2)).max() > 1e-3 * size or values.min() < -1e-3 * size:
-            raise ValueError(f"{self.name}: the covariance must be symmetric and positive semi-definite.")
+        require_covariance(self.name, to_numpy(covariance[-1]))
         return (covariance + covariance.mT) / 2
 
     def first_flux(self, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,6 +108,15 @@ class Timeline:
 
     def map(self, change: Callable[[str, Tensor], Tensor]) -> "Timeline":
         return Timeline(**{name: change(name, part) for name, part in vars(self).items() if part is not None})
+
+
+def require_covariance(name: str, values: np.ndarray) -> None:
+    """One in single precision, or of few members, may have eigenvalues a little below zero."""
+    spread = np.sqrt(np.abs(real_array(f"{name}: covariance", values).diagonal(0, -2, -1)))
+    spread = np.maximum(spread, 1e-12 * spread.max() + 1e-150)
+    scaled = values / spread[..., None] / spread[..., None, :]
+    if np.abs(scaled - scaled.swapaxes(-1, -2)).max() > 0.01 or np.linalg.eigvalsh(scaled).min() < -0.01:
+        raise ValueError(f"{name}: the covariance must be symmetric and positive semi-definite.")
 
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
