@@ -1,8 +1,7 @@
 """The damping and the noise that a Gaussian's own eddies would give, as in a quasi-normal closure.
 
 Fourth moments feed the flux at the rate 4 (B B C) C + 2 B B C C, and it forgets them in a time θ. The first term is a
-damping, linear in C. The second is a noise, and is taken as linear in C², which is right to first order in C − I and
-under any scaling of C. Only θ is learned, as matrices, so these hold far from any training run.
+damping, and the second a noise. Only θ is learned, as matrices, so both hold far from any training run.
 """
 
 import torch
@@ -36,16 +35,21 @@ class Eddies(nn.Module):
         # For each of two copies of B, changes of its output and of its inputs.
         self.changes = nn.Parameter(torch.zeros(5, n, n))
 
-    def maps(self) -> Tensor:
-        """From the upper triangles of C and of C² to the drift and to the noise's covariance, flattened."""
+    def maps(self) -> tuple[Tensor, Tensor]:
+        """The matrix from C's upper triangle to the drift, and the copy of B that makes the noise."""
         output, inputs, drained, first, second = self.identity + self.changes
         stirring = torch.tensordot(output, inputs.T @ self.quadratic @ inputs, 1)
         draining = torch.tensordot(drained, first.T @ self.quadratic @ second, 1)
-        both = [torch.einsum("iae,edc->acid", draining, stirring), torch.einsum("iab,jcb->acij", stirring, stirring)]
-        whole = torch.stack(both).flatten(3).flatten(1, 2)
-        return (whole.index_select(1, self.upper) + whole.index_select(1, self.lower)) * self.halves[:, None]
+        whole = torch.einsum("iae,edc->acid", draining, stirring).flatten(2).flatten(0, 1)
+        to_drift = (whole.index_select(0, self.upper) + whole.index_select(0, self.lower)) * self.halves[:, None]
+        return to_drift, stirring.flatten(0, 1)
 
-    def forward(self, maps: Tensor, covariance: Tensor) -> Tensor:
-        """The drift and the noise's covariance, (2, batch, n²)."""
-        powers = torch.stack([covariance, torch.bmm(covariance, covariance)]).flatten(2)
-        return torch.bmm(powers.index_select(2, self.upper), maps)
+    def forward(self, maps: tuple[Tensor, Tensor], covariance: Tensor) -> Tensor:
+        """Twice the drift and twice the noise's covariance, (2, batch, n²)."""
+        (to_drift, stirring), (batch, n, _) = maps, covariance.shape
+        carried = (covariance.flatten(0, 1) @ stirring.T).view(batch, n, n, n)
+        # tr(B_i C B_j C), where `carried` has C B_i with i in the middle.
+        noise = torch.bmm(
+            carried.transpose(1, 2).reshape(batch, n, -1), carried.permute(0, 3, 1, 2).reshape(batch, -1, n)
+        )
+        return 2 * torch.stack([covariance.flatten(1).index_select(1, self.upper) @ to_drift, noise.flatten(1)])

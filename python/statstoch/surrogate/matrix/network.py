@@ -26,7 +26,7 @@ from .stepper import Closed, MatrixStepper
 
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
 _EDDY_STRIDE, MOST_WITH_EDDIES = 2, 32
-_SUMMARY = _FEATURES = 48
+_SUMMARY, _FEATURES = 48, 96
 _GAINS = 3
 # From features within ±1 to the outputs.
 _MATRIX_GAIN, _VECTOR_GAIN, _THETA_GAIN = 0.6, 3.0, 0.02
@@ -42,7 +42,8 @@ class MatrixClosure(Closure):
     errors: MatrixErrors
     state_scale: Tensor
 
-    keeps_covariance, loss_kind, updates_per_growth = True, MatrixLoss, 32
+    keeps_covariance = takes_any_duration = True
+    loss_kind, updates_per_growth = MatrixLoss, 32
     usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 3e-3, "first_rollout": 8}
     usual_training |= {"late_starts": 0, "validate_every": 2}
 
@@ -81,7 +82,7 @@ class MatrixClosure(Closure):
             of_drift, of_source = self.eddies.double()(self.eddies.maps(), equations.identity[None]).view(
                 2, *drift.shape
             )
-            drift, source = drift + of_drift, source + of_source
+            drift, source = drift + of_drift / 2, source + of_source / 2
         root = matrix_root(2 * _FIRST_DAMPING * equations.identity - drift - drift.T - source, drift.new_ones(()))
         return (drift - drift.T) / 4, root + _FIRST_DAMPING**0.5 / 2 * equations.identity
 
@@ -147,7 +148,7 @@ class MatrixMemory(Memory):
         steady_noise = equations.source + closure.noise_root @ closure.noise_root.T
         self.anchor, self.eddies = (closure.turning - closure.turning.T - steady_noise / 2).flatten(), closure.eddies
         if self.eddies:
-            self.maps = 2 * self.eddies.maps()
+            self.maps = self.eddies.maps()
             eddy_drift, eddy_noise = self.eddies(self.maps, identity[None])[:, 0]
             self.anchor, self.latest = self.anchor - eddy_drift / 2 - eddy_noise / 4, self.eddies(self.maps, covariance)
             self.remembered = (1 + kept / 2) * self.latest
