@@ -125,6 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
     for kind, default in (("forcing", "0.2"), ("damping", "0")):
         text = f"with --system: a share of its own {kind}, or two ends (default: {default})"
         _setting(train, f"learning.{kind}_range", float, text, nargs="+", metavar="X")
+    _setting(train, "learning.closure", str, "with --system: matrix or anchored (default: the first that fits)")
     _setting(train, "learning.minutes", float, "with --system: the budget, in minutes on two cores (default: 10)")
     files = {"nargs": "+", "metavar": "FILE"}
     _setting(train, "data.files", str, "train on these statistics instead of generating runs", "data", **files)
@@ -153,7 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
     source.add_argument(
         "--suite",
         nargs="+",
-        choices=("homogeneous", "inhomogeneous", "new-forcing", "ring", "two-scale", "random"),
+        choices=("homogeneous", "inhomogeneous", "new-forcing", "ring", "two-scale", "random", "trials"),
         help="random draws scenarios for any system (default: those that fit the model)",
     )
     source.add_argument(

@@ -2,7 +2,6 @@
 
 import time
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -21,8 +20,11 @@ from ..evaluation.scoring import (
     suite_truth,
     suites_for,
 )
+from ..evaluation.suites import TRIAL_SEED
 from ..experiments.config import load_preset
 from ..experiments.pipeline import train_configured
+from ..experiments.trials import run_trials
+from ..experiments.verdict import judge_trials, verdict
 from ..experiments.workplace import Workplace
 from ..kernels.checks import whole_number
 from ..statistics.scores import response_error
@@ -43,6 +45,10 @@ def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], pla
         print(ring_table(outcomes), end="\n\n")
         shapes = next(outcome for outcome in outcomes if outcome.family == "shapes")
         return space_time({"forecast": shapes.forecast.isel(case=0), "Monte-Carlo truth": shapes.truth.isel(case=0)})
+    if suite == "trials":
+        trials = run_trials(model, members, place, TRIAL_SEED)
+        print(verdict(judge_trials(model, trials)), end="\n\n")
+        return by_variable(trials["kick"].truths[0].isel(case=0), trials["kick"].forecasts[0].isel(case=0))
     if suite == "random":
         scores, truth, forecast = score_random(model, members, place)
         print(format_scores("random scenarios, response error", scores), end="\n\n")
@@ -127,7 +133,7 @@ def reproduce(arguments: Namespace) -> None:
                 print(table)
             else:
                 name = f"paper-{part}"
-                own = replace(place, folder=place.folder and place.folder / name)
+                own = place.within(name)
                 model = train_configured(load_preset(name), own) if arguments.retrain else load_model(name)
                 figures = {f"{part}_training": forecasts.training_figure(model, f"Training {name}")}
                 for suite in suites_for(model):

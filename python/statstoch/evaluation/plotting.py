@@ -101,13 +101,21 @@ def space_time(runs: dict[str, xr.Dataset], title: str = "") -> Figure:
 
 def by_variable(truth: xr.Dataset, forecast: xr.Dataset, count: int = 4) -> Figure:
     """One case's means and variances that respond most, in any basis."""
+    rows = [("mean_field", "site", "mean of variable"), ("mode_variance", "wavenumber", "variance of mode")]
+    if "site_variance" in forecast and "site_variance" in truth:
+        rows[1] = ("site_variance", "site", "variance of variable")
+    count = min(count, forecast.sizes["site"])
     figure, axes = grid(2, count, sharex=True)
-    for row, (name, axis) in zip(axes, (("mean_field", "site"), ("mode_variance", "wavenumber")), strict=True):
+    for row, (name, axis, title) in zip(axes, rows, strict=True):
         moving = forecast[name].std("time")
         for panel, label in zip(row, moving[axis][np.argsort(-moving.values)].values, strict=False):
             panel.plot(truth.time, truth[name].sel({axis: label}), label="Monte-Carlo truth", **TRUTH)
             panel.plot(forecast.time, forecast[name].sel({axis: label}), label="surrogate", **FORECAST)
-            panel.set_title(f"mean of variable {label}" if axis == "site" else f"variance of mode {label}", fontsize=10)
+            if f"{name}_error" in forecast:
+                centre, error = (forecast[key].sel({axis: label}) for key in (name, f"{name}_error"))
+                band = {"label": "its stated error", "color": FORECAST["color"], "alpha": 0.2, "linewidth": 0}
+                panel.fill_between(forecast.time, centre - error, centre + error, **band)
+            panel.set_title(f"{title} {label}", fontsize=10)
     for panel in axes[1]:
         panel.set_xlabel("time")
     add_legend(figure)

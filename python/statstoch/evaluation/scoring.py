@@ -25,8 +25,8 @@ def suite_truth(name: str, steady: Equilibrium, members: int, place: Workplace, 
 
 
 def suites_for(model: Surrogate) -> list[str]:
-    if model.settings.closure == "local":
-        return ["ring"]
+    if own := {"local": "ring", "matrix": "trials"}.get(model.settings.closure):
+        return [own]
     system = model.equilibrium.system
     if system.kernel != "lorenz96" or system.n != 40:
         return ["two-scale" if same_equations(system, SUITES["two-scale"].scenarios[0].system) else "random"]

@@ -55,7 +55,7 @@ class Family:
     scenarios: list[Scenario]
 
 
-RING_DURATION, RING_SEED = 3.0, 1005
+RING_DURATION, RING_SEED, TRIAL_SEED = 3.0, 1005, 1007
 
 
 def ring_families() -> dict[str, Family]:

@@ -1,4 +1,4 @@
-"""What `learn` may spend. It is counted in work rather than by the clock, so that a result repeats and a run resumes."""
+"""What `learn` may spend. It is counted in work, not by the clock, so that a result repeats and a run resumes."""
 
 from dataclasses import dataclass
 

@@ -68,6 +68,7 @@ class LearningSettings:
     forcing_range: Any = 0.2
     damping_range: Any = 0.0
     minutes: float = 10.0
+    closure: str = ""
 
 
 @dataclass(frozen=True)

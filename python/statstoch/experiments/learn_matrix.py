@@ -49,7 +49,8 @@ def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
     training = replace(
         TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 8), seed=budget.seed
     )
-    model = train(runs, steady, settings, training, validation=held_out, **budget.place.training)
+    # The folder itself may hold the checkpoint of an anchored closure.
+    model = train(runs, steady, settings, training, validation=held_out, **budget.place.within("matrix").training)
 
     members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(steady, dt, STEPS, 12), _MOST_MEMBERS)
     budget.tell(f"Trying it on unseen cases of {members:,} members.")

@@ -63,7 +63,7 @@ def learn(
         >>> model = ss.learn(ss.TwoScaleLorenz96(), forcing_range=(17, 23))  # doctest: +SKIP
     """
     require_system(system)
-    if closure is None:
+    if not closure:
         closure = "matrix" if isinstance(system, QuadraticSystem) and system.n <= MOST_VARIABLES else "anchored"
     one_of("closure", closure, _RECIPES)
     (require_energy if closure == "anchored" else require_small)(system)
@@ -103,9 +103,9 @@ def _equilibrium(system: System, budget: Budget) -> Equilibrium:
             )
     if not steady.settled:
         warn(
-            f"The system is too slow to settle within a budget of {budget.minutes:g} minutes: its statistics still drift "
-            f"after {steady.spin_up:g} time units. The model is about that passing state, not the true equilibrium. "
-            "Raise `minutes`, or leave the slowest variables out of the system.",
+            f"The system is too slow to settle within a budget of {budget.minutes:g} minutes: its statistics still "
+            f"drift after {steady.spin_up:g} time units. The model is about that passing state, not the true "
+            "equilibrium. Raise `minutes`, or leave the slowest variables out of the system.",
             UnsettledWarning,
         )
     if steady.mode_variance.max() <= 1e-8 * np.mean(steady.mean_field**2):

@@ -52,7 +52,11 @@ def training_runs(
             return xr.concat(groups, "case")
         scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
         dt = spacing if steady.system.usual_dt >= 0.01 else steady.system.usual_dt
-        options = {"longest_dt": dt, "sample_dt": spacing, "covariance": config.model.flux == "matrix"}
+        options = {
+            "longest_dt": dt,
+            "sample_dt": spacing,
+            "covariance": "matrix" in (config.model.flux, config.model.closure),
+        }
         runs = place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
         return with_shifts(runs, data.shifts, rng)
 
@@ -94,5 +98,5 @@ def train_configured(config: Configuration, place: Workplace, time: TimeOptions 
     if not second:
         return model
     settings = replace(config.training, epochs=second.epochs, learning_rate=second.learning_rate, first_rollout=0)
-    options = replace(place, folder=place.folder and place.folder / "refinement").training
+    options = place.within("refinement").training
     return train(all_runs, steady, training=settings, validation=all_checks, initial=model, **options)

@@ -51,6 +51,8 @@ class Trial(NamedTuple):
 
 def run_trials(model: Surrogate, members: int, place: Workplace, seed: int) -> dict[str, Trial]:
     """`members` is that of the two runs together."""
+    if model.settings.closure != "matrix":
+        raise ValueError(f"The trials are for the matrix closure, and this model has the {model.settings.closure} one.")
     steady, dt = model.equilibrium, model.settings.dt
     families = trial_families(steady, dt)
     cases = [case for family in families.values() for case in family]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,9 @@ class Workplace:
     device: str = "cpu"
     executor: Any = None
     progress: bool = False
+
+    def within(self, name: str) -> "Workplace":
+        return replace(self, folder=self.folder and self.folder / name)
 
     @property
     def monte_carlo(self) -> dict[str, Any]:
