@@ -1,6 +1,11 @@
 """Small quadratic systems as users bring them. Each function returns a right-hand side and its number of variables."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
+
+charney_devore = runpy.run_path(Path(__file__).parents[1] / "examples/charney_devore.py")["charney_devore"]
 
 
 def lorenz63(sigma=10.0, rho=28.0, beta=8 / 3):
@@ -9,25 +14,6 @@ def lorenz63(sigma=10.0, rho=28.0, beta=8 / 3):
         return np.array([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])
 
     return tendency, 3
-
-
-def charney_devore(width=1.6, relaxation=0.1, beta=1.25, orography=0.2, zonal=(0.95, -0.76095)):
-    """Six modes of a barotropic channel, with the parameters of Falasca and Zanna (arXiv:2602.13847)."""
-    k = np.array([1, 2])
-    total, share = width**2 + k**2, 4 * np.sqrt(2) / np.pi * k / (4 * k**2 - 1)
-    advection, rossby = 2 * k * share * (total - 1) / total, beta * width**2 / total
-    form_drag, lift = orography * width * share, orography * width * share * k**2 / total
-    exchange = 64 * np.sqrt(2) / (15 * np.pi) * (width**2 + 1 - k**2) / total
-
-    def tendency(u):
-        flows, waves = u[[0, 3]], u[[1, 4]] + 1j * u[[2, 5]]
-        of_flows = form_drag * waves.imag - relaxation * (flows - zonal)
-        of_flows[1] += 16 * np.sqrt(2) / (5 * np.pi) * (waves[0].conj() * waves[1]).imag
-        turning = (advection * flows[0] - rossby) * waves + exchange * flows[1] * waves[::-1] - lift * flows
-        of_waves = 1j * turning - relaxation * waves
-        return np.column_stack([of_flows, of_waves.real, of_waves.imag]).ravel()
-
-    return tendency, 6
 
 
 def disordered_ring(n=20, seed=4):

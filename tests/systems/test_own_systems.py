@@ -33,11 +33,11 @@ def test_a_refusal_suggests_the_weights():
         triad_in_other_units()
 
 
-def test_a_system_without_an_energy_integrates_but_has_no_surrogate():
+def test_a_system_without_an_energy_integrates_but_has_no_anchored_surrogate():
     system = ss.QuadraticSystem(2, ([[0, 0, 0]], [-1.0]), energy_weights=None)
     assert_allclose(ss.integrate(system, np.ones(2), 0.01, 100), [0.5, 1.0], rtol=1e-8)
     with pytest.raises(ValueError, match="energy"):
-        ss.learn(system)
+        ss.learn(system, closure="anchored")
 
 
 def test_qgs_agrees_to_rounding(rng):
@@ -48,7 +48,10 @@ def test_qgs_agrees_to_rounding(rng):
     tendency, _, tensor = create(parameters, return_qgtensor=True)
     u = rng.normal(0, 0.05, 20)
     expected = ss.kernels.reference.rk4_step(lambda y, t: tendency(t, y), u, 0.0, 0.1)
-    assert_allclose(ss.integrate(ss.QuadraticSystem.from_qgs(tensor), u, 0.1, 1), expected, atol=1e-15)
+    system = ss.QuadraticSystem.from_qgs(tensor)
+    assert_allclose(ss.integrate(system, u, 0.1, 1), expected, atol=1e-15)
+    weighted = system.energy_weights[:, None] * system.linear
+    assert np.linalg.eigvalsh(weighted + weighted.T).max() < 0
 
 
 @pytest.mark.parametrize(
