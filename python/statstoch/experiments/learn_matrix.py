@@ -25,7 +25,9 @@ from .verdict import judge_trials
 _SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.5}
 # The step times the rate at which a typical variable changes.
 _STEP_TIMES_RATE = 0.3
-_RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 8, 32, 8, 2**20
+_RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 6, 32, 6, 2**20
+# Held-out runs are longer, so that the weights are picked and their errors fitted on more than they were trained on.
+_RUN_STEPS, _HELD_OUT_LENGTH = (40, 60), 1.3
 # So many runs share the spin-up of one sample.
 _RUNS_PER_SAMPLE = 32
 # The covariances of all runs take up to this many numbers.
@@ -47,7 +49,7 @@ def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
     every = range(steady.system.basis.size)
     settings = ModelSettings("matrix", every, every, dt, hidden=96)
     training = replace(
-        TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 8), seed=budget.seed
+        TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 6), seed=budget.seed
     )
     # The folder itself may hold the checkpoint of an anchored closure.
     model = train(runs, steady, settings, training, validation=held_out, **budget.place.within("matrix").training)
@@ -63,7 +65,7 @@ def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
 
 
 def timing(steady: Equilibrium) -> tuple[float, int]:
-    """The model's step, and the steps of a run."""
+    """The model's step, and the steps of a training run."""
     spread = np.linalg.norm(roots_of(steady)[0], axis=1)
     rates = steady.system.tendency(steady.sample(256)).std(0) / spread
     # Variables that hold little of the energy are often enslaved, and fast for that reason alone.
@@ -75,7 +77,7 @@ def timing(steady: Equilibrium) -> tuple[float, int]:
     dt = min(
         (float(f"{d}e{power}") for d in (1, 2.5, 5, 10)), key=lambda dt: abs(math.log(dt * rate / _STEP_TIMES_RATE))
     )
-    return dt, int(np.clip(10 * round(steady.spin_up / dt / 40), STEPS, 80))
+    return dt, int(np.clip(10 * round(steady.spin_up / dt / 50), *_RUN_STEPS))
 
 
 def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
@@ -86,7 +88,7 @@ def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: in
 
 def _seconds_of_an_update(n: int, steps: int) -> float:
     """On an ordinary processor, for the average rollout."""
-    return 0.02 + 0.6 * steps * (1.4e-3 + 1.5e-6 * n**2 + 4e-8 * n**3 + 6e-9 * n**4 * (n <= MOST_WITH_EDDIES))
+    return 0.03 + (0.55 * steps + 3.6) * (3.3e-3 + 6e-6 * n**2 + 1.5e-8 * n**4 * (n <= MOST_WITH_EDDIES))
 
 
 def _simulated(
@@ -94,7 +96,7 @@ def _simulated(
 ) -> tuple[Equilibrium, xr.Dataset, xr.Dataset]:
     """Runs to train on, and runs that pick the weights and calibrate their errors. The step may have been shortened."""
 
-    def simulate(steady: Equilibrium, reach: float, runs: int, share: str, stream: int) -> xr.Dataset:
+    def simulate(steady: Equilibrium, reach: float, runs: int, steps: int, share: str, stream: int) -> xr.Dataset:
         members = budget.members(_SHARES[share], runs * _operations_of_a_run(steady, dt, steps), _MOST_MEMBERS)
         budget.tell(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
         rng = np.random.default_rng([budget.seed, 3, stream])
@@ -105,8 +107,9 @@ def _simulated(
     for shorter, reach in _ATTEMPTS:
         own = replace(steady, dt=steady.dt * shorter)
         try:
-            runs = simulate(own, reach, count, "runs", 0)
-            return own, runs, simulate(own, reach, max(_BATCH, round(count * _HELD_OUT_SHARE)), "held out", 1)
+            runs = simulate(own, reach, count, steps, "runs", 0)
+            held_out = max(_BATCH, round(count * _HELD_OUT_SHARE))
+            return own, runs, simulate(own, reach, held_out, round(steps * _HELD_OUT_LENGTH), "held out", 1)
         except BlowUpError as error:
             cause = error
     raise BlowUpError(f"The system blows up near its equilibrium, so no surrogate can be made of it. {cause}")

@@ -17,7 +17,7 @@ from .frame import MatrixFrame
 _MEMORIES = (3.0, 12.0, 50.0)
 _MEASURES, _SIZES = 8, 5
 # A miss should be at most twice the stated error, and that at most four times the miss. This is the middle.
-_SAFETY = 2**0.5
+_SAFETY = 1.15
 # For how many steps the sampling error of the start's own members counts.
 _START_MEMORY = 12.0
 # Past the training range, the error grows by up to this share of the response.

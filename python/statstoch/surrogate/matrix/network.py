@@ -25,8 +25,8 @@ from .scope import MatrixScope
 from .stepper import Closed, MatrixStepper
 
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
-_EDDY_STRIDE, MOST_WITH_EDDIES = 2, 32
-_SUMMARY, _FEATURES = 48, 96
+_EDDY_STRIDE, MOST_WITH_EDDIES = 3, 32
+_SUMMARY, _FEATURES = 48, 128
 _GAINS = 3
 # From features within ±1 to the outputs.
 _MATRIX_GAIN, _VECTOR_GAIN, _THETA_GAIN = 0.6, 3.0, 0.02
@@ -45,7 +45,7 @@ class MatrixClosure(Closure):
     keeps_covariance = takes_any_duration = True
     loss_kind, updates_per_growth = MatrixLoss, 32
     usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 3e-3, "first_rollout": 8}
-    usual_training |= {"late_starts": 0, "validate_every": 2}
+    usual_training |= {"late_starts": 0, "validate_every": 2, "stabilize": 0.2}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
