@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import small_systems
 import statstoch as ss
 from conftest import triad
 from numpy.testing import assert_allclose, assert_array_equal
+from statstoch.statistics.settling import suitable_dt
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DAMPING = np.array([0.04, 0.02, 0.02])
@@ -43,3 +45,10 @@ def test_the_standard_error_is_the_scatter_over_seeds():
 
 def test_a_fixed_point_is_settled():
     assert_allclose(ss.equilibrium(ss.Lorenz96(forcing=0.5), members=64).mean_field, 0.5, rtol=1e-4)
+
+
+def test_a_fast_decay_alone_does_not_shorten_the_step():
+    system = ss.QuadraticSystem.from_function(*small_systems.kuramoto_sivashinsky())
+    u = ss.integrate(system, np.random.default_rng(0).normal(0, 0.1, (8, 24)), 0.001, 20_000)
+    assert suitable_dt(system, u) == 0.01
+    assert_allclose(ss.integrate(system, u, 0.01, 500), ss.integrate(system, u, 0.001, 5000), atol=1e-6)

@@ -19,6 +19,7 @@ _FIRST_SPREAD = 1e-3
 _STEP_TIMES_RATE = 0.5
 # Noise is added once a step, which raises a variance by about the step times its rate of decay.
 _STEP_TIMES_DECAY = 0.01
+_STEP_TIMES_STIFFNESS, _MOST_FOR_EIGENVALUES = 2.0, 128
 _ATTEMPTS = 7
 
 
@@ -63,6 +64,14 @@ def rough_amplitude(system: System) -> float:
 def suitable_dt(system: System, states: np.ndarray) -> float:
     """The usual step, unless it is too long or needlessly short."""
     limit = _STEP_TIMES_RATE / max(fastest_rate(system, states), 1e-12)
+    if system.kernel == "quadratic" and system.n <= _MOST_FOR_EIGENVALUES:
+        # Variables that only decay quickly follow the others, and need a step that is stable but not accurate.
+        at_rest = system.jacobian(np.zeros(system.n))
+        linear = np.linalg.eigvals(at_rest)
+        quadratic = max(np.abs(np.linalg.eigvals(system.jacobian(u) - at_rest)).max() for u in states[:8])
+        others = quadratic + np.abs(linear.imag).max() + max(linear.real.max(), 0)
+        if _STEP_TIMES_STIFFNESS * others < -_STEP_TIMES_RATE * linear.real.min():
+            limit = _STEP_TIMES_STIFFNESS / (others - linear.real.min())
     if system.is_noisy:
         decay = np.abs(_linear_term(system, np.eye(system.n)).diagonal()).max()
         limit = min(limit, 2 * _STEP_TIMES_DECAY / decay if decay else limit)
