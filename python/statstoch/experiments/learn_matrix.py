@@ -83,7 +83,7 @@ def timing(steady: Equilibrium) -> tuple[float, int]:
 def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
     """For one member: its steps, its share of a spin-up, its samples, and the drawing of its start and its flux."""
     n, taken = steady.system.n, steps * math.ceil(dt / steady.dt - 1e-9) + steady.spin_up / steady.dt / sharing
-    return (taken + 20) * steady.system.operations + steps * (n + 30) * n + 2000 * n
+    return (taken + 20) * steady.system.operations + 4 * steps * (n + 30) * n + 6000 * n
 
 
 def _seconds_of_an_update(n: int, steps: int) -> float:

@@ -70,7 +70,7 @@ def run_trials(model: Surrogate, members: int, place: Workplace, seed: int) -> d
 def score_trials(steady: Equilibrium, *trials: Trial) -> Row:
     """Pooled response errors in the user's variables, each weighted by its spread at equilibrium.
 
-    The two runs share their forecasts' error but not their noise, so the product of their misses has no noise in it.
+    The two runs share their forecasts' error but not their noise, so their difference measures the noise.
     """
     variance, row = (roots_of(steady)[0] ** 2).sum(1), {}
     for kind, anchor, scale in (("mean", steady.mean_field, np.sqrt(variance)), ("variance", variance, variance)):
@@ -81,9 +81,10 @@ def score_trials(steady: Equilibrium, *trials: Trial) -> Row:
 
         truth, stated = pair("truths", name), pair("forecasts", f"{name}_error")
         miss, response = pair("forecasts", name) - truth, np.mean((truth.mean(0) - anchor / scale) ** 2)
-        noise = np.mean((miss[0] - miss[1]) ** 2) / 4
+        # A forecast takes over the noise of its start, which is then no miss; but one that runs away adds its own.
+        noise = min(np.mean(np.diff(part, axis=0) ** 2) for part in (miss, truth)) / 4
         # An error well below the noise cannot be told, and is not claimed.
-        squares = {kind: max(np.mean(miss[0] * miss[1]), noise / 4), f"{kind}_noise": noise}
+        squares = {kind: max(np.mean(miss**2) - 2 * noise, noise / 4), f"{kind}_noise": noise}
         squares[f"{kind}_stated"] = np.mean(stated**2)
         row |= {key: float(np.sqrt(value / max(response, 1e-300))) for key, value in squares.items()}
     return row

@@ -52,4 +52,8 @@ class Eddies(nn.Module):
         noise = torch.bmm(
             carried.transpose(1, 2).reshape(batch, n, -1), carried.permute(0, 3, 1, 2).reshape(batch, -1, n)
         )
-        return 2 * torch.stack([covariance.flatten(1).index_select(1, self.upper) @ to_drift, noise.flatten(1)])
+        # Stronger eddies forget sooner.
+        size = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
+        return (8 / (1 + size)).sqrt() * torch.stack(
+            [covariance.flatten(1).index_select(1, self.upper) @ to_drift, noise.flatten(1)]
+        )

@@ -19,6 +19,10 @@ MOST_VARIABLES = 64
 _LEAST_EIGENVALUE, _LEAST_SPREAD = 1e-5, 1e-5
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
+# Of the equilibrium's. It keeps the damping finite for a start with no spread.
+_LEAST_ENERGY = 0.05
+# The share of the fluctuations' energy that a closure may make in a step.
+_MOST_GAIN = 0.05
 
 
 def require_small(system: System) -> None:
@@ -55,6 +59,7 @@ class MatrixEquations(nn.Module):
     half_step: Tensor  # from x beside a constant tendency to x half a step later
     whole_step: Tensor
     energy_weights: Tensor
+    metric: Tensor  # the same, as a matrix on x
 
     def __init__(self, steady: Equilibrium, dt: float) -> None:
         super().__init__()
@@ -83,6 +88,7 @@ class MatrixEquations(nn.Module):
             "half_step": scipy.linalg.expm(driven / 2)[:n].T,
             "whole_step": scipy.linalg.expm(driven)[:n].T,
             "energy_weights": system.basis.site_weights,
+            "metric": (colouring.T * system.basis.site_weights) @ colouring,
         }
         register_constants(self, constants)
 
@@ -110,3 +116,19 @@ class MatrixEquations(nn.Module):
         dissipation, push = torch.linalg.eigvalsh(least)[:, 0], (forcing * roots).norm(dim=-1).amax(0)
         reach = (push**2 + 2 * dissipation * (self.energy_weights @ fields.new_tensor(noise))).sqrt()
         return (_RADIUS_MARGIN * (push + reach) / (2 * dissipation)).where(dissipation > 0, torch.inf)
+
+
+class Conserving:
+    """Third moments only move energy. A closure that makes much of it would run away, so it gets a uniform damping."""
+
+    def __init__(self, equations: MatrixEquations) -> None:
+        self.metric, self.operator = equations.metric / equations.metric.trace(), equations.operator.flatten()
+        self.identity = equations.identity.flatten()
+        # The steady flux's own share is sampling error, and is left, so that the equilibrium stays still.
+        self.at_rest = (self.metric * (equations.source + equations.steady_flux)).sum()
+
+    def __call__(self, drift: Tensor, source: Tensor, covariance: Tensor) -> Tensor:
+        weighted = (self.metric @ covariance).flatten(1)
+        gain = 2 * torch.linalg.vecdot(drift - self.operator, weighted) + source @ self.metric.flatten() - self.at_rest
+        excess = (gain / (weighted @ self.identity + _LEAST_ENERGY) - _MOST_GAIN).relu()
+        return torch.addr(drift, excess, self.identity, alpha=-0.5)

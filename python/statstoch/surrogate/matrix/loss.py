@@ -7,6 +7,9 @@ from torch import Tensor
 from ..covariance.loss import CovarianceLoss
 from ..timeline import Timeline
 
+# In deviations, and as a factor on a variance.
+_LOST = 4.0
+
 
 class MatrixLoss(CovarianceLoss):
     closure: Any
@@ -19,7 +22,13 @@ class MatrixLoss(CovarianceLoss):
         mean, variance = self.closure.equations.standardised(
             forecast.mean - truth.mean, forecast.variance - truth.variance
         )
-        return mean, variance, (forecast.covariance - truth.covariance).flatten(2)
+        covariance = (forecast.covariance - truth.covariance).flatten(2)
+        if not forecast.mean.requires_grad:
+            return mean, variance, covariance
+        # Once a forecast has run away, its gradients are noise, and would drown those of the times before.
+        lost = (variance.abs() > _LOST * truth.variance[..., : mean.shape[-1]].clamp(min=1)) | (mean.abs() > _LOST)
+        kept = ~lost.any(-1, keepdim=True).cummax(0)[0]
+        return tuple(miss * kept for miss in (mean, variance, covariance))
 
     def at_rest(self, truth: Timeline) -> Timeline:
         return Timeline(

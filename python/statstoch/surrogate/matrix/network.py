@@ -17,7 +17,7 @@ from ..settings import ModelSettings
 from ..spectral import matrix_root
 from ..timeline import Timeline
 from .eddies import Eddies
-from .equations import MatrixEquations
+from .equations import Conserving, MatrixEquations
 from .errors import MatrixErrors
 from .frame import MatrixFrame
 from .loss import MatrixLoss
@@ -124,6 +124,7 @@ class MatrixMemory(Memory):
         equations, mean, covariance = closure.equations, history.mean[-1], history.covariance[-1]
         identity, n, hidden = equations.identity, mean.shape[1], closure.settings.hidden
         self.mean_scale, self.summary = closure.state_scale[0], closure.summary.weight / closure.state_scale[1]
+        self.conserving = Conserving(equations) if equations.system.has_energy else None
         self.summary_bias = -self.summary @ identity.flatten()
         self.dampings = (equations.drives(fields)[1] / closure.state_scale[2]).unbind()
         self.cell = (closure.cell.weight, torch.cat([closure.gate_bias, 0 * closure.gate_bias, closure.rate_bias]))
@@ -173,4 +174,6 @@ class MatrixMemory(Memory):
             self.remembered = self.remembered.lerp(self.latest, self.eddy_rates)
             eddy_drift, eddy_noise = self.remembered.unbind()
             drift, source = drift.addcmul(of_drift, eddy_drift), source.addcmul(of_noise, eddy_noise)
+        if self.conserving:
+            drift = self.conserving(drift, source, seen[1])
         return Closed(drift, source.view_as(root), features @ self.to_theta)

@@ -39,8 +39,7 @@ class MatrixStepper(CovarianceStepper):
             equations.to_variances,
         )
         # The mean square of x, and twice the energy, from the second moments and the mean.
-        metric = (equations.colouring.T * equations.energy_weights) @ equations.colouring
-        self.origin = equations.whitening @ equations.steady_mean
+        metric, self.origin = equations.metric, equations.whitening @ equations.steady_mean
         self.of_moments = torch.stack([self.identity.flatten() / n, metric.flatten()], 1)
         self.of_mean = torch.stack([0 * self.origin, 2 * metric @ self.origin], 1)
         self.at_rest = self.origin @ self.of_mean / 2
