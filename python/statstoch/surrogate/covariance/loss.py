@@ -27,6 +27,10 @@ class CovarianceLoss(ABC):
     def at_rest(self, truth: Timeline) -> Timeline:
         """What the response is measured from."""
 
+    def eased(self, squares: Tensor) -> Tensor:
+        """Of relative errors. It keeps a few hard runs from drowning the rest."""
+        return (squares + 1e-6).sqrt()
+
     def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
         return torch.stack([miss[1:].square().mean((0, 2)) for miss in self.misses_of(forecast, truth)], -1)
 
@@ -36,5 +40,5 @@ class CovarianceLoss(ABC):
     def __call__(self, kind: str, forecast: Timeline, truth: Timeline) -> Tensor:
         terms = self.terms(forecast, truth)
         if kind == "relative":
-            terms = (terms / (self.response(truth) + self.least_response**2) + 1e-6).sqrt()
+            terms = self.eased(terms / (self.response(truth) + self.least_response**2))
         return terms @ terms.new_tensor(list(self.weights.values())) / sum(self.weights.values())

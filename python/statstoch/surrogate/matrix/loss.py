@@ -9,6 +9,7 @@ from ..timeline import Timeline
 
 # In deviations, and as a factor on a variance.
 _LOST = 4.0
+_LEAST_ERROR = 0.015
 
 
 class MatrixLoss(CovarianceLoss):
@@ -29,6 +30,10 @@ class MatrixLoss(CovarianceLoss):
         lost = (variance.abs() > _LOST * truth.variance[..., : mean.shape[-1]].clamp(min=1)) | (mean.abs() > _LOST)
         kept = ~lost.any(-1, keepdim=True).cummax(0)[0]
         return tuple(miss * kept for miss in (mean, variance, covariance))
+
+    def eased(self, squares: Tensor) -> Tensor:
+        """Halving any run's error counts alike, so that easy cases become accurate even where others cannot."""
+        return (squares / _LEAST_ERROR**2).log1p() / 20
 
     def at_rest(self, truth: Timeline) -> Timeline:
         return Timeline(

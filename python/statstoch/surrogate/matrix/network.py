@@ -34,7 +34,7 @@ _MATRIX_GAIN, _VECTOR_GAIN, _THETA_GAIN = 0.6, 3.0, 0.02
 _FIRST_DAMPING = 0.04
 # Keeps the start's flux finite, as a damping, where its covariance has low rank.
 _RIDGE = 0.3
-_NUDGE, _PROBES, _PROBE_STEPS = 0.01, 4, 150
+_NUDGE, _SATURATED, _PROBES, _PROBE_STEPS = 0.003, 20, 4, 150
 
 
 class MatrixClosure(Closure):
@@ -44,7 +44,7 @@ class MatrixClosure(Closure):
 
     keeps_covariance = takes_any_duration = True
     loss_kind, updates_per_growth = MatrixLoss, 32
-    usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 3e-3, "first_rollout": 8}
+    usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 4e-3, "first_rollout": 8}
     usual_training |= {"late_starts": 0, "validate_every": 2, "stabilize": 0.2}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
@@ -113,7 +113,9 @@ class MatrixClosure(Closure):
         path = roll_out(self, self.begin(start, fields), start, fields, Request())
         sizes = torch.cat([path.mean, path.variance - 1], -1)[::_PROBE_STEPS].flatten(1).norm(dim=1)
         # What has fallen to the level of rounding counts as falling still, and what has saturated as growing still.
-        return (sizes[2] / (sizes[1] + 0.01 * sizes[0]).minimum(sizes[0]) + 1e-9).log() / _PROBE_STEPS
+        growth = (sizes[2] / (sizes[1] + 0.01 * sizes[0]).minimum(_SATURATED * sizes[0]) + 1e-9).log() / _PROBE_STEPS
+        # A slow system's own decay must not count as too slow.
+        return growth * max(1, self.equilibrium.spin_up / self.settings.dt / _PROBE_STEPS)
 
 
 class MatrixMemory(Memory):

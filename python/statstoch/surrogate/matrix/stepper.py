@@ -14,6 +14,7 @@ from .equations import MatrixEquations
 
 # A state is scaled back where its mean square departure is this many times that of the equilibrium.
 CAP = 1e4
+_FARTHEST = 300.0
 
 
 class Closed(NamedTuple):
@@ -63,7 +64,8 @@ class MatrixStepper(CovarianceStepper):
             pushed = torch.addmm(push, moments, self.feedback)
             return pushed if friction is None else pushed + (friction * mean[:, None]).sum(-1)
 
-        middle = torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step
+        # Unbounded, the powers of the drift could overflow before the state is capped.
+        middle = (torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step).clamp(-_FARTHEST, _FARTHEST)
         drift = torch.addmm(closed.drift, middle, self.to_operator).view_as(before)
         self._step_covariance(step, drift if friction is None else drift + friction, closed.source)
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
