@@ -89,8 +89,8 @@ def evaluate(arguments: Namespace) -> None:
     if arguments.files:
         options = time_options(arguments)
         forecast, truth = (read_statistics(path, own.sites, options) for path in arguments.files)
-        scores = {arguments.files[0].name: response_error(forecast, truth, model.equilibrium)}
-        print(format_scores("response error", scores))
+        errors = response_error(forecast, truth, model.equilibrium)
+        print(format_scores("response error", {arguments.files[0].name: errors}))
         return
     with workplace(arguments) as place:
         if arguments.reference:

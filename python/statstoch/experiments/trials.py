@@ -72,7 +72,8 @@ def score_trials(steady: Equilibrium, *trials: Trial) -> Row:
 
     The two runs share their forecasts' error but not their noise, so their difference measures the noise.
     """
-    variance, row = (roots_of(steady)[0] ** 2).sum(1), {}
+    variance = (roots_of(steady)[0] ** 2).sum(1)
+    row: Row = {}
     for kind, anchor, scale in (("mean", steady.mean_field, np.sqrt(variance)), ("variance", variance, variance)):
         name = _STATISTICS[kind]
 

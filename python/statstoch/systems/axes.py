@@ -145,7 +145,7 @@ def values_of(name: str, array: Any) -> np.ndarray:
     values = unpacked(array.values, array.attrs, array.encoding)
     if np.ma.is_masked(values):
         raise ValueError(
-            f"{name} has the value {array.values[values.mask][0]:g}, which its attributes mark as missing. If its "
+            f"{name} has the value {array.values[np.ma.getmaskarray(values)][0]:g}, which its attributes mark as missing. If its "
             "_FillValue, missing_value or valid_range no longer holds, drop that attribute."
         )
     return np.ma.getdata(values)

@@ -14,12 +14,10 @@ def plain_torch() -> Iterator[None]:
     """
     backends, kinds = torch.backends, ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
     with ExitStack() as stack:
-        for context in (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            *(torch.autocast(k, enabled=False) for k in kinds),
-        ):
-            stack.enter_context(context)
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        for kind in kinds:
+            stack.enter_context(torch.autocast(kind, enabled=False))
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())

@@ -71,7 +71,7 @@ class MatrixStepper(CovarianceStepper):
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
         self.mean = torch.cat([mean, tendency(middle, moments)], 1) @ self.whole_step
         if to_numpy(self._sizes() > self.bounds).any():
-            for column, origin in enumerate((0.0, self.origin)):
+            for column, origin in enumerate((0 * self.origin, self.origin)):
                 self._scale((self._sizes()[:, column] / self.bounds[:, column]).clamp(min=1).rsqrt(), origin)
             self._sizes()
         self.keep(self.covariance.flatten(1) @ self.to_variances)
@@ -92,7 +92,7 @@ class MatrixStepper(CovarianceStepper):
         self.moments = _second_moments(self.mean, self.covariance)
         return torch.addmm(torch.addmm(self.at_rest, self.mean, self.of_mean), self.moments, self.of_moments)
 
-    def _scale(self, factor: Tensor, origin: Tensor | float) -> None:
+    def _scale(self, factor: Tensor, origin: Tensor) -> None:
         factor = factor[:, None]
         self.mean = self.mean * factor + (factor - 1) * origin
         self.covariance = self.covariance * factor.square()[..., None]

@@ -108,9 +108,9 @@ class CompiledStepper:
         self.state = self.pieces[-1][-1]
 
     def call(self, start: Tensor, flux: Tensor, drive: Tensor, path: Tensor, **cotangents: Tensor | None) -> None:
-        fields = {"start": start, "flux": flux, "drive": drive, **cotangents}
-        fields |= {"path": path, "steps": flux.shape[0], "drive_steps": drive.shape[0]}
-        self.launch("step_reduced", self.precision, self.constants | fields)
+        fields = {"start": start, "flux": flux, "drive": drive, "path": path, **cotangents}
+        sizes = {"steps": flux.shape[0], "drive_steps": drive.shape[0]}
+        self.launch("step_reduced", self.precision, self.constants | fields | sizes)
 
     def run(self, start: Tensor, flux: Tensor, drive: Tensor) -> Tensor:
         path = start.new_empty((flux.shape[0], *start.shape))
