@@ -144,8 +144,9 @@ def values_of(name: str, array: Any) -> np.ndarray:
         return np.asarray(array)
     values = unpacked(array.values, array.attrs, array.encoding)
     if np.ma.is_masked(values):
+        missing = array.values[np.ma.getmaskarray(values)][0]
         raise ValueError(
-            f"{name} has the value {array.values[np.ma.getmaskarray(values)][0]:g}, which its attributes mark as missing. If its "
+            f"{name} has the value {missing:g}, which its attributes mark as missing. If its "
             "_FillValue, missing_value or valid_range no longer holds, drop that attribute."
         )
     return np.ma.getdata(values)
