@@ -108,7 +108,8 @@ class MatrixErrors(nn.Module):
         if len(design) and design.isfinite().all() and miss.isfinite().all():
             weights, shares = _most_likely(design, miss.square(), noise)
             self.weights.copy_(weights.clamp(min=1e-9))
-            self.shares.copy_(shares.clamp(min=1e-3))
+            # A variable whose misses are lost in the noise is not thereby known to be exact.
+            self.shares.copy_(shares.maximum(0.1 * shares.mean(-1, True)).clamp(min=1e-3))
 
     def forward(self, history: Timeline, path: Timeline, members: float) -> dict[str, Tensor]:
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
