@@ -70,11 +70,20 @@ class MatrixStepper(CovarianceStepper):
         self._step_covariance(step, drift if friction is None else drift + friction, closed.source)
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
         self.mean = torch.cat([mean, tendency(middle, moments)], 1) @ self.whole_step
-        if to_numpy(self._sizes() > self.bounds).any():
-            for column, origin in enumerate((0 * self.origin, self.origin)):
-                self._scale((self._sizes()[:, column] / self.bounds[:, column]).clamp(min=1).rsqrt(), origin)
-            self._sizes()
+        if not to_numpy(self._sizes() < self.bounds).all():
+            self._bound()
         self.keep(self.covariance.flatten(1) @ self.to_variances)
+
+    def _bound(self) -> None:
+        """A state that has overflowed in one step is put at the cap, like any other that has run away."""
+        finite = self._sizes().isfinite().all(1, keepdim=True)
+        self.mean = self.mean.where(finite, 0.0)
+        self.covariance = self.covariance.where(finite[..., None], CAP * self.identity)
+        if self.request.members:
+            self.z = self.z.where(finite[..., None], 0.0)
+        for column, origin in enumerate((0 * self.origin, self.origin)):
+            self._scale((self._sizes()[:, column] / self.bounds[:, column]).clamp(min=1).rsqrt(), origin)
+        self._sizes()
 
     def _step_covariance(self, step: int, drift: Tensor, source: Tensor) -> None:
         """With exp M ≈ q⁻¹ p, of fourth order. C stays positive, and is still just where M C + C Mᵀ + N = 0."""
