@@ -248,10 +248,17 @@ def _train_epoch(
     epoch: int,
 ) -> dict[str, float]:
     measured, stabilize = defaultdict(list), epoch >= (1 - settings.stabilize) * settings.epochs
+    overflows = []
     for index, (done, batch) in enumerate(epoch_batches(data, closure.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)
         seed = int(fingerprint([settings.seed, epoch, index])[:15], 16)
         with_growth = stabilize and index % closure.updates_per_growth == 0
-        for name, value in update(closure, optimizer, loss, settings, batch, seed, with_growth).items():
-            measured[name].append(value)
+        try:
+            for name, value in update(closure, optimizer, loss, settings, batch, seed, with_growth).items():
+                measured[name].append(value)
+        except BlowUpError as error:
+            overflows.append(error)
+    # A rare run may overflow single precision, and then its batch is passed over.
+    if overflows and len(overflows) >= len(measured["loss"]):
+        raise overflows[0]
     return {name: sum(values) / len(values) for name, values in measured.items()}
