@@ -27,7 +27,7 @@ _SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.5}
 _STEP_TIMES_RATE = 0.3
 _RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 6, 32, 6, 2**20
 # Held-out runs are longer, so that the weights are picked and their errors fitted on more than they were trained on.
-_RUN_STEPS, _HELD_OUT_LENGTH = (40, 60), 1.3
+_RUN_STEPS, _HELD_OUT_LENGTH = (40, 80), 1.3
 # So many runs share the spin-up of one sample.
 _RUNS_PER_SAMPLE = 32
 # The covariances of all runs take up to this many numbers.
