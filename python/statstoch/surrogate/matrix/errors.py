@@ -26,6 +26,8 @@ _SAFETY = 1.3
 _START_MEMORY = 12.0
 # Past the training range, the error grows by up to this share of the response.
 _OUTSIDE_SHARE = 0.5
+# A response goes on changing for this share of the spin-up. Until then, a time past the training runs is out of range.
+_SETTLING_SHARE = 1 / 6
 # Misses have heavy tails: Student's, with these degrees of freedom. Neighbouring times tell much the same.
 _FREEDOM, _THINNING, _FITS = 4, 7, 100
 
@@ -34,14 +36,16 @@ class MatrixErrors(nn.Module):
     weights: Tensor  # for the mean and for the variance: one for each term
     shares: Tensor  # the same, for each variable
     greatest: Tensor  # of each size, in training
+    longest: Tensor  # of the training runs, in steps
 
-    def __init__(self, frame: MatrixFrame) -> None:
+    def __init__(self, frame: MatrixFrame, spin_up_steps: float) -> None:
         super().__init__()
-        self.frame = frame
+        self.frame, self.settling_steps = frame, _SETTLING_SHARE * spin_up_steps
         # Before any fit, the error is about as large as the response.
         self.register_buffer("weights", torch.full((2, (2 * _CAUSES + _OTHER_MEASURES) * len(_MEMORIES) + 1), 0.3))
         self.register_buffer("shares", torch.ones(2, frame.equations.system.n))
         self.register_buffer("greatest", torch.ones(_SIZES))
+        self.register_buffer("longest", torch.ones(()))
 
     def _sizes(self, history: Timeline, path: Timeline) -> Tensor:
         """Mean squares of the departures of the mean, the variances, the flux, the forcing and the damping."""
@@ -92,6 +96,7 @@ class MatrixErrors(nn.Module):
     def set_range(self, runs: Timeline) -> None:
         # A change of damping by a thousandth in a step is outside a training that had none.
         self.greatest.copy_(self._sizes(runs, runs).amax((0, 1)).clamp(min=1e-6))
+        self.longest.fill_(len(runs.fields))
 
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
         assert history.knows_flux is not None
@@ -115,10 +120,12 @@ class MatrixErrors(nn.Module):
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
         (terms, response, sizes), n = self._terms(history, path, members), path.mean.shape[-1]
         squares = _SAFETY**2 * (terms @ self.weights.T)[..., None] * self.shares
-        excess = (sizes / self.greatest).amax(-1).cummax(0)[0].clamp(1, 100)[..., None, None]
+        steps = torch.arange(len(sizes)).to(sizes)[:, None]
+        overtime = (steps.clamp(max=self.settling_steps) / self.longest).square()
+        excess = (sizes / self.greatest).amax(-1).cummax(0)[0].maximum(overtime).clamp(1, 100)[..., None, None]
         squares = squares * excess + (_OUTSIDE_SHARE * (1 - excess.rsqrt())).square() * response.amax(-1, True)
         variance = path.variance[..., :n]
-        fading = (-2 / _START_MEMORY * torch.arange(len(sizes)).to(sizes)).exp()[:, None, None, None]
+        fading = (-2 / _START_MEMORY * steps).exp()[..., None, None]
         squares = squares + fading / members * torch.stack([variance.abs(), 2 * variance.square()], -2)
         (mean, variance), steady = squares.sqrt().transpose(0, 1).unbind(-2), self.frame.equations.steady_variances[:n]
         return {"mean_field_error": mean * steady.sqrt(), "site_variance_error": variance * steady}

@@ -52,7 +52,7 @@ class MatrixClosure(Closure):
         self.scope = MatrixScope(equilibrium)
         self.equations = equations = MatrixEquations(equilibrium, settings.dt)
         self.frame = MatrixFrame(equations)
-        self.errors = MatrixErrors(self.frame)
+        self.errors = MatrixErrors(self.frame, equilibrium.spin_up / settings.dt)
         n, hidden = equilibrium.system.n, settings.hidden
         self.eddies = Eddies(equations) if n <= MOST_WITH_EDDIES else None
         inputs = 2 * n + _SUMMARY
