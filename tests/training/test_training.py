@@ -10,7 +10,7 @@ from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.surrogate.model import build_closure
 from statstoch.surrogate.reduced.loss import InformationLoss
 from statstoch.surrogate.timeline import Timeline
-from statstoch.training import trajectories
+from statstoch.training import loop, trajectories
 from statstoch.training.datasets import as_timeline, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
 from torch.distributions import Normal, kl_divergence
@@ -143,6 +143,19 @@ def test_divergence_stops_with_the_best_model_kept(eq, runs, tmp_path, monkeypat
     assert all(torch.equal(value, caught.value.model.weights[name]) for name, value in kept.weights.items())
     with pytest.raises(ValueError, match="other data or settings"):
         ss.train(runs, eq, PAPER, QUICK, checkpoint_dir=tmp_path)
+
+
+def test_one_batch_that_overflows_is_passed_over(eq, runs, monkeypatch):
+    calls, update = [], loop.update
+
+    def overflowing_once(*arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            raise ss.BlowUpError("The loss or its gradient is non-finite.")
+        return update(*arguments)
+
+    monkeypatch.setattr(loop, "update", overflowing_once)
+    assert len(ss.train(runs, eq, ANCHORED, replace(QUICK, epochs=2)).record["log"]) == 2
 
 
 def test_another_error_is_not_called_divergence(eq, runs, monkeypatch):

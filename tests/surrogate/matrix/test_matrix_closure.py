@@ -14,13 +14,13 @@ from statstoch.surrogate.model import build_closure
 pytestmark = pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
 
 
-def untrained(steady, dt, scatter=0.0):
+def untrained(steady, dt, scatter=0.0, weights=()):
     settings, generator = ss.ModelSettings("matrix", dt=dt, hidden=8), torch.Generator().manual_seed(0)
     closure = build_closure(steady, settings)
     with torch.no_grad():
         for parameter in closure.parameters():
             parameter += scatter * torch.randn(parameter.shape, generator=generator)
-    return ss.Surrogate(steady, settings, closure.state_dict())
+    return ss.Surrogate(steady, settings, closure.state_dict() | dict(weights))
 
 
 @pytest.fixture(scope="module")
@@ -43,8 +43,8 @@ def test_a_linear_system_follows_its_exact_moments():
     linear, noise = np.array([[-1.0, 30], [-0.2, -2]]), np.array([[10.0, 0], [0.3, 1]])
     covariance = scipy.linalg.solve_continuous_lyapunov(linear, -noise @ noise.T)
     system = ss.QuadraticSystem(2, np.zeros((2, 2, 2)), linear=linear, noise=noise, basis=np.eye(2))
-    model = untrained(ss.Equilibrium(system, np.zeros(2), covariance.diagonal(), covariance), 0.05)
-    model.weights["noise_root"] *= 0
+    steady = ss.Equilibrium(system, np.zeros(2), covariance.diagonal(), covariance)
+    model = untrained(steady, 0.05, weights={"noise_root": torch.zeros(2, 2)})
     driven = system.replace(forcing=lambda t: np.array([20 * np.sin(t), 1]), damping=[0.5, 0.2])
 
     def moments(t, y):
@@ -53,7 +53,7 @@ def test_a_linear_system_follows_its_exact_moments():
         return np.r_[drift @ y[:2] + driven.forcing(t), (spread + spread.T + noise @ noise.T).ravel()]
 
     exact = scipy.integrate.solve_ivp(moments, (0, 1.02), [5, 1, 0, 0, 0, 0], rtol=1e-9).y[:, -1]
-    forecast = model.variant().forecast(driven, ss.gaussian([5.0, 1], np.zeros((2, 2))), 1.02, covariance=True)
+    forecast = model.forecast(driven, ss.gaussian([5.0, 1], np.zeros((2, 2))), 1.02, covariance=True)
     assert forecast.time[-1] == 1.02
     assert_allclose(np.r_[forecast.mean_field[-1], forecast.covariance[-1].values.ravel()], exact, rtol=0.01, atol=0.02)
 
@@ -83,6 +83,27 @@ def test_without_an_energy_the_state_is_capped_with_a_warning():
         forecast = model.forecast(system, ss.gaussian([15.0, 0], np.eye(2)), 20.0)
     assert np.isfinite(forecast.site_variance_error).all()
     assert forecast.mean_field_error[-1, 0] > 0.5 * abs(forecast.mean_field[-1, 0])
+
+
+def test_a_step_that_overflows_is_capped_too():
+    system = ss.QuadraticSystem(2, ([[0, 0, 0]], [0.1]), damping=1.0, noise=0.3, energy_weights=None)
+    turning = torch.tensor([[0, 1e200], [0, 0]], dtype=torch.float64)
+    model = untrained(ss.equilibrium(system, members=128), 0.25, weights={"turning": turning})
+    with pytest.warns(ss.RangeWarning, match="capped"):
+        forecast = model.forecast(system, ss.gaussian([0.5, 0], np.eye(2)), 1.0, members=4)
+    assert all(np.isfinite(values).all() for values in forecast.values())
+
+
+def test_stated_errors_widen_past_the_training_runs_while_the_system_settles(steady):
+    def error(longest):
+        ranges = {"errors.longest": torch.tensor(longest), "errors.greatest": torch.full((5,), 1e6)}
+        model = untrained(steady, steady.spin_up / 120, weights=ranges)
+        return model.forecast(steady.system, steady.start(0.8), steady.spin_up / 3).mean_field_error.values[:, 0]
+
+    short, settled, long = error(10), error(20), error(1000)
+    assert_allclose(short[:11], long[:11])
+    assert (short[20:] > 1.9 * long[20:]).all()
+    assert_allclose(settled, long)
 
 
 def test_gradients_match_differences(model, steady, rng):
