@@ -193,7 +193,8 @@ def test_leaving_the_training_range_warns(eq):
         ("homogeneous", lambda eq: {"history": eq.start().isel(wavenumber=slice(9))}, r"wavenumbers \[9, 10, 11, 12\]"),
         ("homogeneous", lambda eq: {"history": eq.start() * np.nan}, "non-finite"),
         ("homogeneous", lambda eq: {"history": -eq.start()}, "negative variance"),
-        ("homogeneous", lambda eq: {"history": np.ones(40)}, "xarray.Dataset"),
+        ("homogeneous", lambda eq: {"history": np.ones(40)}, r"need \(members, n\) states"),
+        ("homogeneous", lambda eq: {"history": "start.nc"}, "xarray.Dataset"),
         ("homogeneous", lambda eq: {"history": [eq.start()] * 3, "system": [eq.system] * 2}, "2 scenarios but 3"),
         ("paper-homogeneous", lambda eq: {}, "too short: this model needs 101 samples"),
         (

@@ -142,6 +142,7 @@ class Surrogate:
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
         t0, (steps, rest) = float(cases.times[-1]), _steps_of(closure, duration)
+        _require_room(closure, max(len(systems), cases.shape[0]), steps, n, Request())
         times = sample_times(t0, dt, steps + 1)
         if rest:
             times[-1] = round(t0 + time_value("duration", duration), 12)
@@ -153,7 +154,6 @@ class Surrogate:
             raise ValueError("state_times needs an ensemble: give a number of members.")
         request = Request(members, seed, kept, bool(covariance))
 
-        _require_room(closure, max(len(systems), cases.shape[0]), steps, n, request)
         # Each step sees the forcing and damping of its middle.
         middles = t0 + dt * (np.arange(steps) + 0.5 if steps else np.zeros(1))
         middles[-1] -= rest * dt / 2
