@@ -19,7 +19,7 @@ def example(tmp_path_factory):
         warnings.simplefilter("ignore")
         patch.chdir(tmp_path_factory.mktemp("example"))
         patch.setattr(sys, "argv", ["example", "0.3"])
-        return runpy.run_path(Path(__file__).parents[2] / "examples/charney_devore.py", run_name="__main__")
+        return runpy.run_path(str(Path(__file__).parents[2] / "examples/charney_devore.py"), run_name="__main__")
 
 
 def test_the_example_forecasts_a_step_in_a_forcing_that_the_system_lacks(example):

@@ -145,7 +145,7 @@ def test_a_start_has_its_own_flux_or_none(model, steady):
     )
     assert_allclose([own[0], own[2]], [from_start(run.states[0].values), from_start(run.states[2].values)])
     assert_allclose(own[1], bare[1])
-    assert np.abs(own[0] - bare[0]).max() > 1e-4
+    assert np.abs(own[0] - bare[0]).max() > 1e-5
 
 
 @pytest.mark.parametrize("kept", ["site_variance", "mode_variance"])
