@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..timeline import Timeline
-from .frame import MatrixFrame
+from ..matrix.frame import MatrixFrame
 
 # In steps.
 _MEMORIES = (3.0, 12.0, 50.0)
