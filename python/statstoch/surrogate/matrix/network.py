@@ -12,13 +12,13 @@ from torch.nn.functional import linear, silu
 
 from ...statistics.equilibrium import Equilibrium
 from ..closure import Closure, roll_out
-from ..covariance.errors import MatrixErrors
 from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
 from ..spectral import matrix_root
 from ..timeline import Timeline
 from .eddies import Eddies
 from .equations import Conserving, MatrixEquations
+from .errors import MatrixErrors
 from .frame import MatrixFrame
 from .loss import MatrixLoss
 from .scope import MatrixScope

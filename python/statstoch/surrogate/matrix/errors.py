@@ -1,0 +1,63 @@
+"""What tells the matrix closure of its errors: how far a forecast is from equilibrium, and why."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from ..covariance.errors import Signs, StatedErrors
+from ..timeline import Timeline
+from .frame import MatrixFrame
+
+# For so many steps a push or a flux acts, which makes their sizes comparable with that of a start.
+_PUSH_STEPS, _FLUX_STEPS = 10, 3
+
+
+class MatrixErrors(StatedErrors):
+    counts = (6, 5, 5)
+
+    def __init__(self, frame: MatrixFrame, spin_up_steps: float) -> None:
+        super().__init__(frame.equations.system.n, spin_up_steps)
+        self.frame = frame
+
+    def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
+        return self.frame.equations.standardised(mean, variance)
+
+    def unit(self, path: Timeline) -> Tensor:
+        return self.frame.equations.steady_variances[: path.mean.shape[-1]]
+
+    def signs(self, history: Timeline, path: Timeline, members: float) -> Signs:
+        assert history.knows_flux is not None
+        sizes = self._sizes(history, path)
+        mean, variance, flux = sizes.unbind(-1)[:3]
+        unknown = torch.cat([1 - history.knows_flux, 0 * mean[1:]])
+        measures = torch.stack([mean, variance, mean.square(), variance.square(), flux, unknown], -1)
+        return Signs(measures, self._causes(history, path, flux[0], members), sizes)
+
+    def _sizes(self, history: Timeline, path: Timeline) -> Tensor:
+        """Mean squares of the departures of the mean, the variances, the flux, the forcing and the damping."""
+        flux = self.frame.unexpected_flux(history).square().sum(-1)[None]
+        drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in self.frame.equations.drives(path.fields)]
+        variance = path.variance[..., : path.mean.shape[-1]] - 1
+        squares = (path.mean.square(), variance.square(), pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
+        return torch.stack([part.mean(-1) for part in squares], -1)
+
+    def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float) -> Tensor:
+        """So far, the shares of: the system's own forcing, another, a scaled start, another, and the start's flux."""
+        assert history.covariance is not None
+        equations, covariance, n = self.frame.equations, history.covariance[0], path.mean.shape[-1]
+
+        def split(values: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
+            along = (values @ normalize(equations.whitening @ direction, dim=0)).square() / n
+            return along, (values.square().mean(-1) - along).relu()
+
+        pushes = torch.stack(split(_PUSH_STEPS * equations.drives(path.fields)[0], equations.steady_fields[0]), -1)
+        scaled, moved = split(history.mean[0], equations.steady_mean)
+        size = covariance.diagonal(dim1=1, dim2=2).mean(1)
+        stretched = covariance.square().sum((1, 2)) / n - size.square()
+        # Sampling noise is no cause. Where there is none at all, the causes count alike.
+        starts = (
+            torch.stack([scaled + (size - 1).square(), moved + stretched, _FLUX_STEPS**2 * flux], -1)
+            - 2 * (n + 2) / members
+        ).relu()
+        causes = torch.cat([pad(pushes, (0, 0, 0, 0, 1, 0)).cummax(0)[0], starts.expand(len(path.mean), -1, -1)], -1)
+        return normalize(causes + 1e-9, p=1, dim=-1)
