@@ -74,7 +74,7 @@ def test_the_weak_protocol_has_starts_that_are_locked_to_one_wave(rng):
         power = np.abs(np.fft.rfft(base.sample(64))[:, 1:]) ** 2
         return power.mean(0).max() / power.mean()
 
-    peaks = [peak(base) for base, _ in ring_groups("weak-ring", 40, 96, np.linspace(0, 1, 21), rng)]
+    peaks = [peak(base) for base, *_ in ring_groups("weak-ring", 40, 96, np.linspace(0, 1, 21), rng)]
     # After a spin-up of 8, no ring is above 4.
     assert sum(value > 5 for value in peaks) >= 3
 

@@ -44,9 +44,11 @@ def training_runs(
         if data.protocol in RING_PROTOCOLS:
             times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
             groups = []
-            for base, scenarios in ring_groups(data.protocol, steady.system.n, count, times, rng):
+            for base, scenarios, told in ring_groups(data.protocol, steady.system.n, count, times, rng):
                 options = {"longest_dt": base.dt, "sample_dt": spacing, "covariance": True}
                 runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
+                # A flux counts only beside the variances that it was taken with.
+                runs["flux_variance"] *= xr.DataArray(told, dims="case")
                 # Training is in single precision, and the covariances are large.
                 groups.append(runs.astype("float32"))
             return xr.concat(groups, "case")

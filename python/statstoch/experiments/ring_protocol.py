@@ -10,6 +10,7 @@ from ..statistics.sweeps import Scenario
 from ..systems.coefficients import TimeSeries
 from ..systems.integration import integrate
 from ..systems.lorenz96 import Lorenz96
+from .kalman_filter import analysis_ensemble
 from .protocols import random_signal, wave
 
 _FORCINGS = (4.3, 19.0)
@@ -19,6 +20,9 @@ _WEAK_FORCINGS, _WEAK_SPIN_UPS = (4.4, 6.2), (24.0, 160.0)
 _SPIN_UP = 8.0
 _SCENARIOS_PER_BASE = 8
 _START_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
+_WEAK_SHARE = 0.2
+# Starts with variances alone have no flux, so this share of those that variances describe withhold theirs.
+_WITHHELD_SHARE = 0.7
 
 
 def _any_forcing(rng: np.random.Generator) -> tuple[float, float]:
@@ -29,27 +33,38 @@ def _weak_forcing(rng: np.random.Generator) -> tuple[float, float]:
     return _log_uniform(_WEAK_FORCINGS, rng), round(_log_uniform(_WEAK_SPIN_UPS, rng))
 
 
+def _mixed_forcing(rng: np.random.Generator) -> tuple[float, float]:
+    return _weak_forcing(rng) if rng.random() < _WEAK_SHARE else _any_forcing(rng)
+
+
 def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
     return float(np.exp(rng.uniform(*np.log(ends))))
 
 
 # Each draws the mean forcing of a steady state, and the spin-up of its members.
-RING_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing}
+RING_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing, "ensemble-ring": _mixed_forcing}
 
 
 def ring_groups(
     protocol: str, n: int, count: int, times: np.ndarray, rng: np.random.Generator
-) -> Iterator[tuple[Equilibrium, list[Scenario]]]:
-    """`count` scenarios in groups, each with the steady state that it starts from. Fields bend only at `times`."""
+) -> Iterator[tuple[Equilibrium, list[Scenario], np.ndarray]]:
+    """`count` scenarios in groups, with the steady state that they start from, and which of them tell their flux.
+
+    Fields bend only at `times`.
+    """
     for first in range(0, count, _SCENARIOS_PER_BASE):
         level, spin_up = RING_PROTOCOLS[protocol](rng)
         uneven = rng.uniform(0, 0.3) * _shape(n, rng) if rng.random() < 0.1 else 0.0
-        base = _rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level, spin_up)
+        base = rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level, spin_up)
         size = min(_SCENARIOS_PER_BASE, count - first)
-        yield base, [Scenario(_system(n, level, times, rng), **_start(base, rng)) for _ in range(size)]
+        starts, told = [_start] * size, np.ones(size, bool)
+        if protocol == "ensemble-ring":
+            starts = list(rng.choice(np.array(list(_ENSEMBLE_STARTS)), size, p=list(_ENSEMBLE_STARTS.values())))
+            told = np.array([start is not _start or rng.random() > _WITHHELD_SHARE for start in starts])
+        yield base, [Scenario(_system(n, level, times, rng), **start(base, rng)) for start in starts], told
 
 
-def _rough_equilibrium(system: Lorenz96, level: float, spin_up: float) -> Equilibrium:
+def rough_equilibrium(system: Lorenz96, level: float, spin_up: float) -> Equilibrium:
     """Good enough to draw members from, since each is spun up."""
     mean = 1.18 * level ** (1 / 3)
     variance = level * mean - mean**2
@@ -110,3 +125,25 @@ def _start(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
         noise = noise[:, None] * smoothing / np.linalg.norm(smoothing[0])
     kick = spread * rng.uniform(0, 0.8) * _shape(n, rng) if rng.random() < 0.3 else None
     return {"alpha": rng.uniform(-0.2, 2.0), "beta": 0.0, "kick": kick, "noise": noise}
+
+
+def gaussian_like(members: np.ndarray) -> dict[str, Any]:
+    """The start of a `Scenario` that is a Gaussian with the mean and covariance of these members."""
+    mean = members.mean(0)
+    root = np.linalg.qr(members - mean, "r").T / np.sqrt(len(members) - 1)
+    return {"alpha": 0.0, "beta": 0.0, "kick": mean, "noise": root}
+
+
+def _attractor_gaussian(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
+    members = round(_log_uniform((4, 60) if rng.random() < 0.45 else (15, 3000), rng))
+    scales = (rng.uniform(0.4, 1.6), rng.uniform(0.4, 1.6)) if rng.random() < 0.25 else (1.0, 1.0)
+    return gaussian_like(base.sample(members, *scales, seed=int(rng.integers(2**62))))
+
+
+def _filter_gaussian(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
+    members, spacing = round(_log_uniform((10, 200), rng)), int(rng.choice([1, 2, 3, 4]))
+    noise, interval = np.sqrt(base.covariance[0, 0]) * _log_uniform((0.15, 1), rng), _log_uniform((0.05, 0.5), rng)
+    return gaussian_like(analysis_ensemble(base, members, spacing, noise, interval, int(rng.integers(2**62))))
+
+
+_ENSEMBLE_STARTS = {_start: 0.7, _attractor_gaussian: 0.19, _filter_gaussian: 0.11}
