@@ -11,7 +11,7 @@ from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import response_error, sampling_floor
 from ..surrogate.model import Surrogate
-from .suites import RING_DURATION, RING_SEED, ring_families
+from .suites import RING_SEED, ring_families
 
 _SMALL_ENSEMBLE = 1000
 
@@ -25,17 +25,18 @@ class Outcome(NamedTuple):
 
 
 def ring_outcomes(model: Surrogate, members: int, place: Workplace) -> Iterator[Outcome]:
-    """Forecasts start from the truth's mean and variances at t = 0, without its covariance."""
+    """Forecasts start from the truth's statistics at t = 0."""
     found: dict[int, Equilibrium] = {}
     for index, (name, family) in enumerate(ring_families().items()):
         if id(family.base) not in found:
             found[id(family.base)] = place.equilibrium(family.base, 0, min(members, 16_384), 160)
-        steady, options = found[id(family.base)], {"sample_dt": model.settings.dt}
+        steady, options = found[id(family.base)], {"sample_dt": model.settings.dt, "covariance": family.is_gaussian}
         truth, small = (
-            place.sweep(steady, family.scenarios, size, RING_DURATION, RING_SEED + 100 * index + stream, **options)
+            place.sweep(steady, family.scenarios, size, family.duration, RING_SEED + 100 * index + stream, **options)
             for stream, size in enumerate((members, _SMALL_ENSEMBLE))
         )
-        yield Outcome(name, steady, truth, hindcast(model, family.scenarios, truth), small)
+        start = truth.assign(flux=0 * truth.flux) if family.is_gaussian else truth
+        yield Outcome(name, steady, truth, hindcast(model, family.scenarios, start), small)
 
 
 def ring_table(outcomes: list[Outcome]) -> str:
@@ -44,8 +45,11 @@ def ring_table(outcomes: list[Outcome]) -> str:
         modes = truth.wavenumber.values.tolist()
         by_site = [response_error(run, truth, steady, by_site=True) for run in (forecast, small)]
         by_site.insert(1, sampling_floor(truth, steady, modes, modes, by_site=True))
+        if states_errors := "mean_field_error" in forecast:
+            off = truth.assign({name: truth[name] + forecast[f"{name}_error"].values for name in by_site[0]})
+            by_site.insert(2, response_error(off, truth, steady, by_site=True))
         by_mode = response_error(forecast, truth, steady), sampling_floor(truth, steady, modes, modes)
         cells = [" / ".join(f"{100 * error:.1f}" for error in errors.values()) for errors in by_site]
         rows.append([name, *cells, *(f"{100 * errors['variance']:.1f}" for errors in by_mode)])
-    header = ["mean field / site variance, %", "surrogate", "noise", f"{_SMALL_ENSEMBLE:,} members", "by mode", "noise"]
-    return format_table(header, rows)
+    by_sites = ["surrogate", "noise", *["stated"] * states_errors, f"{_SMALL_ENSEMBLE:,} members"]
+    return format_table(["mean field / site variance, %", *by_sites, "by mode", "noise"], rows)

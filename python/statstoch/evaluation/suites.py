@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..experiments.kalman_filter import analysis_ensemble
 from ..experiments.protocols import wave
+from ..experiments.ring_protocol import gaussian_like, rough_equilibrium
 from ..statistics.sweeps import Scenario
 from ..systems.integration import integrate
 from ..systems.lorenz96 import Lorenz96
@@ -53,9 +55,12 @@ class Family:
 
     base: Lorenz96
     scenarios: list[Scenario]
+    duration: float = 3.0
+    # Whether a forecast is told that its start is a Gaussian, and its covariance. Otherwise it gets variances alone.
+    is_gaussian: bool = False
 
 
-RING_DURATION, RING_SEED, TRIAL_SEED = 3.0, 1005, 1007
+RING_SEED, TRIAL_SEED = 1005, 1007
 
 
 def ring_families() -> dict[str, Family]:
@@ -70,6 +75,10 @@ def ring_families() -> dict[str, Family]:
     def white(forcing: float, mean: np.ndarray | float, deviation: float) -> Scenario:
         return Scenario(Lorenz96(40, forcing), 0.0, 0.0, mean, deviation)
 
+    def gaussians(ensembles: list[np.ndarray]) -> Family:
+        return Family(usual, [Scenario(usual, **gaussian_like(members)) for members in ensembles], 2.0, True)
+
+    steady = rough_equilibrium(usual, 8.0, 10.0)
     state = integrate(usual, 8 + 0.1 * np.sin(sites**2), 0.01, 1000)
     shapes = [bump(40), Lorenz96(40, np.where(sites < 20, 6.0, 10.0)), Lorenz96(40, 8 + 2 * wave(40, 8))]
     starts = {"scaled": [Lorenz96(40, f) for f in (7.0, 8.0, 9.0, 9.0)], "waves": [_waves(k) for k in (1, 2, 3, 1)]}
@@ -86,4 +95,10 @@ def ring_families() -> dict[str, Family]:
         "long ring": moved(Lorenz96(100), bump(100)),
         "kicked": Family(usual, [Scenario(Lorenz96(40, 8.5), kick=size * wave(40, k)) for size, k in ((3, 8), (2, 2))]),
         "narrow": Family(usual, [white(8.0, state, deviation) for deviation in (0.3, 1.0)]),
+        "locked": moved(Lorenz96(32, 5.0), Lorenz96(32, 5.5)),
+        **{
+            f"Gaussian of {members:,}": gaussians([steady.sample(members, seed=RING_SEED + case) for case in range(3)])
+            for members in (20, 100, 1000)
+        },
+        "filter": gaussians([analysis_ensemble(steady, 40, 2, noise, 0.2, RING_SEED) for noise in (1.0, 2.0)]),
     }
