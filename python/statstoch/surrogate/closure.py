@@ -76,6 +76,9 @@ class Loss(Protocol):
 class Errors(Protocol):
     """What a forecast knows of itself. `members` is the size of the ensemble that the statistics are of."""
 
+    def set_range(self, runs: Timeline) -> None:
+        """To that of the training runs."""
+
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
         """To held-out runs."""
 

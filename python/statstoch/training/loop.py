@@ -162,6 +162,8 @@ def train(
     checks = as_timeline("The validation runs", held_out, closure, model.history_steps + 1)
     if not initial:
         closure.calibrate(data)
+        if closure.errors:
+            closure.errors.set_range(data)
     ranges = ranges_of(
         closure.scope.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()),
         closure.scope.rare_share,

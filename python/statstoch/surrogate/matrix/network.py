@@ -91,7 +91,6 @@ class MatrixClosure(Closure):
         departures = (runs.mean, runs.covariance[::4] - self.equations.identity, self.equations.drives(runs.fields)[1])
         sizes = torch.stack([part.square().mean().sqrt() for part in departures])
         self.state_scale.copy_(sizes.where(sizes > 1e-6, 1.0))
-        self.errors.set_range(runs)
 
     def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "MatrixMemory":
         return MatrixMemory(self, history, fields)
