@@ -41,6 +41,24 @@ def test_model_version_1(closure):
     assert_allclose(np.append(forecast.mean_field[0, -1], forecast.mode_variance[0, -1]), expected[closure], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
+def test_local_model_version_2():
+    model = ss.load_model(FORMATS / "local-model-2.safetensors")
+    start = {"mean_field": np.linspace(1, 3, 16), "site_variance": np.full(16, 9.0)}
+    end = model.forecast(ss.Lorenz96(16, np.linspace(7, 9, 16)), start, 0.5).isel(time=-1, site=3)
+    assert_allclose([end.mean_field, end.site_variance], [2.782541162828798, 9.936754451896903], rtol=1e-9)
+    with pytest.warns(ss.RangeWarning, match="Gaussian, or has the covariance of few members"):
+        model.forecast(ss.Lorenz96(16), np.random.default_rng(0).normal(2, 3, (20, 16)), 0.1)
+
+
+def test_matrix_model_version_3():
+    model = ss.load_model(FORMATS / "matrix-model-3.safetensors")
+    end = model.forecast(model.equilibrium.system, model.equilibrium.start(0.7, 1.3), 1.0).isel(time=-1)
+    assert_allclose(end.mean_field, [0.464774, 0.477088, -0.152955], atol=1e-5)
+    assert_allclose(end.site_variance, [0.328218, 0.349984, 0.322841], atol=1e-5)
+    assert_allclose(end.mean_field_error[0], 0.02554, rtol=1e-3)
+
+
 def test_checkpoint_and_configuration_version_1(tmp_path):
     config = load_configuration(FORMATS / "configuration-1.toml")
     shutil.copy(FORMATS / "checkpoint-1.safetensors", tmp_path / "checkpoint.safetensors")

@@ -82,14 +82,6 @@ def test_system_equilibrium_and_model_files_of_their_latest_versions():
     assert (model.settings.closure, model.settings.hidden, len(model.record["log"])) == ("local", 4, 1)
 
 
-def test_a_stored_matrix_model_forecasts_as_it_did():
-    model = ss.load_model(Path(__file__).parents[1] / "formats/matrix-model-2.safetensors")
-    end = model.forecast(model.equilibrium.system, model.equilibrium.start(0.7, 1.3), 1.0).isel(time=-1)
-    assert_allclose(end.mean_field, [0.464774, 0.477088, -0.152955], atol=1e-5)
-    assert_allclose(end.site_variance, [0.328218, 0.349984, 0.322841], atol=1e-5)
-    assert_allclose(end.mean_field_error[0], 0.02554, rtol=1e-3)
-
-
 @pytest.mark.filterwarnings("ignore::statstoch.PoorModelWarning", "ignore::statstoch.RangeWarning")
 def test_commands_take_a_system_from_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -18,7 +18,7 @@ from ..disk.access import (
 )
 from ..version import __version__
 
-FORMAT_VERSIONS = {"model": 2, "checkpoint": 1}
+FORMAT_VERSIONS = {"model": 3, "checkpoint": 1}
 
 
 def write_tensors(
