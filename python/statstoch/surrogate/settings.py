@@ -35,7 +35,7 @@ class ModelSettings:
 
     Attributes:
         closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's; "local" resolves all of
-            a Lorenz-96 ring of any length, and reads only `dt`, `hidden` and `channels` of these; "matrix"
+            a Lorenz-96 ring of any length, and reads only `dt`, `hidden`, `channels` and `reads_flux`; "matrix"
             resolves all of a quadratic system of up to 64 variables, and reads only `dt` and `hidden`.
         mean_modes, modes: the resolved modes of the mean and of the fluctuations.
         dt: the model's step, and the spacing of its data.
@@ -48,6 +48,7 @@ class ModelSettings:
         stride: steps between evaluations of the network (anchored only).
         relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only).
         channels: width of the shift-equivariant memory (anchored), or of what a site hears of each neighbour (local).
+        reads_flux: tell starts apart by their third moments, and state errors (local; the matrix closure always does).
 
     Example:
         >>> settings = ss.ModelSettings(mean_modes=range(4), modes=range(5, 14), hidden=96)
@@ -66,6 +67,7 @@ class ModelSettings:
     stride: int = 10
     relaxation: float = 3.0
     channels: int = 16
+    reads_flux: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -20,6 +20,7 @@ _NEAR_PAIRS = [(a, b) for a in range(-PATCH_REACH, PATCH_REACH + 1) for b in ran
 ]
 # The last three are σ²/s², d/s and the step times s.
 INPUTS = 2 * MEAN_REACH + 1 + len(_NEAR_PAIRS) + 3
+FLUX_INPUTS = len(_NEAR_PAIRS)
 # A row of D, a row of Σ, and the energy that flows in from the left.
 OUTPUT_WIDTHS = (2 * DAMPING_REACH + 1, 2 * NOISE_REACH + 1, 1)
 # Keeps the ratios finite for a start with no spread.
@@ -102,6 +103,12 @@ def local_inputs(mean: Tensor, covariance: Tensor, damping: Tensor, dt: float) -
     window = mean.index_select(1, tables.window).view(*mean.shape, -1) / size[..., None]
     near = covariance.flatten(1).index_select(1, tables.near).view(*mean.shape, -1) / spread[..., None]
     return torch.cat([window, near, torch.stack([spread / size.square(), damping / size, dt * size], -1)], -1)
+
+
+def flux_inputs(mean: Tensor, covariance: Tensor, flux: Tensor) -> Tensor:
+    """The flux near each site in units of σ³, (batch, n, FLUX_INPUTS)."""
+    near = flux.flatten(1).index_select(1, stencils_for(mean).near).view(*mean.shape, -1)
+    return near / _scales(mean, covariance)[0][..., None] ** 1.5
 
 
 def _dense(bands: Tensor, places: Tensor) -> Tensor:

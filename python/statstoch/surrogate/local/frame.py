@@ -1,10 +1,13 @@
 """From statistics to the mean and whole covariance of a ring, and back."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.arrays import to_numpy
+from ...statistics.schema import ensemble_size
 from ..covariance.frame import CovarianceFrame
 from ..timeline import Cases, Timeline
 from .equations import sums_of, variances_from
@@ -13,6 +16,8 @@ _FITS = 12
 _TINY = 1e-300
 # The memory has forgotten what lies further back than this many steps.
 _HISTORY_STEPS = 60
+# The flux of fewer members is mostly sampling noise, so they count as a Gaussian with their moments.
+_TELLING_MEMBERS = 200
 
 
 class LocalFrame(CovarianceFrame):
@@ -28,7 +33,19 @@ class LocalFrame(CovarianceFrame):
     def project(self, cases: Cases, like: Tensor) -> Timeline:
         covariance = start_covariance(cases, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
-        return Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
+        timeline = Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
+        (flux, known), fewness = cases.first_flux(like), _TELLING_MEMBERS / ensemble_size(cases.attributes)
+        flux = flux / (1 + fewness**2) * known[:, None, None]
+        known = known | (fewness > 1) | known.new_tensor(has_low_rank(cases, 0))
+        return replace(timeline, start_flux=flux[None], knows_flux=known[None].to(like))
+
+
+def has_low_rank(cases: Cases, time: int) -> np.ndarray:
+    """For each case, whether its covariance is that of no more members than sites."""
+    if "covariance" not in cases.arrays:
+        return np.zeros(cases.shape[0], bool)
+    values = np.linalg.eigvalsh(to_numpy(cases.arrays["covariance"][:, time]))
+    return values[:, 0] < 1e-6 * values[:, -1]
 
 
 def start_covariance(cases: Cases, like: Tensor) -> Tensor:

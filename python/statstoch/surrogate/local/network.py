@@ -14,11 +14,14 @@ from ..settings import ModelSettings
 from ..timeline import Timeline, compact
 from .equations import (
     DAMPING_REACH,
+    FLUX_INPUTS,
     INPUTS,
     NOISE_REACH,
     OUTPUT_WIDTHS,
+    flux_inputs,
     local_inputs,
 )
+from .errors import LocalErrors
 from .frame import LocalFrame
 from .loss import LocalLoss
 from .scope import LocalScope
@@ -29,6 +32,8 @@ _OUTPUT_LIMIT = 4.0
 # Untrained, the closure damps and stirs each site on its own, about as strongly as the third moments do.
 _FIRST_DAMPING, _FIRST_NOISE = 0.8, 1.2
 _CALIBRATION_STRIDE = 10
+# In units of σ³.
+_USUAL_FLUX = 0.2
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 
@@ -43,7 +48,7 @@ class LocalClosure(Closure):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        self.frame, self.scope = LocalFrame(settings.dt), LocalScope()
+        self.frame, self.scope = LocalFrame(settings.dt), LocalScope(settings.reads_flux)
         self.scope.require_system(equilibrium.system)
         self.dt = settings.dt
         hidden, width = settings.hidden, 2 * settings.hidden
@@ -59,15 +64,30 @@ class LocalClosure(Closure):
             self.readout.bias.zero_()
             self.readout.bias[DAMPING_REACH] = _FIRST_DAMPING
             self.readout.bias[OUTPUT_WIDTHS[0] + NOISE_REACH] = _FIRST_NOISE
+        if settings.reads_flux:
+            layers = nn.Linear(INPUTS + FLUX_INPUTS, width), nn.SiLU(), nn.Linear(width, hidden), nn.Tanh()
+            self.first_memory = nn.Sequential(*layers)
+            self.errors = LocalErrors(settings.dt, equilibrium.spin_up)
         self.register_buffer("centre", torch.zeros(INPUTS))
         self.register_buffer("scale", torch.ones(INPUTS))
 
     def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "LocalMemory":
         assert history.covariance is not None
-        memory = LocalMemory(self, history.mean[-1])
+        memory = LocalMemory(self, self._recall(history, fields))
         for mean, covariance, own in zip(history.mean, history.covariance, history.fields, strict=False):
             memory(0, local_inputs(mean, covariance, own[:, 1], self.dt))
         return memory
+
+    def _recall(self, history: Timeline, fields: Tensor) -> Tensor:
+        """The first memory. The start's flux stands for all that came before it; where that is unknown it is blank."""
+        assert history.covariance is not None and history.start_flux is not None and history.knows_flux is not None
+        mean, covariance = history.mean[0], history.covariance[0]
+        if not self.settings.reads_flux:
+            return mean.new_zeros(*mean.shape, self.settings.hidden)
+        damping = (history.fields if len(history.fields) else fields)[0, :, 1]
+        seen = (local_inputs(mean, covariance, damping, self.dt) - self.centre) / self.scale
+        flux = flux_inputs(mean, covariance, history.start_flux[0]) / _USUAL_FLUX
+        return self.first_memory(torch.cat([seen, flux], -1)) * history.knows_flux[0, :, None, None]
 
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return LocalStepper(self.dt, history, fields, request)
@@ -92,10 +112,9 @@ class LocalClosure(Closure):
 class LocalMemory(Memory):
     """One forecast's memory, (batch, n, hidden)."""
 
-    def __init__(self, closure: LocalClosure, like: Tensor) -> None:
-        batch, n = like.shape
-        self.channels, self.memory = closure.channels, like.new_zeros(batch, n, closure.settings.hidden)
-        sites = torch.arange(n, device=like.device)
+    def __init__(self, closure: LocalClosure, first: Tensor) -> None:
+        self.channels, self.memory, n = closure.channels, first, first.shape[1]
+        sites = torch.arange(n, device=first.device)
         self.neighbours = ((sites[:, None] + sites.new_tensor(_NEIGHBOURS)) % n).flatten()
         # The inputs' scaling goes into the weights once, rather than into the inputs at every step.
         of_inputs, of_memory = closure.first.weight.tensor_split([INPUTS], 1)

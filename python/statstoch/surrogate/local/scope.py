@@ -11,6 +11,7 @@ from ..closure import Scope
 from ..coverage import RangeWarning, extremes
 from ..timeline import Cases
 from .equations import LEAST_SITES
+from .frame import has_low_rank
 
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
@@ -24,6 +25,9 @@ _LOCKED_PEAK = 5.0
 class LocalScope(Scope):
     # The training runs are drawn from wide ranges, whose ends are thinly covered.
     rare_share = 0.002
+
+    def __init__(self, reads_flux: bool) -> None:
+        self.reads_flux = reads_flux
 
     def require_system(self, system: System) -> None:
         if system.kernel != Lorenz96.kernel:
@@ -49,14 +53,13 @@ class LocalScope(Scope):
     def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
         n = mean.shape[-1]
         spread = variance[..., :n].mean(-1)
-        if "covariance" in history.arrays:
-            values = np.linalg.eigvalsh(to_numpy(history.arrays["covariance"][:, -1]))
+        if "covariance" in history.arrays and not self.reads_flux:
             is_gaussian = "flux" in history.fluxes and not to_numpy(history.fluxes["flux"]).any()
-            has_low_rank = (values[..., 0] < 1e-6 * values[..., -1]).any()
-            if is_gaussian or has_low_rank or ensemble_size(history.attributes) < _ENOUGH_MEMBERS * n:
+            has_few_members = ensemble_size(history.attributes) < _ENOUGH_MEMBERS * n
+            if is_gaussian or has_few_members or has_low_rank(history, -1).any():
                 warn(
-                    "This start is a Gaussian, or has the covariance of few members. The closure has learned from "
-                    "neither, and misses a quarter to a half of their response. Check it with ss.simulate.",
+                    "This start is a Gaussian, or has the covariance of few members. This model reads no flux, and "
+                    "misses a quarter to a half of their response. Use ss.load_model('lorenz96'), or ss.simulate.",
                     RangeWarning,
                 )
         if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
