@@ -8,9 +8,10 @@ import statstoch as ss
 import torch
 from conftest import wave
 from statstoch.experiments.config import load_preset
+from statstoch.experiments.kalman_filter import analysis_ensemble
 from statstoch.experiments.pipeline import train_configured, with_shifts
 from statstoch.experiments.protocols import protocol_scenarios
-from statstoch.experiments.ring_protocol import ring_groups
+from statstoch.experiments.ring_protocol import ring_groups, rough_equilibrium
 from statstoch.experiments.workplace import Workplace
 
 STILL = ss.TrainingSettings(epochs=1, learning_rate=1e-12, stabilize=0, first_rollout=0)
@@ -57,6 +58,15 @@ def test_all_the_papers_runs_are_those_of_its_two_protocols(rng):
     assert cases("paper-all") == sorted(cases("paper-homogeneous") + cases("paper-inhomogeneous"))
 
 
+def test_the_extended_runs_have_every_phase_and_starts_from_equilibrium(rng):
+    scenarios = protocol_scenarios("paper-extended", ss.Lorenz96(), 400, 3.0, rng)
+    waves = np.fft.rfft([case.system.fields([0.0])[0, 0] for case in scenarios], norm="forward")
+    forced = waves[np.abs(waves[:, 1]) > 0.1]
+    assert np.histogram(np.angle(forced[:, 1]), 6, (-np.pi, np.pi))[0].min() > 0
+    assert forced[:, 0].real.min() < 7.2 < 8.8 < forced[:, 0].real.max()
+    assert 40 < sum((case.alpha, case.beta) == (1, 1) for case in scenarios) < 120
+
+
 def test_the_paper_all_preset_trains_on_the_papers_runs_and_their_shifts():
     tables = {
         "equilibrium": {"members": 128, "snapshots": 8},
@@ -77,6 +87,24 @@ def test_the_weak_protocol_has_starts_that_are_locked_to_one_wave(rng):
     peaks = [peak(base) for base, *_ in ring_groups("weak-ring", 40, 96, np.linspace(0, 1, 21), rng)]
     # After a spin-up of 8, no ring is above 4.
     assert sum(value > 5 for value in peaks) >= 3
+
+
+def test_the_filter_narrows_its_ensemble_more_with_better_observations():
+    steady = rough_equilibrium(ss.Lorenz96(), 8.0, 4.0)
+    sharp, blurred = (analysis_ensemble(steady, 40, 1, noise, 0.1, 0).std(0).mean() for noise in (0.3, 3.0))
+    # The attractor's own deviation is 3.6.
+    assert 0.03 < sharp < 0.3 < blurred < 3
+
+
+def test_the_ensemble_protocol_has_gaussians_of_low_rank_and_withholds_only_other_fluxes(rng):
+    groups = ring_groups("ensemble-ring", 40, 48, np.linspace(0, 1, 21), rng)
+    cases = [
+        (np.shape(case.noise), is_told) for _, group, told in groups for case, is_told in zip(group, told, strict=True)
+    ]
+    of_low_rank = [is_told for shape, is_told in cases if len(shape) == 2 and shape[1] < 40]
+    assert len(of_low_rank) >= 3
+    assert all(of_low_rank)
+    assert not all(is_told for _, is_told in cases)
 
 
 def test_training_goes_on_from_an_initial_model_with_its_scaling(model, runs):
@@ -103,7 +131,7 @@ def test_an_initial_model_that_does_not_fit_is_refused(model, runs):
         ss.train(runs, model.equilibrium, training=STILL, initial="homogeneous")
 
 
-def test_the_lorenz96_preset_trains_in_two_rounds_and_resumes(tmp_path):
+def test_a_preset_with_a_refinement_trains_in_two_rounds_and_resumes(tmp_path):
     sizes = {"runs": 4, "members": 64, "validation_runs": 2, "validation_members": 64}
     tables = {
         "equilibrium": {"members": 128, "snapshots": 8},
@@ -112,7 +140,7 @@ def test_the_lorenz96_preset_trains_in_two_rounds_and_resumes(tmp_path):
         "training": {"epochs": 2},
         "refinement": {**sizes, "epochs": 3},
     }
-    config = load_preset("lorenz96").updated(tables)
+    config = load_preset("lorenz96-without-flux").updated(tables)
     record, again = (train_configured(config, Workplace(tmp_path)).record for _ in range(2))
     assert (record["runs"], len(record["log"])) == (8, 3)
     assert (record["initial"]["runs"], len(record["initial"]["log"])) == (4, 2)

@@ -29,12 +29,24 @@ def protocol_scenarios(
     inhomogeneous = protocol.endswith("inhomogeneous")
     if not protocol.startswith("paper"):
         return [_random_scenario(reference, inhomogeneous, duration, rng) for _ in range(count)]
+    if protocol == "paper-extended":
+        return [_extended_scenario(reference, rng) for _ in range(count)]
     systems = paper_systems(reference, inhomogeneous)
     if protocol == "paper-all":
         systems += paper_systems(reference, True)
     if validation:
         return [Scenario(systems[i % len(systems)], *rng.uniform(0.5, 1.5, 2)) for i in range(count)]
     return [Scenario(system, *start) for start in product(PAPER_SCALES, repeat=2) for system in systems]
+
+
+def _extended_scenario(reference: System, rng: np.random.Generator) -> Scenario:
+    """One of the paper's systems, or waves of forcing at any phase round another mean. Many start from equilibrium."""
+    if rng.random() < 0.6:
+        return Scenario(rng.choice(np.array(paper_systems(reference, True))), *rng.uniform(0.5, 1.5, 2))
+    sizes = rng.uniform(0, 2, 3) * (rng.random(3) < 0.65)
+    waves = sum(size * wave(reference.sites, k, rng.uniform(0, 2 * np.pi)) for k, size in enumerate(sizes, 1))
+    system = reference.replace(forcing=reference.forcing + rng.uniform(-1, 1) + waves)
+    return Scenario(system) if rng.random() < 0.5 else Scenario(system, *rng.uniform(0.5, 1.5, 2))
 
 
 def random_signal(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
