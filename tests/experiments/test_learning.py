@@ -48,6 +48,19 @@ def test_the_stated_errors_widen_for_an_unknown_flux_few_members_and_a_far_start
         assert error(steady.start(1, 9)) > 10 * error(steady.start(1, 1.4))
 
 
+def test_a_wide_range_of_one_forcing_does_not_vouch_for_another(example):
+    model, system, members = example["model"], example["system"], example["members"]
+    pushed = system.replace(forcing=system.forcing + 0.15 * np.eye(6)[4])
+    truth = ss.simulate(pushed, members[:8192], 40.0, 0.2, model.settings.dt)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ss.RangeWarning)
+        forecast = model.forecast(pushed, members, 40.0)
+    for name in ("mean_field", "site_variance"):
+        assert np.linalg.norm(forecast[name].values - truth[name].values) < 2 * np.linalg.norm(
+            forecast[f"{name}_error"]
+        )
+
+
 def test_it_returns_to_equilibrium_and_is_stored_whole(example, tmp_path):
     model, steady = example["model"], example["model"].equilibrium
     late = model.forecast(steady.system, steady.start(0.8, 1.3), 1000.0).isel(time=-1)

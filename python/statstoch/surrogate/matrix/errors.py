@@ -14,10 +14,20 @@ _PUSH_STEPS, _FLUX_STEPS = 10, 3
 
 class MatrixErrors(StatedErrors):
     counts = (6, 5, 5)
+    push_scale: Tensor  # makes the pushes of the training runs equally large in every direction
 
     def __init__(self, frame: MatrixFrame, spin_up_steps: float) -> None:
         super().__init__(frame.equations.system.n, spin_up_steps)
         self.frame = frame
+        self.register_buffer("push_scale", torch.eye(frame.equations.system.n))
+
+    def set_range(self, runs: Timeline) -> None:
+        """A wide range of one forcing must not vouch for another."""
+        pushes = self.frame.equations.drives(runs.fields)[0].flatten(0, 1)
+        values, directions = torch.linalg.eigh(pushes.T @ pushes / len(pushes))
+        usual = values.median().clamp(min=0) + 1e-6
+        self.push_scale.copy_(directions * (2 * usual / (values.clamp(min=0) + usual)).sqrt())
+        super().set_range(runs)
 
     def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
         return self.frame.equations.standardised(mean, variance)
@@ -36,7 +46,8 @@ class MatrixErrors(StatedErrors):
     def _sizes(self, history: Timeline, path: Timeline) -> Tensor:
         """Mean squares of the departures of the mean, the variances, the flux, the forcing and the damping."""
         flux = self.frame.unexpected_flux(history).square().sum(-1)[None]
-        drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in self.frame.equations.drives(path.fields)]
+        push, damping = self.frame.equations.drives(path.fields)
+        drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in (push @ self.push_scale, damping)]
         variance = path.variance[..., : path.mean.shape[-1]] - 1
         squares = (path.mean.square(), variance.square(), pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
         return torch.stack([part.mean(-1) for part in squares], -1)
