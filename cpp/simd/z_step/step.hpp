@@ -90,7 +90,7 @@ void couple_back(const FluctuationBlock<T>& block, const T* z, const T* g, T* of
   const V* const g_tiles = block.as_tiles(g, kEnd);
   const V* const z_tiles = sums ? block.as_tiles(z, kCoupled) : nullptr;
   for (int64_t i = 0; sums && i < width; ++i) {
-    V own[block.kTiles];
+    V own[FluctuationBlock<T>::kTiles];
     STATSTOCH_UNROLL
     for (int tile = 0; tile < block.kTiles; ++tile) own[tile] = g_tiles[tile * width + i];
     for (int64_t j = 0; j < width; ++j) {
