@@ -138,6 +138,17 @@ def test_ensembles_approach_the_limit_and_return_covariance_and_members(history,
     assert same.equals(again) and not same.equals(other)
 
 
+def test_the_papers_closure_beats_holding_on_a_forcing_of_another_phase_and_mean():
+    model, system = ss.load_model("paper-inhomogeneous"), ss.Lorenz96(40, 7.4 + 1.2 * wave(2, 2.0))
+    truth = ss.simulate(system, model.equilibrium.sample(65_536, dtype="float32"), 2.5, 0.01)
+    forecast = model.forecast(system, truth.sel(time=slice(1.0)), 1.5)
+    held = forecast.assign({name: forecast[name][0] + 0 * forecast[name] for name in ("mean_field", "mode_variance")})
+    ours, holding = (
+        ss.response_error(run.transpose("time", ...), truth, model.equilibrium) for run in (forecast, held)
+    )
+    assert all(ours[name] < min(0.15, holding[name]) for name in ours), (ours, holding)
+
+
 def test_the_sliding_window_forgets_what_the_carried_state_keeps(eq, history):
     carried = random_model(eq, 0.1, closure="paper", history=5)
     ours, literal = (m.forecast(UNEVEN, history, 0.1) for m in (carried, carried.variant(window="sliding")))

@@ -133,8 +133,9 @@ def reproduce(arguments: Namespace) -> None:
                 print(table)
             else:
                 name = f"paper-{part}"
-                own = place.within(name)
-                model = train_configured(load_preset(name), own) if arguments.retrain else load_model(name)
+                preset = "paper-extended" if part == "inhomogeneous" else name
+                own = place.within(preset)
+                model = train_configured(load_preset(preset), own) if arguments.retrain else load_model(name)
                 figures = {f"{part}_training": forecasts.training_figure(model, f"Training {name}")}
                 for suite in suites_for(model):
                     figures |= forecasts.suite_figures(model, suite, members, place)
