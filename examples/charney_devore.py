@@ -1,7 +1,7 @@
 """The noisy Charney–DeVore model, from its function to a forecast with its error band over Monte Carlo.
 
 Parameters and test are those of Falasca and Zanna, arXiv:2602.13847: a step in the forcing of the second variable.
-The argument is the budget of `learn` in minutes, by default 10.
+The argument is the budget of `learn` in minutes, by default 5.
 """
 
 import sys
@@ -32,9 +32,11 @@ def charney_devore(width=1.6, relaxation=0.1, beta=1.25, orography=0.2, zonal=(0
 
 if __name__ == "__main__":
     system = ss.QuadraticSystem.from_function(*charney_devore(), noise=0.05)
-    model = ss.learn(system, minutes=float(sys.argv[1]) if sys.argv[1:] else 10)
+    # The step is five times as large as the pushes that `learn` trains on unasked.
+    step, minutes = 0.266 * np.eye(6)[1], float(sys.argv[1]) if sys.argv[1:] else 5
+    model = ss.learn(system, forcing_range=(system.forcing, system.forcing + 1.1 * step), minutes=minutes)
 
-    pushed = system.replace(forcing=system.forcing + 0.266 * np.eye(6)[1])
+    pushed = system.replace(forcing=system.forcing + step)
     members = model.equilibrium.sample(131_072, dtype="float32")
     forecast = model.forecast(pushed, members, duration=40.0)
     truth = ss.simulate(pushed, members, duration=40.0, dt=0.1, sample_dt=0.5)
