@@ -22,7 +22,7 @@ from .protocols import random_signal
 from .trials import STEPS, lone_spreads, run_trials, score_trials
 from .verdict import judge_trials
 
-_SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.5}
+_SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.
 _STEP_TIMES_RATE = 0.3
 _RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 6, 32, 6, 2**20

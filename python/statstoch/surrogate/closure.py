@@ -98,6 +98,8 @@ class Closure(nn.Module, ABC):
     stride = 1
     # Updates of the weights between two looks at `growth`.
     updates_per_growth = 1
+    # Where a few hard runs would rule the pooled errors of the held-out runs, their loss picks the weights.
+    is_picked_by_loss = False
     # Whether it carries the whole covariance. Its loss then needs that, and members serve only to be returned.
     keeps_covariance = False
     # A step that `learn` chose is no round number to its user.

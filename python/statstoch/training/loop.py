@@ -94,8 +94,8 @@ def update(
 
 
 @torch.no_grad()
-def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: float) -> dict[str, float]:
-    """Response errors of forecasts from the earliest possible start to the end of each run.
+def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: float) -> tuple[dict[str, float], float]:
+    """Response errors of forecasts from the earliest possible start to the end of each run, and a score of all.
 
     The errors that the closure states are fitted to them too, so that any weights that are kept have their own.
     """
@@ -110,11 +110,12 @@ def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: flo
     try:
         path = forecast(history)
     except BlowUpError:
-        return dict.fromkeys(loss.names, math.inf)
+        return dict.fromkeys(loss.names, math.inf), math.inf
     if closure.errors:
         closure.errors.fit(lambda start: path if start is history else forecast(start), history, truth, members)
-    errors = (loss.terms(path, truth).sum(0) / loss.response(truth).sum(0)).sqrt()
-    return dict(zip(loss.names, errors.nan_to_num(math.inf, math.inf).tolist(), strict=True))
+    errors = (loss.terms(path, truth).sum(0) / loss.response(truth).sum(0)).sqrt().nan_to_num(math.inf, math.inf)
+    score = loss("relative", path, truth).mean() if closure.is_picked_by_loss else errors.sum()
+    return dict(zip(loss.names, errors.tolist(), strict=True)), float(score.nan_to_num(math.inf, math.inf))
 
 
 @plain_torch()
@@ -212,10 +213,9 @@ def train(
                 raise error from cause
             state.log.append(entry)
             if (epoch + 1) % settings.validate_every == 0 or epoch + 1 == settings.epochs:
-                errors = validation_errors(closure, loss, checks, ensemble_size(held_out.attrs))
+                errors, score = validation_errors(closure, loss, checks, ensemble_size(held_out.attrs))
                 entry |= {f"validation_{name}": value for name, value in errors.items()}
                 bar.set_postfix({name: f"{value:.1%}" for name, value in errors.items()})
-                score = sum(errors.values())
                 with torch.no_grad():
                     growth = closure.growth() if settings.stabilize else None
                 if growth is not None:

@@ -42,10 +42,10 @@ class MatrixClosure(Closure):
     errors: MatrixErrors
     state_scale: Tensor
 
-    keeps_covariance = takes_any_duration = True
-    loss_kind, updates_per_growth = MatrixLoss, 32
+    keeps_covariance = takes_any_duration = is_picked_by_loss = True
+    loss_kind, updates_per_growth = MatrixLoss, 6
     usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 4e-3, "first_rollout": 8}
-    usual_training |= {"late_starts": 0, "validate_every": 2, "stabilize": 0.2}
+    usual_training |= {"late_starts": 0, "validate_every": 2, "stabilize": 0.3}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
