@@ -22,6 +22,9 @@ _MEMORIES = (3.0, 12.0, 50.0)
 _SAFETY = 1.3
 # For how many steps the sampling error of the start's own members counts.
 _START_MEMORY = 12.0
+# The noise of the held-out runs hides small misses. So these are the least share of the response that is claimed,
+# and the least weight of the equilibrium's own error.
+_LEAST_SHARE, _LEAST_CONSTANT = 0.015, 0.1
 # Past the training range, the error grows by up to this share of the response.
 _OUTSIDE_SHARE = 0.5
 # A response goes on changing for this share of the spin-up. Until then, a time past the training runs is out of range.
@@ -101,6 +104,7 @@ class StatedErrors(nn.Module, ABC):
         if len(design) and design.isfinite().all() and squares.isfinite().all():
             weights, shares = _most_likely(design, squares, noise, self.causes)
             self.weights.copy_(weights.clamp(min=1e-9))
+            self.weights[:, -1].clamp_(min=_LEAST_CONSTANT)
             # A variable whose misses are lost in the noise is not thereby known to be exact.
             self.shares.copy_(shares.maximum(0.1 * shares.mean(-1, True)).clamp(min=1e-3))
 
@@ -112,7 +116,8 @@ class StatedErrors(nn.Module, ABC):
         steps = torch.arange(len(sizes)).to(sizes)[:, None]
         overtime = (steps.clamp(max=self.settling_steps) / self.longest).square()
         excess = (sizes / self.greatest).amax(-1).cummax(0)[0].maximum(overtime).clamp(1, 100)[..., None, None]
-        squares = squares * excess + (_OUTSIDE_SHARE * (1 - excess.rsqrt())).square() * response.amax(-1, True)
+        share = _LEAST_SHARE + _OUTSIDE_SHARE * (1 - excess.rsqrt())
+        squares = squares * excess + share.square() * response.amax(-1, True)
         variance = self.standardised(path.mean, path.variance, path)[1]
         fading = (-2 / _START_MEMORY * steps).exp()[..., None, None]
         squares = squares + fading / members * torch.stack([variance.abs(), 2 * variance.square()], -2)

@@ -14,10 +14,12 @@ _ORDINARY = 0.25
 _CHAOTIC_PEAK, _CHAOTIC_DAMPING = 3.0, 0.27
 # The far correlations of so many members have the weight 1.
 _FEW_MEMBERS = 40
+# A narrow start with less variance than this, over s², is learned worse still.
+_TIGHT_SPREAD = 0.04
 
 
 class LocalErrors(StatedErrors):
-    counts = (5, 6, 4)
+    counts = (5, 7, 4)
 
     def __init__(self, dt: float, spin_up: float) -> None:
         super().__init__(1, spin_up / dt)
@@ -48,7 +50,8 @@ class LocalErrors(StatedErrors):
         far = _FEW_MEMBERS * _far_correlations(history.covariance[-1]).expand_as(size)
         unknown = (1 - history.knows_flux).expand_as(size)
         causes = [0 * size + _ORDINARY, _ORDINARY * unknown, far * (1 - unknown), far * unknown]
-        causes += [locked.cummax(0)[0], narrow.cummax(0)[0]]
+        narrow, tight = narrow.cummax(0)[0], (-spread[:1] / _TIGHT_SPREAD).exp()
+        causes += [locked.cummax(0)[0], narrow * tight, narrow * (1 - tight)]
         measures = [
             response(mean),
             response(variance),
