@@ -51,12 +51,23 @@ def test_local_model_version_2():
         model.forecast(ss.Lorenz96(16), np.random.default_rng(0).normal(2, 3, (20, 16)), 0.1)
 
 
+@pytest.mark.filterwarnings("ignore::statstoch.RangeWarning")
+def test_local_model_version_3():
+    start = ss.gaussian(np.linspace(1, 3, 16), 9 * np.eye(16))
+    end = (
+        ss.load_model(FORMATS / "local-model-3.safetensors").forecast(ss.Lorenz96(16), start, 0.5).isel(time=-1, site=3)
+    )
+    assert_allclose(
+        [end.mean_field, end.site_variance, end.mean_field_error], [2.8024814, 10.587519, 0.27658602], rtol=1e-6
+    )
+
+
 def test_matrix_model_version_3():
     model = ss.load_model(FORMATS / "matrix-model-3.safetensors")
     end = model.forecast(model.equilibrium.system, model.equilibrium.start(0.7, 1.3), 1.0).isel(time=-1)
     assert_allclose(end.mean_field, [0.464774, 0.477088, -0.152955], atol=1e-5)
     assert_allclose(end.site_variance, [0.328218, 0.349984, 0.322841], atol=1e-5)
-    assert_allclose(end.mean_field_error[0], 0.02554, rtol=1e-3)
+    assert_allclose(end.mean_field_error[0], 0.025576, rtol=1e-3)
 
 
 def test_checkpoint_and_configuration_version_1(tmp_path):

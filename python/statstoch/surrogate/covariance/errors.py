@@ -22,9 +22,8 @@ _MEMORIES = (3.0, 12.0, 50.0)
 _SAFETY = 1.3
 # For how many steps the sampling error of the start's own members counts.
 _START_MEMORY = 12.0
-# The noise of the held-out runs hides small misses. So these are the least share of the response that is claimed,
-# and the least weight of the equilibrium's own error.
-_LEAST_SHARE, _LEAST_CONSTANT = 0.015, 0.1
+# The noise of the held-out runs hides misses below this share of the response, so none is claimed.
+_LEAST_SHARE = 0.015
 # Past the training range, the error grows by up to this share of the response.
 _OUTSIDE_SHARE = 0.5
 # A response goes on changing for this share of the spin-up. Until then, a time past the training runs is out of range.
@@ -48,6 +47,8 @@ class StatedErrors(nn.Module, ABC):
     longest: Tensor  # of the training runs, in steps
     # How many there are of each of the `Signs`.
     counts: ClassVar[tuple[int, int, int]]
+    # Of terms that a fit may lose in the noise. The last is the equilibrium's own error.
+    least_weights: ClassVar[dict[int, float]] = {-1: 0.1}
 
     def __init__(self, shares: int, spin_up_steps: float) -> None:
         super().__init__()
@@ -59,7 +60,7 @@ class StatedErrors(nn.Module, ABC):
         self.register_buffer("longest", torch.ones(()))
 
     @abstractmethod
-    def signs(self, history: Timeline, path: Timeline, members: float) -> Signs: ...
+    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs: ...
 
     @abstractmethod
     def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
@@ -79,7 +80,6 @@ class StatedErrors(nn.Module, ABC):
             remembered.append(remembered[-1].lerp(measure, rates))
         response, others = torch.stack(remembered).tensor_split([2], 2)
         by_cause = signs.causes[..., None] * response.flatten(2)[:, :, None]
-        # The last term is the equilibrium's own error.
         return pad(torch.cat([by_cause.flatten(2), others.flatten(2)], 2), (0, 1), value=1e-5), response
 
     def set_range(self, runs: Timeline) -> None:
@@ -104,13 +104,14 @@ class StatedErrors(nn.Module, ABC):
         if len(design) and design.isfinite().all() and squares.isfinite().all():
             weights, shares = _most_likely(design, squares, noise, self.causes)
             self.weights.copy_(weights.clamp(min=1e-9))
-            self.weights[:, -1].clamp_(min=_LEAST_CONSTANT)
+            for term, least in self.least_weights.items():
+                self.weights[:, term].clamp_(min=least)
             # A variable whose misses are lost in the noise is not thereby known to be exact.
             self.shares.copy_(shares.maximum(0.1 * shares.mean(-1, True)).clamp(min=1e-3))
 
-    def forward(self, history: Timeline, path: Timeline, members: float) -> dict[str, Tensor]:
+    def forward(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
-        signs = self.signs(history, path, members)
+        signs = self.signs(history, path, members[:, None])
         (terms, response), sizes = self._terms(signs), signs.sizes
         squares = _SAFETY**2 * (terms @ self.weights.T)[..., None] * self.shares
         steps = torch.arange(len(sizes)).to(sizes)[:, None]
@@ -119,8 +120,8 @@ class StatedErrors(nn.Module, ABC):
         share = _LEAST_SHARE + _OUTSIDE_SHARE * (1 - excess.rsqrt())
         squares = squares * excess + share.square() * response.amax(-1, True)
         variance = self.standardised(path.mean, path.variance, path)[1]
-        fading = (-2 / _START_MEMORY * steps).exp()[..., None, None]
-        squares = squares + fading / members * torch.stack([variance.abs(), 2 * variance.square()], -2)
+        fading = ((-2 / _START_MEMORY * steps).exp() / members)[..., None, None]
+        squares = squares + fading * torch.stack([variance.abs(), 2 * variance.square()], -2)
         (mean, variance), unit = squares.sqrt().unbind(-2), self.unit(path)
         errors = {"mean_field_error": mean * unit.sqrt(), "site_variance_error": variance * unit}
         return {name: error.transpose(0, 1) for name, error in errors.items()}

@@ -14,6 +14,9 @@ _PUSH_STEPS, _FLUX_STEPS = 10, 3
 
 class MatrixErrors(StatedErrors):
     counts = (6, 5, 5)
+    # Most starts have nearly the equilibrium's flux, so a fit may take the others for outliers. An unknown flux, with
+    # the middling memory, still counts as about a hundredth of a deviation.
+    least_weights = StatedErrors.least_weights | {-3: 2e-3}
     push_scale: Tensor  # makes the pushes of the training runs equally large in every direction
 
     def __init__(self, frame: MatrixFrame, spin_up_steps: float) -> None:
@@ -35,7 +38,7 @@ class MatrixErrors(StatedErrors):
     def unit(self, path: Timeline) -> Tensor:
         return self.frame.equations.steady_variances[: path.mean.shape[-1]]
 
-    def signs(self, history: Timeline, path: Timeline, members: float) -> Signs:
+    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs:
         assert history.knows_flux is not None
         sizes = self._sizes(history, path)
         mean, variance, flux = sizes.unbind(-1)[:3]
@@ -52,7 +55,7 @@ class MatrixErrors(StatedErrors):
         squares = (path.mean.square(), variance.square(), pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
         return torch.stack([part.mean(-1) for part in squares], -1)
 
-    def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float) -> Tensor:
+    def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float | Tensor) -> Tensor:
         """So far, the shares of: the system's own forcing, another, a scaled start, another, and the start's flux."""
         assert history.covariance is not None
         equations, covariance, n = self.frame.equations, history.covariance[0], path.mean.shape[-1]
