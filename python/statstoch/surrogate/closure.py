@@ -82,8 +82,8 @@ class Errors(Protocol):
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
         """To held-out runs."""
 
-    def __call__(self, history: Timeline, path: Timeline, members: float) -> dict[str, Tensor]:
-        """Further variables of the forecast's dataset."""
+    def __call__(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
+        """Further variables of the forecast's dataset. `members` is (batch,), or (1,) for all."""
 
 
 class Closure(nn.Module, ABC):

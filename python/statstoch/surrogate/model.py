@@ -15,7 +15,7 @@ from ..disk.access import PathLike, reading
 from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
 from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, time_value, whole_number
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import ensemble_size, sample_indices, sample_times, statistics_dataset
+from ..statistics.schema import sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
 from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
@@ -196,7 +196,7 @@ class Surrogate:
         used = ranges_of(closure.scope.quantities(mean[span], variance[span], on_host(compact(fields))))
         warn_outside(self.training_range, used, closure.scope.advice)
         closure.scope.check_forecast(cases, mean, variance)
-        errors = closure.errors(past, path, ensemble_size(cases.attributes)) if closure.errors else {}
+        errors = closure.errors(past, path, path.mean.new_tensor(cases.members)) if closure.errors else {}
         return closure.frame.variables(path, request) | errors
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
 from ..kernels.checks import real_array, require_finite, time_value
-from ..statistics.schema import as_cases, in_basis_of
+from ..statistics.schema import as_cases, ensemble_size, in_basis_of
 from ..statistics.simulation import simulate
 from ..systems.axes import as_state, is_labelled
 from ..systems.basis import Basis
@@ -75,7 +75,10 @@ def start_cases(history: Any, system: System, basis: Basis) -> tuple[Cases, bool
     )
     require_finite(f"{_NAME}'s time", cases.times)
     require_increasing(_NAME, cases.times)
-    return replace(cases, arrays=arrays, fluxes=fluxes), isinstance(history, tuple) or "case" in history.dims
+    parts = history if isinstance(history, tuple) else [history]
+    members = [ensemble_size(part.attrs) for part in parts for _ in range(part.sizes.get("case", 1))]
+    is_batch = isinstance(history, tuple) or "case" in history.dims
+    return replace(cases, arrays=arrays, fluxes=fluxes, members=members), is_batch
 
 
 def _is_one_state(entry: Any) -> bool:
@@ -88,7 +91,8 @@ def _as_dataset(start: Any, system: System, basis: Basis) -> tuple[xr.Dataset, d
     if isinstance(start, Mapping) or (hasattr(start, "mean_field") and not is_labelled(start)):
         return _from_arrays(start if isinstance(start, Mapping) else vars(start), basis)
     if tracks_gradients(start):
-        return _from_arrays(_moments_of(start, system), basis)
+        moments, tracked = _from_arrays(_moments_of(start, system), basis)
+        return moments.assign_attrs(members=start.shape[-2]), tracked
     if isinstance(start, str | bytes) or not any(hasattr(start, name) for name in ("__len__", "draw")):
         raise TypeError(f"{_NAME} must be an xarray.Dataset, an array of members or ss.gaussian(...), not {start!r}.")
     # The start alone is wanted, so the scenario's own forcing and its batch axes play no part.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.arrays import Array, is_tensor, to_numpy
 from ..kernels.checks import real_array
-from ..statistics.schema import columns_of
+from ..statistics.schema import columns_of, ensemble_size
 
 _VARIABLES = ("mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping")
 _FLUXES = ("flux", "flux_variance")
@@ -28,6 +28,8 @@ class Cases:
     attributes: Mapping[str, Any]
     # The `flux` and `flux_variance` of some samples, if there are any, as (case, end, ...).
     fluxes: Mapping[str, Array]
+    # Of the ensemble behind each case, or behind all; infinite where none is known.
+    members: Sequence[float]
 
     @classmethod
     def of(cls, name: str, dataset: xr.Dataset) -> "Cases":
@@ -36,7 +38,8 @@ class Cases:
         wavenumbers = variables["wavenumber"].values if "mode_variance" in variables else np.zeros(0, int)
         arrays = {key: variables[key].values for key in _VARIABLES if key in variables}
         fluxes = {key: variables[key].values for key in _FLUXES} if all(key in variables for key in _FLUXES) else {}
-        return cls(name, variables["time"].values, wavenumbers, arrays, dataset.attrs, fluxes)
+        members = [ensemble_size(dataset.attrs)]
+        return cls(name, variables["time"].values, wavenumbers, arrays, dataset.attrs, fluxes, members)
 
     @property
     def shape(self) -> tuple[int, ...]:

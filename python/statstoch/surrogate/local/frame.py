@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...kernels.arrays import to_numpy
-from ...statistics.schema import ensemble_size
 from ..covariance.frame import CovarianceFrame
 from ..timeline import Cases, Timeline
 from .equations import sums_of, variances_from
@@ -34,8 +33,8 @@ class LocalFrame(CovarianceFrame):
         covariance = start_covariance(cases, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
         timeline = Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
-        (flux, known), fewness = cases.first_flux(like), _TELLING_MEMBERS / ensemble_size(cases.attributes)
-        flux = flux / (1 + fewness**2) * known[:, None, None]
+        (flux, known), fewness = cases.first_flux(like), _TELLING_MEMBERS / like.new_tensor(cases.members)
+        flux = flux * (known / (1 + fewness**2))[:, None, None]
         known = known | (fewness > 1) | known.new_tensor(has_low_rank(cases, 0))
         return replace(timeline, start_flux=flux[None], knows_flux=known[None].to(like))
 
