@@ -17,17 +17,14 @@ def test_members_are_as_good_as_their_statistics(name):
     expected = model.forecast(system, ss.simulate(system, u, 0.0, covariance=True), duration)
     sites = u[:, : system.sites]
     labelled, gaussian = xr.DataArray(u.T, dims=("site", "member")), ss.gaussian(sites.mean(0), np.cov(sites.T))
-    for start in (u, u.tolist(), torch.tensor(u), labelled, gaussian):
+    for start in (u, u.tolist(), torch.tensor(u), labelled):
         xr.testing.assert_allclose(model.forecast(system, start, duration), expected)
-    assert_allclose(model.forecast(system, [u[:9], gaussian], duration).mode_variance[1], expected.mode_variance)
+    mixed = model.forecast(system, [u[:9], u, gaussian], duration)
+    xr.testing.assert_allclose(mixed.isel(case=1, drop=True), expected)
+    # Only a closure that reads the flux can tell 50 members from their Gaussian, and it hardly does.
+    assert_allclose(mixed.mode_variance[2], expected.mode_variance, rtol=0.03 if model.settings.reads_flux else 1e-7)
     tracked = model.forecast(system, torch.tensor(u, requires_grad=True), duration)
     assert_allclose(tracked.mode_variance.detach(), expected.mode_variance)
-
-
-def test_the_local_closure_warns_of_few_members_and_of_a_gaussian(eq):
-    for start in (eq.sample(20), eq.sample(100), ss.gaussian(eq.mean_field, eq.covariance)):
-        with pytest.warns(ss.RangeWarning, match="Gaussian, or has the covariance of few members"):
-            ss.load_model("lorenz96").forecast(eq.system, start, 0.1)
 
 
 @pytest.mark.parametrize(

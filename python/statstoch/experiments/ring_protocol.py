@@ -130,7 +130,7 @@ def _start(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
 def gaussian_like(members: np.ndarray) -> dict[str, Any]:
     """The start of a `Scenario` that is a Gaussian with the mean and covariance of these members."""
     mean = members.mean(0)
-    root = np.linalg.qr(members - mean, "r").T / np.sqrt(len(members) - 1)
+    root = np.transpose(np.linalg.qr(members - mean, "r")) / np.sqrt(len(members) - 1)
     return {"alpha": 0.0, "beta": 0.0, "kick": mean, "noise": root}
 
 

@@ -1,5 +1,6 @@
 """The local closure and the shipped `lorenz96`, against exact equations, finite differences and Monte Carlo."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -79,6 +80,30 @@ def test_it_forecasts_a_bump_on_another_ring_site_by_site(model, rng):
     forecast = model.forecast(system, white_start(20, 1.0, 4.0), 2.0)
     assert np.abs(forecast.mean_field.values - truth.mean_field.values).max() < 0.15
     assert_allclose(forecast.site_variance, truth.site_variance, rtol=0.06)
+
+
+@pytest.mark.parametrize(("members", "shrink", "limit"), [(25, 1.0, 0.15), (500, 1.0, 0.2), (60, 0.2, 0.25)])
+def test_it_forecasts_a_gaussian_of_any_rank_and_states_its_error(model, rng, members, shrink, limit):
+    steady, u = model.equilibrium, model.equilibrium.sample(members, seed=5)
+    mean, root = u[0] + shrink * (u.mean(0) - u[0]), shrink * np.linalg.qr(u - u.mean(0), "r") / np.sqrt(members - 1)
+    many = (mean + rng.normal(size=(131_072, len(root))) @ root).astype("float32")
+    truth = ss.simulate(steady.system, many, 1.5, 0.025, 0.05)
+    with pytest.warns(ss.RangeWarning) if shrink < 1 else nullcontext():
+        forecast = model.forecast(steady.system, ss.gaussian(mean, root.T @ root), 1.5)
+    for name, error in ss.response_error(forecast, truth, steady, by_site=True).items():
+        assert error < limit
+        assert (
+            1 / 4
+            < np.linalg.norm(forecast[name].values - truth[name].values) / np.linalg.norm(forecast[f"{name}_error"])
+            < 2
+        )
+
+
+def test_a_covariance_of_low_rank_counts_as_a_gaussian(model):
+    u = model.equilibrium.sample(20)
+    moments = {"mean_field": u.mean(0), "covariance": np.cov(u.T)}
+    bare, told = (model.forecast(ss.Lorenz96(), start, 0.3) for start in (moments, ss.gaussian(*moments.values())))
+    assert_allclose(bare.site_variance, told.site_variance)
 
 
 def test_unforced_it_stays_at_the_true_equilibrium(model):

@@ -33,7 +33,7 @@ class LocalErrors(StatedErrors):
         unit = self.unit(path)
         return mean / unit.sqrt(), variance[..., : mean.shape[-1]] / unit
 
-    def signs(self, history: Timeline, path: Timeline, members: float) -> Signs:
+    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs:
         assert history.covariance is not None and history.knows_flux is not None
         n, size = path.mean.shape[-1], self.unit(path)[..., 0].sqrt()
         mean, variance = self.standardised(path.mean, path.variance, path)

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...kernels.arrays import to_numpy
 from ...kernels.checks import warn
-from ...statistics.schema import ensemble_size
 from ...systems.lorenz96 import Lorenz96
 from ...systems.system import System
 from ..closure import Scope
@@ -55,7 +54,7 @@ class LocalScope(Scope):
         spread = variance[..., :n].mean(-1)
         if "covariance" in history.arrays and not self.reads_flux:
             is_gaussian = "flux" in history.fluxes and not to_numpy(history.fluxes["flux"]).any()
-            has_few_members = ensemble_size(history.attributes) < _ENOUGH_MEMBERS * n
+            has_few_members = min(history.members) < _ENOUGH_MEMBERS * n
             if is_gaussian or has_few_members or has_low_rank(history, -1).any():
                 warn(
                     "This start is a Gaussian, or has the covariance of few members. This model reads no flux, and "
@@ -65,8 +64,8 @@ class LocalScope(Scope):
         if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
             warn(
                 "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
-                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic. "
-                "Check it with ss.simulate.",
+                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic, "
+                "where any stated errors are too small. Check it with ss.simulate.",
                 RangeWarning,
             )
         if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():
