@@ -117,7 +117,7 @@ def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) 
         places.append(keys.index(axis.key) if axis.key in keys else free[0])
     values = value.values if isinstance(value, TimeSeries) else value[None]
     for position, (axis, place) in enumerate(zip(own, places, strict=True), 1):
-        ours, theirs = (np.ravel(part.labels).tolist() for part in (axis, wanted[place]))
+        ours, theirs = (np.asarray(part.labels).ravel().tolist() for part in (axis, wanted[place]))
         if ours != theirs and len(set(ours)) == len(ours) == len(theirs) and set(ours) == set(theirs):
             values = values.take([ours.index(label) for label in theirs], position)
     values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
