@@ -8,7 +8,7 @@ from ..covariance.loss import CovarianceLoss
 from ..timeline import Timeline
 
 # In deviations, and as a factor on a variance.
-_LOST = 4.0
+_LOST = 1.5
 _LEAST_ERROR = 0.015
 
 
