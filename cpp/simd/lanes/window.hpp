@@ -5,11 +5,15 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-template <class N, int Length>
+// Clang would turn a loop into a memmove, which keeps the window in memory.
+template <int From = 0, class N, int Length>
 STATSTOCH_INLINE void slide_in(N (&window)[Length], N value) {
-  STATSTOCH_UNROLL
-  for (int i = 0; i + 1 < Length; ++i) window[i] = window[i + 1];
-  window[Length - 1] = value;
+  if constexpr (From + 1 < Length) {
+    window[From] = window[From + 1];
+    slide_in<From + 1>(window, value);
+  } else {
+    window[From] = value;
+  }
 }
 
 // Four steps bring a window back to the registers that it started in.

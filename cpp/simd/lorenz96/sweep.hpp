@@ -2,6 +2,7 @@
 #pragma once
 
 #include "simd/lanes/tile.hpp"
+#include "simd/lanes/window.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
 
@@ -77,11 +78,8 @@ class Sweep {
   STATSTOCH_INLINE V input(int64_t index) const { return First ? relay_[index].value : rule_.input[index]; }
 
   STATSTOCH_INLINE void push(int stage, V value, V sum) {
-    STATSTOCH_UNROLL
-    for (int i = 0; i < 3; ++i) window_[stage][i] = window_[stage][i + 1];
-    window_[stage][3] = value;
-    sums_[stage][0] = sums_[stage][1];
-    sums_[stage][1] = sum;
+    slide_in(window_[stage], value);
+    slide_in(sums_[stage], sum);
   }
 
   // Iteration base + step. `filled` counts those since the start, and `drained` those since the input's end.
