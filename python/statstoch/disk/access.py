@@ -103,4 +103,7 @@ def read_text(path: Path) -> str:
             text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise FileFormatError(f"{path}: this is binary data, not text. Give it the ending of its format.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # One character is found many times faster than two.
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")

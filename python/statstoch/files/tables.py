@@ -3,9 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import dropwhile, takewhile
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Table:
     names: list[str]  # empty without a header
     units: list[str]
     frame: Any  # pandas's; a column is numbers if all its cells are plainly so, and otherwise text
-    lines: list[int]  # each row's line in the file
+    lines: Sequence[int]  # each row's line in the file
     markers: set[float]  # what the file declares to stand for a missing value
     cells: Callable[[int], list[str]]  # of a line, without the empty ones at its end
 
@@ -59,6 +59,7 @@ def number(cell: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
+@lru_cache(4 * _HEAD)
 def _is_value(cell: str) -> bool:
     return number(cell) is not None or bool(DATE.fullmatch(cell))
 
@@ -120,7 +121,7 @@ def read_table(path: Path) -> Table:
         above, separator, range(width, max(width, len(_cells(content[first][1], separator))) + 1), rows[first:]
     )
     width, body, remarks = max(width, len(header)), text.split("\n", start - 1)[-1], []
-    if any(mark in body for mark in ("#", "%", "!", "//")):
+    if any(mark in body for mark in ("#", "%", "!", "/")):
         remarks = [match[0] for match in _COMMENT.finditer(body)]
         body = _COMMENT.sub("", body)
     frame, lines = _parsed(body, separator, width), cache(lambda: body.split("\n"))
@@ -136,7 +137,9 @@ def read_table(path: Path) -> Table:
     names = [_BRACKETS.sub("", cell).strip() for cell in header]
     units = ["".join(match.groups("")) if (match := _BRACKETS.search(cell)) else "" for cell in header]
     markers = _declared_markers(above + remarks)
-    return Table(path, names, units, frame.iloc[:, :width], (frame.index + start).tolist(), markers, cells)
+    # Unlike a list, a view makes no object for each row.
+    row_lines = memoryview(frame.index.to_numpy() + start)
+    return Table(path, names, units, frame.iloc[:, :width], row_lines, markers, cells)
 
 
 def _layout(rows: list[list[str]]) -> tuple[list[int], int | None]:
@@ -168,7 +171,7 @@ def _parsed(body: str, separator: str, width: int) -> Any:
 
     def parse(columns: int) -> Any:
         # The first line fixes the width.
-        return pandas.read_csv(io.StringIO(separator.join(['""'] * columns) + "\n" + body), **options)
+        return pandas.read_csv(io.BytesIO((separator.join(['""'] * columns) + "\n" + body).encode()), **options)
 
     try:
         frame = parse(width)
