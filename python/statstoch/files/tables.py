@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from itertools import dropwhile, takewhile
 from pathlib import Path
 from typing import Any
@@ -53,13 +53,14 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def number(cell: str) -> float | None:
+    if _NUMBER.fullmatch(cell):
+        return float(cell)
     text = cell.lstrip("'").lower().replace("−", "-").replace("d", "e").replace(",", ".")
     # Fortran drops the letter before a three-digit exponent.
     text = re.sub(r"(\.\d+)([+-]\d{3})$", r"\1e\2", text)
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
-@lru_cache(4 * _HEAD)
 def _is_value(cell: str) -> bool:
     return number(cell) is not None or bool(DATE.fullmatch(cell))
 
@@ -121,7 +122,8 @@ def read_table(path: Path) -> Table:
         above, separator, range(width, max(width, len(_cells(content[first][1], separator))) + 1), rows[first:]
     )
     width, body, remarks = max(width, len(header)), text.split("\n", start - 1)[-1], []
-    if any(mark in body for mark in ("#", "%", "!", "/")):
+    # One character is found many times faster than two.
+    if any(mark[0] in body and mark in body for mark in ("#", "%", "!", "//")):
         remarks = [match[0] for match in _COMMENT.finditer(body)]
         body = _COMMENT.sub("", body)
     frame, lines = _parsed(body, separator, width), cache(lambda: body.split("\n"))
