@@ -6,8 +6,13 @@ BUILD := --no-build-isolation --config-settings=build-dir=build/package
 # Without a GPU, the kernels of one architecture check as much as those of all.
 ONE_ARCHITECTURE := $(if $(CUDAARCHS)$(shell command -v nvidia-smi),,CUDAARCHS=80-real)
 PORTABLE := --config-settings=cmake.define.STATSTOCH_PORTABLE
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal
-SOURCES := pyproject.toml CMakeLists.txt $(shell find python cpp cuda -type f -not -path '*/__pycache__/*')
+PYTEST := pytest --numprocesses=2 --dist=worksteal
+LIBRARIES = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")
+# Prints the names of an extra's packages, or else those of the package's own requirements.
+REQUIREMENTS = $(BIN)/python -c "import sys, tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+  print(*project['optional-dependencies'].get(sys.argv[-1], project['dependencies']))"
+# The install is editable, so only these call for a new build.
+SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp cuda -type f)
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
 # Packages are installed without bytecode, so Python must keep what it compiles, or each process would do it anew.
@@ -20,7 +25,7 @@ demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
 
 test: $(VENV)/.package $(VENV)/.tools
-	$(PYTEST) $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -33,7 +38,7 @@ format: $(VENV)/.tools
 	$(BIN)/clang-format -i $(NATIVE)
 
 bench: $(VENV)/.package
-	$(BIN)/pip install --quiet --only-binary heyoka "$$(ls build/development/*.whl)[peers]"
+	$(BIN)/pip install --quiet --only-binary heyoka $$($(REQUIREMENTS) peers)
 	$(BIN)/statstoch bench --full --output statstoch-bench --overwrite
 
 wheel: $(VENV)/.package $(VENV)/.tools
@@ -51,10 +56,12 @@ wheel-test: wheel
 # On Debian, with clang, g++-aarch64-linux-gnu and qemu-user installed.
 portability: clang neon macos
 
+# The plain interpreter borrows the environment's libraries without its editable install, which would hide this build.
 clang: $(VENV)/.package $(VENV)/.tools
 	CXX=clang++ STATSTOCH_CUDA=OFF $(BIN)/pip install --quiet --no-deps --no-build-isolation --upgrade \
 	  --config-settings=build-dir=build/clang --target build/clang-package .
-	PYTHONPATH=$(abspath build/clang-package) $(PYTEST) -k "not emulated and not cuda and not sanitizers" \
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=$(abspath build/clang-package):$(LIBRARIES) $(PYTHON) -m $(PYTEST) \
+	  -k "not emulated and not cuda and not sanitizers" \
 	  tests/kernels tests/systems tests/statistics/test_simulation.py tests/surrogate/reduced/test_steppers.py
 
 neon: $(VENV)/.tools
@@ -74,11 +81,9 @@ $(VENV)/.created:
 
 # Without isolation the headers keep their paths, so a later build compiles only what has changed.
 $(VENV)/.package: $(VENV)/.created $(SOURCES)
-	rm -rf build/development
-	$(BIN)/pip install --quiet --no-compile $(TORCH) & download=$$!; \
-	  $(ONE_ARCHITECTURE) $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/development . $(BUILD) $(PORTABLE)=OFF && wait $$download
-	$(BIN)/pip install --quiet --no-compile --no-deps --force-reinstall build/development/*.whl
-	$(BIN)/pip install --quiet --no-compile build/development/*.whl
+	$(BIN)/pip install --quiet --no-compile $(TORCH) $$($(REQUIREMENTS)) & download=$$!; \
+	  $(ONE_ARCHITECTURE) $(BIN)/pip install --quiet --no-compile --no-deps --editable . $(BUILD) $(PORTABLE)=OFF \
+	  && wait $$download
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.created requirements-dev.txt
