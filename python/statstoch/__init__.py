@@ -6,6 +6,7 @@ from typing import Any
 from .kernels.backend import backend_info, set_num_threads
 from .kernels.checks import BlowUpError
 from .kernels.fluctuation import fluctuation_step
+from .moved import redirect_former_names
 from .systems.integration import integrate, trajectory
 from .systems.linearisation import jacobian_function, tangent
 from .systems.lorenz96 import Lorenz96
@@ -16,6 +17,8 @@ from .systems.step_function import step_function
 from .systems.storage import load_system
 from .systems.two_scale import TwoScaleLorenz96
 from .version import __version__
+
+redirect_former_names()
 
 # These load xarray or torch, so they are imported on first use.
 _LAZY = {
