@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from .base.checks import BlowUpError
 from .kernels.backend import backend_info, set_num_threads
-from .kernels.checks import BlowUpError
 from .kernels.fluctuation import fluctuation_step
 from .moved import redirect_former_names
 from .systems.integration import integrate, trajectory

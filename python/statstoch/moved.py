@@ -7,6 +7,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _NEW_NAMES = {
+    "disk": "base",
+    "disk.access": "base.disk",
+    "kernels.checks": "base.checks",
     "surrogate.unresolved": "surrogate.coverage",
 }
 _PREFIX = f"{__package__}."

@@ -10,11 +10,11 @@ from typing import Any
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
+from ..base.checks import describe_size
+from ..base.text import format_table
 from ..evaluation.plotting import add_legend, grid
-from ..experiments.verdict import format_table
 from ..kernels.arrays import libraries_on
 from ..kernels.backend import backend_info
-from ..kernels.checks import describe_size
 from ..version import __version__
 from .workloads import OURS, Bench, Row
 

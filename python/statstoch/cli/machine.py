@@ -3,12 +3,12 @@
 import json
 from argparse import Namespace
 
+from ..base.checks import whole_number
+from ..base.disk import require_writable, write_atomically
 from ..bench.report import format_rows, run_benchmark, scaling_figure
 from ..bench.selftest import run_checks
-from ..disk.access import require_writable, write_atomically
 from ..evaluation.plotting import save_figure
 from ..kernels.backend import backend_info
-from ..kernels.checks import whole_number
 
 
 def bench(arguments: Namespace) -> None:

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..disk.access import require_writable
+from ..base.checks import apart, one_of
+from ..base.disk import require_writable
+from ..base.text import format_table
 from ..evaluation.plotting import by_variable, overview, save_figure, space_time
 from ..experiments.config import Configuration, load_preset
 from ..experiments.learning import learn
 from ..experiments.pipeline import reference_equilibrium, train_configured
-from ..experiments.verdict import format_table, verdict
+from ..experiments.verdict import verdict
 from ..experiments.workplace import Workplace
 from ..files.ensembles import load_ensemble
-from ..kernels.checks import apart, one_of
 from ..statistics import simulation
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..disk.access import require_writable
+from ..base.checks import whole_number
+from ..base.disk import require_writable
 from ..evaluation.paper import appendix, dynamics, forecasts
 from ..evaluation.plotting import by_variable, compare, save_figure, space_time
 from ..evaluation.published import compare_published
@@ -26,7 +27,6 @@ from ..experiments.pipeline import train_configured
 from ..experiments.trials import run_trials
 from ..experiments.verdict import judge_trials, verdict
 from ..experiments.workplace import Workplace
-from ..kernels.checks import whole_number
 from ..statistics.scores import response_error
 from ..statistics.storage import read_statistics
 from ..surrogate.model import SHIPPED, Surrogate, load_model

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..disk.access import PathLike
+from ..base.disk import PathLike
 from ..experiments.hindcasts import hindcast
 from ..experiments.workplace import Workplace
 from ..files.axes import time_first

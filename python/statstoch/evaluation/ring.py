@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from ..base.text import format_table
 from ..experiments.hindcasts import hindcast
-from ..experiments.verdict import format_table
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import response_error, sampling_floor

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..base.text import format_table
 from ..experiments.hindcasts import hindcast
 from ..experiments.ranges import Span, draw_scenarios
-from ..experiments.verdict import format_table
 from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.scores import hold_last_value, response_error, sampling_floor

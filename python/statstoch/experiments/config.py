@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..disk.access import FileFormatError, PathLike, read_text, reading, require_version
+from ..base.checks import one_of, positive_number, whole_number
+from ..base.disk import FileFormatError, PathLike, read_text, reading, require_version
 from ..files.forcing import read_series
 from ..files.timing import TimeOptions
-from ..kernels.checks import one_of, positive_number, whole_number
 from ..surrogate.settings import ModelSettings
 from ..systems.lorenz96 import Lorenz96
 from ..systems.storage import BUILT_IN, load_system

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..disk.access import PathLike
+from ..base.checks import one_of, positive_number, warn, whole_number
+from ..base.disk import PathLike
 from ..kernels.arrays import device_name
-from ..kernels.checks import one_of, positive_number, warn, whole_number
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.settling import FIRST_STEPS, first_step
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small

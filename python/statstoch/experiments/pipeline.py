@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ..base.checks import count_steps
 from ..files.timing import TimeOptions
-from ..kernels.checks import count_steps
 from ..statistics.equilibrium import Equilibrium, load_equilibrium
 from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.checks import finite_number, real_array
+from ..base.checks import finite_number, real_array
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.sweeps import Scenario
 from ..systems.series import TimeSeries

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..kernels.checks import warn
+from ..base.checks import warn
+from ..base.text import format_table
 from ..statistics.scores import members_of_equal_error
 from ..surrogate.model import Surrogate
 from .trials import STEPS, Row, Trial, cost_ratio, score_trials
@@ -34,13 +35,6 @@ def judge_trials(model: Surrogate, trials: dict[str, Trial]) -> dict[str, Row]:
     return {
         name: with_savings(score_trials(model.equilibrium, trial), members, ratios) for name, trial in trials.items()
     }
-
-
-def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned text that is also Markdown."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def verdict(families: dict[str, Row]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..kernels.checks import warn
+from ..base.checks import warn
 from ..systems.axes import ROW_NAMES, plain_name
 from .container import Container, Variable
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..disk.access import FileFormatError
+from ..base.disk import FileFormatError
 from ..systems.axes import role_of, stem_and_number
 from .container import COLUMNS, ROWS, UNNAMED, Container, Variable
 from .tables import DATE, MISSING, Table, number, ragged, read_table

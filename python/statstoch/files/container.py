@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..disk.access import FileFormatError, reading, require_size
-from ..kernels.checks import NETCDF_FILL, warn
+from ..base.checks import NETCDF_FILL, warn
+from ..base.disk import FileFormatError, reading, require_size
 from ..systems.axes import declares_time, plain_name, role_of
 
 UNNAMED = "values"

@@ -4,7 +4,7 @@ import datetime
 
 import numpy as np
 
-from ..kernels.checks import warn
+from ..base.checks import warn
 from ..systems.axes import plain_name
 from ..systems.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in, unpacked_dates
 from .container import Container, Variable

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..disk.access import PathLike
-from ..kernels.checks import warn
+from ..base.checks import warn
+from ..base.disk import PathLike
 from ..systems.axes import ROW_NAMES, counts_rows, is_summary, plain_name, site_order
 from .axes import axis_of, in_site_order
 from .choice import choose

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..disk.access import PathLike
-from ..kernels.checks import decimal_times, one_of, warn
+from ..base.checks import decimal_times, one_of, warn
+from ..base.disk import PathLike
 from ..systems.axes import counts_rows
 from ..systems.calendars import Calendar
 from ..systems.series import TimeSeries

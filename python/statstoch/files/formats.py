@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..disk.access import FileFormatError, PathLike, reading, require_size
-from ..disk.netcdf import is_netcdf
+from ..base.disk import FileFormatError, PathLike, reading, require_size
+from ..base.netcdf import is_netcdf
 from .columns import read_columns
 from .container import UNNAMED, Container, Variable
 from .netcdf import netcdf_container

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..disk.netcdf import opened, stored_values
+from ..base.netcdf import opened, stored_values
 from ..systems.packing import unpacked
 from .container import Container, Variable
 

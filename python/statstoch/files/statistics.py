@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..disk.access import FileFormatError
+from ..base.disk import FileFormatError
 from .axes import in_site_order, time_first, varies_in_time
 from .container import Container, Variable
 from .forcing import COEFFICIENT_NAMES

@@ -10,7 +10,7 @@ from itertools import dropwhile, takewhile
 from pathlib import Path
 from typing import Any
 
-from ..disk.access import FileFormatError, read_text
+from ..base.disk import FileFormatError, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..kernels.checks import apart, warn
+from ..base.checks import apart, warn
 from ..systems.axes import ROW_NAMES, TIME_NAMES, counts_rows, declares_time, plain_name
 from ..systems.calendars import STATE_THE_UNIT, Calendar, is_dated, seconds_in
 from ..systems.times import disorder

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from .checks import one_of, whole_number
+from ..base.checks import one_of, whole_number
 
 cpu: Any = import_module("._cpu", __package__)
 

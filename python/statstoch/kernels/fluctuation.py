@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import positive_number, unmasked, warn, whole_number
 from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
-from .checks import positive_number, unmasked, warn, whole_number
 from .fluctuation_calls import step_forward
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}

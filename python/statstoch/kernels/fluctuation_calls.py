@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..base.checks import BlowUpError, require_finite
 from .arrays import Array, Arrays, dtype_name, to_numpy
-from .checks import BlowUpError, require_finite
 from .stepping import precision_of
 
 _INPUT_NAMES = ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.checks import BlowUpError, require_finite
 from .arrays import NUMPY, Array, Arrays, to_numpy
-from .checks import BlowUpError, require_finite
 
 
 class Run(NamedTuple):

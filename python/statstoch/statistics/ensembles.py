@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Array, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
-from ..kernels.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
 from ..systems.integration import integrate
 from ..systems.system import System
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from ..disk.access import PathLike, reading
-from ..disk.netcdf import read_arrays, write_arrays
-from ..kernels.checks import frozen, positive_number, real_array, time_value, warn, whole_number
+from ..base.checks import frozen, positive_number, real_array, time_value, warn, whole_number
+from ..base.disk import PathLike, reading
+from ..base.netcdf import read_arrays, write_arrays
 from ..systems.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays

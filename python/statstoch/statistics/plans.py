@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..kernels.arrays import NUMPY, device_name
-from ..kernels.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..kernels.reference import stage_times
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment, segment_starts

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.checks import apart, count_steps, time_value
+from ..base.checks import apart, count_steps, time_value
 from ..systems.axes import role_along, site_order, values_of
 from ..systems.basis import Basis
 from ..systems.calendars import Calendar, is_calendar, is_dated

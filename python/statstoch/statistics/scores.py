@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.checks import decimal_times, require_finite, time_value, warn
+from ..base.checks import decimal_times, require_finite, time_value, warn
 from ..systems.basis import Basis
 from ..systems.times import time_tolerance
 from .equilibrium import Equilibrium

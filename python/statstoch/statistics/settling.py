@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.checks import BlowUpError
+from ..base.checks import BlowUpError
 from ..systems.integration import integrate
 from ..systems.system import System
 from ..systems.times import round_down

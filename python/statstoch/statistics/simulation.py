@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..disk.access import PathLike
+from ..base.checks import real_array
+from ..base.disk import PathLike
 from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..kernels.checks import real_array
 from ..systems.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
 from ..systems.integration import checked_state
 from ..systems.system import System, require_system

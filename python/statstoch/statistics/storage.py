@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from ..disk.access import FileFormatError, PathLike, require_version
-from ..disk.netcdf import is_netcdf, own_dataset, write_dataset
+from ..base.disk import FileFormatError, PathLike, require_version
+from ..base.netcdf import is_netcdf, own_dataset, write_dataset
 from ..files.formats import open_container
 from ..files.statistics import assemble
 from ..files.timing import TimeOptions

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..disk.access import PathLike
-from ..kernels.checks import real_array, whole_number
+from ..base.checks import real_array, whole_number
+from ..base.disk import PathLike
 from ..systems.quadratic import noise_matrix
 from ..systems.storage import same_equations
 from ..systems.system import System, require_system

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..disk.access import PathLike, reading, write_atomically
+from ..base.disk import PathLike, reading, write_atomically
 
 Result = dict[str, np.ndarray]
 _IN_FLIGHT = 512

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..kernels.checks import warn
+from ..base.checks import warn
 
 Ranges = dict[str, tuple[float, float]]
 _MARGIN = 0.05

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..disk.access import PathLike, reading
+from ..base.checks import BlowUpError, count_steps, one_of, require_memory, time_value, whole_number
+from ..base.disk import PathLike, reading
 from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
-from ..kernels.checks import BlowUpError, count_steps, one_of, require_memory, time_value, whole_number
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.checks import apart, require_finite
 from ..kernels.arrays import TorchArrays, is_tensor
-from ..kernels.checks import apart, require_finite
 from ..statistics.schema import sample_times
 from ..systems.system import System
 from ..systems.times import time_tolerance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from ..kernels.checks import one_of, positive_number, whole_number
+from ..base.checks import one_of, positive_number, whole_number
 
 # The class of each closure, in the module `network` of the folder with its name.
 CLOSURES = {

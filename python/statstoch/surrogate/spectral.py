@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.checks import BlowUpError
 from ..kernels.arrays import to_numpy
-from ..kernels.checks import BlowUpError
 
 # The square root's slope is taken this far, relative to the equilibrium variance, to the right of its argument.
 ROOT_SOFTENING = 1e-3

@@ -9,8 +9,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ..base.checks import real_array, require_finite, time_value
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
-from ..kernels.checks import real_array, require_finite, time_value
 from ..statistics.schema import as_cases, ensemble_size, in_basis_of
 from ..statistics.simulation import simulate
 from ..systems.axes import as_state, is_labelled

@@ -8,14 +8,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..disk.access import (
-    FileFormatError,
-    PathLike,
-    reading,
-    require_size,
-    require_version,
-    write_atomically,
-)
+from ..base.disk import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
 from ..version import __version__
 
 FORMAT_VERSIONS = {"model": 3, "checkpoint": 1}

@@ -9,8 +9,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ..base.checks import real_array
 from ..kernels.arrays import Array, is_tensor, to_numpy
-from ..kernels.checks import real_array
 from ..statistics.schema import columns_of, ensemble_size
 
 _VARIABLES = ("mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.checks import warn
+from ..base.checks import warn
 from .calendars import is_calendar, is_dated
 from .packing import is_encoded, unpacked
 

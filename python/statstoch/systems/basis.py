@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.checks import frozen, whole_number
+from ..base.checks import frozen, whole_number
 
 
 @dataclass(frozen=True, eq=False)

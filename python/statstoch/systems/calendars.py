@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.checks import decimal_times, real_array, warn
+from ..base.checks import decimal_times, real_array, warn
 
 _DAY = 86_400.0
 _SECONDS_IN = {

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import finite_number, frozen, real_array, warn
 from ..kernels.arrays import Array, Arrays, is_cupy, is_tensor, require_real
-from ..kernels.checks import finite_number, frozen, real_array, warn
 from .axes import Axis, counts_rows, is_labelled, site_axis, unlabelled
 from .calendars import Calendar
 from .series import TimeSeries, is_series

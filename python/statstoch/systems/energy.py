@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.checks import one_of, real_array
+from ..base.checks import one_of, real_array
 from .terms import merged
 
 # Shares of the largest term that a leak may have: in double precision, and however few digits the values have.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
 from ..kernels import stepping
 from ..kernels.arrays import (
     NUMPY,
@@ -19,7 +20,6 @@ from ..kernels.arrays import (
     to_numpy,
     tracks_gradients,
 )
-from ..kernels.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
 from ..kernels.stepping import Run
 from .axes import as_state, is_labelled
 from .coefficients import sample

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..kernels.checks import whole_number
+from ..base.checks import whole_number
 from .basis import Basis
 from .quadratic import QuadraticSystem
 from .system import System

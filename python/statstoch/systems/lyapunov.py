@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import BlowUpError, warn, whole_number
 from ..kernels.arrays import Array, is_tensor, on_device_of, to_numpy
-from ..kernels.checks import BlowUpError, warn, whole_number
 from .coefficients import common_shape
 from .integration import checked_state, integrate, timing
 from .linearisation import tangent

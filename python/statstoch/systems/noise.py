@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.checks import warn
+from ..base.checks import warn
 
 _MOST_WATCHED = 64
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..base.checks import frozen, one_of, real_array, whole_number
 from ..kernels.arrays import Array, is_tensor, to_numpy
-from ..kernels.checks import frozen, one_of, real_array, whole_number
 from .basis import Basis
 from .energy import energy_weights_for
 from .probing import terms_of

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..base.checks import apart, one_of, real_array
 from ..kernels.arrays import Array, is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
-from ..kernels.checks import apart, one_of, real_array
 from .axes import is_labelled, unlabelled, values_of
 from .calendars import Calendar
 from .times import require_increasing

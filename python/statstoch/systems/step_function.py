@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from ..base.checks import positive_number, time_value, whole_number
 from ..kernels.arrays import Array
-from ..kernels.checks import positive_number, time_value, whole_number
 from .integration import advance
 from .noise import STREAM_START, NoisePlace, step_index
 from .system import System, require_system

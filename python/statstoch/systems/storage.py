@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..disk.access import PathLike, reading
-from ..disk.netcdf import read_arrays
-from ..kernels.checks import one_of
+from ..base.checks import one_of
+from ..base.disk import PathLike, reading
+from ..base.netcdf import read_arrays
 from .lorenz96 import Lorenz96
 from .series import TimeSeries
 from .system import FORMAT_VERSION, KINDS, System

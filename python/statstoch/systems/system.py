@@ -10,10 +10,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..disk.access import PathLike
-from ..disk.netcdf import write_arrays
+from ..base.checks import frozen, warn
+from ..base.disk import PathLike
+from ..base.netcdf import write_arrays
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
-from ..kernels.checks import frozen, warn
 from ..kernels.reference import stage_times
 from ..kernels.stepping import Run, converted
 from .axes import Axis, is_labelled

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..kernels.checks import apart
+from ..base.checks import apart
 
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # Times this share of their spacing apart are the same, as text files keep only some digits.

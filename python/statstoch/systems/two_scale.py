@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..base.checks import finite_number, positive_number, unmasked, whole_number
 from ..kernels.arrays import Array, is_cupy, is_tensor
-from ..kernels.checks import finite_number, positive_number, unmasked, whole_number
 from .axes import as_state, is_labelled
 from .basis import Basis
 from .lorenz96 import Lorenz96

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
-from ..disk.access import FileFormatError, reading
+from ..base.disk import FileFormatError, reading
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.tasks import fingerprint
 from ..surrogate.tensor_files import read_tensors, write_tensors

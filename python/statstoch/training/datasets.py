@@ -7,8 +7,8 @@ import numpy as np
 import torch
 import xarray as xr
 
+from ..base.checks import apart
 from ..kernels.arrays import to_numpy
-from ..kernels.checks import apart
 from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
 from ..surrogate.settings import ModelSettings

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..disk.access import PathLike
+from ..base.checks import BlowUpError, NonFiniteError, require_memory
+from ..base.disk import PathLike
 from ..kernels.arrays import torch_device
-from ..kernels.checks import BlowUpError, NonFiniteError, require_memory
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import Statistics, ensemble_size
 from ..statistics.tasks import fingerprint

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..kernels.checks import finite_number, one_of, positive_number, whole_number
+from ..base.checks import finite_number, one_of, positive_number, whole_number
 from ..surrogate.settings import closure_kind
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...base.text import format_table
 from ...experiments.protocols import protocol_scenarios
-from ...experiments.verdict import format_table
 from ...statistics.equilibrium import Equilibrium
 from ...surrogate.settings import ModelSettings
 from ...training.trajectories import fit_trajectories, forecast_trajectories, sample_trajectories

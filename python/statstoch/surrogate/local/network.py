@@ -12,15 +12,7 @@ from ..layers import root_mean_square
 from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
 from ..timeline import Timeline, compact
-from .equations import (
-    DAMPING_REACH,
-    FLUX_INPUTS,
-    INPUTS,
-    NOISE_REACH,
-    OUTPUT_WIDTHS,
-    flux_inputs,
-    local_inputs,
-)
+from .equations import DAMPING_REACH, FLUX_INPUTS, INPUTS, NOISE_REACH, OUTPUT_WIDTHS, flux_inputs, local_inputs
 from .errors import LocalErrors
 from .frame import LocalFrame
 from .loss import LocalLoss

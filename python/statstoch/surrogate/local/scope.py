@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...base.checks import warn
 from ...kernels.arrays import to_numpy
-from ...kernels.checks import warn
 from ...systems.lorenz96 import Lorenz96
 from ...systems.system import System
 from ..closure import Scope

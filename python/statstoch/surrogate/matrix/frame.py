@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...base.checks import warn
 from ...kernels.arrays import to_numpy
-from ...kernels.checks import warn
 from ...systems.basis import Basis
 from ...systems.system import System
 from ..covariance.frame import CovarianceFrame

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...kernels.checks import warn
+from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
 from ...systems.storage import same_equations
 from ...systems.system import System

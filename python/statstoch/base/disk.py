@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..kernels.checks import describe_size, require_memory
+from .checks import describe_size, require_memory
 
 PathLike = str | os.PathLike[str]
 _LIMIT_VARIABLE = "STATSTOCH_MAX_FILE_GIB"

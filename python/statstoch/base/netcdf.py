@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .access import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
+from .disk import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
 
 _ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"

@@ -1,0 +1,1 @@
+"""The ground floor: argument checks, shared types, disk access and printed tables."""

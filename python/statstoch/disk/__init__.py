@@ -1,1 +1,0 @@
-"""The package's own files, and what all reading and writing share."""
