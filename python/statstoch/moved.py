@@ -11,6 +11,7 @@ _NEW_NAMES = {
     "disk.access": "base.disk",
     "kernels.checks": "base.checks",
     "surrogate.unresolved": "surrogate.coverage",
+    "systems.axes": "decoding.axes",
 }
 _PREFIX = f"{__package__}."
 

@@ -10,6 +10,7 @@ import xarray as xr
 from ..base.checks import apart, one_of
 from ..base.disk import require_writable
 from ..base.text import format_table
+from ..decoding.times import time_tolerance
 from ..evaluation.plotting import by_variable, overview, save_figure, space_time
 from ..experiments.config import Configuration, load_preset
 from ..experiments.learning import learn
@@ -25,7 +26,6 @@ from ..surrogate.reduced.unresolved import left_out
 from ..surrogate.timeline import Cases
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
-from ..systems.times import time_tolerance
 from .options import NO_SHIPPED_MODEL, configuration, reading_options, time_options, workplace
 
 _DEFAULT_MEMBERS, _ENOUGH_MEMBERS = 65_536, 200

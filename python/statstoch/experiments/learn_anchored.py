@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from ..decoding.times import round_down
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
@@ -12,7 +13,6 @@ from ..statistics.settling import fastest_rate
 from ..statistics.sweeps import Scenario
 from ..surrogate.model import Surrogate
 from ..surrogate.settings import ModelSettings
-from ..systems.times import round_down
 from ..training.loop import train
 from ..training.settings import TrainingSettings
 from .budget import Budget

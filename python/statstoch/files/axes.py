@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..systems.axes import site_order
+from ..decoding.axes import site_order
 from .container import ROWS, Container, Variable
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..base.checks import warn
-from ..systems.axes import ROW_NAMES, plain_name
+from ..decoding.axes import ROW_NAMES, plain_name
 from .container import Container, Variable
 
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "source", "who")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.disk import FileFormatError
-from ..systems.axes import role_of, stem_and_number
+from ..decoding.axes import role_of, stem_and_number
 from .container import COLUMNS, ROWS, UNNAMED, Container, Variable
 from .tables import DATE, MISSING, Table, number, ragged, read_table
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.checks import NETCDF_FILL, warn
 from ..base.disk import FileFormatError, reading, require_size
-from ..systems.axes import declares_time, plain_name, role_of
+from ..decoding.axes import declares_time, plain_name, role_of
 
 UNNAMED = "values"
 # The axes of a text table.

@@ -5,8 +5,8 @@ import datetime
 import numpy as np
 
 from ..base.checks import warn
-from ..systems.axes import plain_name
-from ..systems.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in, unpacked_dates
+from ..decoding.axes import plain_name
+from ..decoding.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in, unpacked_dates
 from .container import Container, Variable
 
 # The columns that a date may be spread over, by their usual names.

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..base.checks import decimal_times, one_of, warn
 from ..base.disk import PathLike
-from ..systems.axes import counts_rows
-from ..systems.calendars import Calendar
+from ..decoding.axes import counts_rows
+from ..decoding.calendars import Calendar
 from ..systems.series import TimeSeries
 from .axes import in_site_order, time_first, varies_in_time
 from .choice import choose

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.netcdf import opened, stored_values
-from ..systems.packing import unpacked
+from ..decoding.packing import unpacked
 from .container import Container, Variable
 
 

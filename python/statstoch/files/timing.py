@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..base.checks import apart, warn
-from ..systems.axes import ROW_NAMES, TIME_NAMES, counts_rows, declares_time, plain_name
-from ..systems.calendars import STATE_THE_UNIT, Calendar, is_dated, seconds_in
-from ..systems.times import disorder
+from ..decoding.axes import ROW_NAMES, TIME_NAMES, counts_rows, declares_time, plain_name
+from ..decoding.calendars import STATE_THE_UNIT, Calendar, is_dated, seconds_in
+from ..decoding.times import disorder
 from .container import Container, Variable
 from .dates import LATER_PARTS, YEAR, read_dates
 

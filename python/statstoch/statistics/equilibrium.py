@@ -11,7 +11,7 @@ import xarray as xr
 from ..base.checks import frozen, positive_number, real_array, time_value, warn, whole_number
 from ..base.disk import PathLike, reading
 from ..base.netcdf import read_arrays, write_arrays
-from ..systems.axes import is_labelled, unlabelled
+from ..decoding.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ..base.checks import apart, count_steps, time_value
-from ..systems.axes import role_along, site_order, values_of
+from ..decoding.axes import role_along, site_order, values_of
+from ..decoding.calendars import Calendar, is_calendar, is_dated
+from ..decoding.packing import is_encoded
+from ..decoding.times import time_tolerance
 from ..systems.basis import Basis
-from ..systems.calendars import Calendar, is_calendar, is_dated
-from ..systems.packing import is_encoded
-from ..systems.times import time_tolerance
 from ..version import __version__
 
 FORMAT_VERSION = 1

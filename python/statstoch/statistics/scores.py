@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..base.checks import decimal_times, require_finite, time_value, warn
+from ..decoding.times import time_tolerance
 from ..systems.basis import Basis
-from ..systems.times import time_tolerance
 from .equilibrium import Equilibrium
 from .schema import Statistics, as_cases, columns_of, in_basis_of
 

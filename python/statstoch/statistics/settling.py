@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.checks import BlowUpError
+from ..decoding.times import round_down
 from ..systems.integration import integrate
 from ..systems.system import System
-from ..systems.times import round_down
 
 FIRST_STEPS = 800
 _PILOT_MEMBERS, _SNAPSHOTS = 512, 16

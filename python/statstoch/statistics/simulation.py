@@ -11,8 +11,8 @@ import xarray as xr
 
 from ..base.checks import real_array
 from ..base.disk import PathLike
+from ..decoding.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
 from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..systems.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
 from ..systems.integration import checked_state
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble

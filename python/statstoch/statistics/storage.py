@@ -6,10 +6,10 @@ import xarray as xr
 
 from ..base.disk import FileFormatError, PathLike, require_version
 from ..base.netcdf import is_netcdf, own_dataset, write_dataset
+from ..decoding.calendars import Calendar
 from ..files.formats import open_container
 from ..files.statistics import assemble
 from ..files.timing import TimeOptions
-from ..systems.calendars import Calendar
 from .schema import FORMAT_VERSION, in_model_time, statistics_dataset
 
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..base.checks import apart, require_finite
+from ..decoding.times import time_tolerance
 from ..kernels.arrays import TorchArrays, is_tensor
 from ..statistics.schema import sample_times
 from ..systems.system import System
-from ..systems.times import time_tolerance
 from .closure import Closure
 from .timeline import Cases, Timeline, on_host, tensor_like
 

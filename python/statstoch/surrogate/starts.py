@@ -10,13 +10,13 @@ import xarray as xr
 from torch import Tensor
 
 from ..base.checks import real_array, require_finite, time_value
+from ..decoding.axes import as_state, is_labelled
+from ..decoding.times import require_increasing
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
 from ..statistics.schema import as_cases, ensemble_size, in_basis_of
 from ..statistics.simulation import simulate
-from ..systems.axes import as_state, is_labelled
 from ..systems.basis import Basis
 from ..systems.system import System
-from ..systems.times import require_increasing
 from .timeline import Cases, require_covariance, tensor_like
 
 _NAME = "The history"

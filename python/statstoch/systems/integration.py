@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
+from ..decoding.axes import as_state, is_labelled
 from ..kernels import stepping
 from ..kernels.arrays import (
     NUMPY,
@@ -21,7 +22,6 @@ from ..kernels.arrays import (
     tracks_gradients,
 )
 from ..kernels.stepping import Run
-from .axes import as_state, is_labelled
 from .coefficients import sample
 from .noise import STREAM_START, NoisePlace, step_index
 from .series import is_series

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import BlowUpError, require_finite, require_memory, unmasked, warn
+from ..decoding.axes import UNNAMED_AXIS, as_state, is_labelled
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Array, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
-from .axes import UNNAMED_AXIS, as_state, is_labelled
 from .coefficients import aligned
 from .integration import checked_state, longest_segment, segments, timing
 from .noise import NoisePlace

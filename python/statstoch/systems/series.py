@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import apart, one_of, real_array
+from ..decoding.axes import is_labelled, unlabelled, values_of
+from ..decoding.calendars import Calendar
+from ..decoding.times import require_increasing
 from ..kernels.arrays import Array, is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
-from .axes import is_labelled, unlabelled, values_of
-from .calendars import Calendar
-from .times import require_increasing
 
 # The share of its span by which a run may overshoot a series, as its times may have been rounded.
 _SLACK = 1e-6

@@ -13,10 +13,10 @@ import numpy as np
 from ..base.checks import frozen, warn
 from ..base.disk import PathLike
 from ..base.netcdf import write_arrays
+from ..decoding.axes import Axis, is_labelled
 from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
 from ..kernels.reference import stage_times
 from ..kernels.stepping import Run, converted
-from .axes import Axis, is_labelled
 from .basis import Basis
 from .coefficients import aligned, as_coefficient, common_shape, evaluate
 from .noise import NoiseWatch

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from ..base.checks import finite_number, positive_number, unmasked, whole_number
+from ..decoding.axes import as_state, is_labelled
+from ..decoding.times import round_down
 from ..kernels.arrays import Array, is_cupy, is_tensor
-from .axes import as_state, is_labelled
 from .basis import Basis
 from .lorenz96 import Lorenz96
 from .system import System
-from .times import round_down
 
 # The usual step times c b, the rate of the fast ring's advection.
 _STEP_TIMES_RATE = 0.25

@@ -8,12 +8,12 @@ import torch
 import xarray as xr
 
 from ..base.checks import apart
+from ..decoding.times import time_tolerance
 from ..kernels.arrays import to_numpy
 from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
 from ..surrogate.settings import ModelSettings
 from ..surrogate.timeline import Cases, Timeline
-from ..systems.times import time_tolerance
 from .settings import TrainingSettings
 
 
