@@ -16,11 +16,11 @@ from statstoch.evaluation.plotting import add_legend, grid, save_figure
 from statstoch.evaluation.ring import ring_outcomes
 from statstoch.evaluation.scoring import suite_truth
 from statstoch.evaluation.suites import SUITES, ring_families
-from statstoch.experiments.hindcasts import hindcast
-from statstoch.experiments.workplace import Workplace
 from statstoch.statistics.ensembles import perturbed
+from statstoch.statistics.runner import Workplace
 from statstoch.statistics.schema import sample_times, statistics_dataset
 from statstoch.statistics.scores import members_of_equal_error, sampling_floor
+from statstoch.surrogate.hindcasts import hindcast
 
 SCENARIOS, TIMED_MEMBERS, DT, SAMPLE_DT = 256, 16_384, 0.025, 0.05
 parser = argparse.ArgumentParser(description=__doc__)

@@ -9,7 +9,7 @@ from statstoch.bench.timing import best_times
 from statstoch.bench.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.pipeline import training_runs
-from statstoch.experiments.workplace import Workplace
+from statstoch.statistics.runner import Workplace
 from statstoch.surrogate.model import build_closure, load_model
 from statstoch.surrogate.reduced import fluctuations
 from statstoch.surrogate.reduced.loss import InformationLoss

@@ -42,8 +42,8 @@ _LAZY = {
     "Scenario": "statistics.sweeps",
     "sweep": "statistics.sweeps",
     "TrainingSettings": "training.settings",
-    "learn": "experiments.learning",
-    "PoorModelWarning": "experiments.learning",
+    "learn": "autolearn.learn",
+    "PoorModelWarning": "autolearn.learn",
     "train": "training.loop",
 }
 

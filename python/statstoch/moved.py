@@ -9,6 +9,8 @@ from types import ModuleType
 _NEW_NAMES = {
     "disk": "base",
     "disk.access": "base.disk",
+    "experiments.learning": "autolearn.learn",
+    "experiments.verdict": "autolearn.report",
     "kernels.checks": "base.checks",
     "surrogate.unresolved": "surrogate.coverage",
     "systems.axes": "decoding.axes",

@@ -8,11 +8,11 @@ from typing import Any
 
 from ..decoding.calendars import Calendar
 from ..experiments.config import Configuration, Reading, load_configuration
-from ..experiments.workplace import Workplace
 from ..files.formats import open_container
 from ..files.timing import TimeOptions
 from ..kernels.arrays import checked_device
 from ..kernels.backend import set_num_threads
+from ..statistics.runner import Workplace
 
 NO_SHIPPED_MODEL = "No shipped model knows this system. Make one with `statstoch train --system`, and give --model."
 

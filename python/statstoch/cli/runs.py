@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..autolearn.learn import learn
+from ..autolearn.report import verdict
 from ..base.checks import apart, one_of
 from ..base.disk import require_writable
 from ..base.text import format_table
 from ..decoding.times import time_tolerance
 from ..evaluation.plotting import by_variable, overview, save_figure, space_time
 from ..experiments.config import Configuration, load_preset
-from ..experiments.learning import learn
 from ..experiments.pipeline import reference_equilibrium, train_configured
-from ..experiments.verdict import verdict
-from ..experiments.workplace import Workplace
 from ..files.ensembles import load_ensemble
 from ..statistics import simulation
+from ..statistics.runner import Workplace
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
 from ..surrogate.model import Surrogate, load_model

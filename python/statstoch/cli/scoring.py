@@ -6,6 +6,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from ..autolearn.report import judge_trials, verdict
+from ..autolearn.suite import run_trials
 from ..base.checks import whole_number
 from ..base.disk import require_writable
 from ..evaluation.paper import appendix, dynamics, forecasts
@@ -24,9 +26,7 @@ from ..evaluation.scoring import (
 from ..evaluation.suites import TRIAL_SEED
 from ..experiments.config import load_preset
 from ..experiments.pipeline import train_configured
-from ..experiments.trials import run_trials
-from ..experiments.verdict import judge_trials, verdict
-from ..experiments.workplace import Workplace
+from ..statistics.runner import Workplace
 from ..statistics.scores import response_error
 from ..statistics.storage import read_statistics
 from ..surrogate.model import SHIPPED, Surrogate, load_model

@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..base.disk import PathLike
-from ..experiments.hindcasts import hindcast
-from ..experiments.workplace import Workplace
 from ..files.axes import time_first
 from ..files.formats import open_container
 from ..files.timing import TimeOptions, read_times
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.runner import Workplace
 from ..statistics.schema import sample_times
 from ..statistics.scores import relative_error
 from ..statistics.sweeps import Scenario
+from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
 from ..systems.lorenz96 import Lorenz96
 from ..systems.series import TimeSeries

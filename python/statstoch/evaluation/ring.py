@@ -6,10 +6,10 @@ from typing import NamedTuple
 import xarray as xr
 
 from ..base.text import format_table
-from ..experiments.hindcasts import hindcast
-from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.runner import Workplace
 from ..statistics.scores import response_error, sampling_floor
+from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
 from .suites import RING_SEED, ring_families
 

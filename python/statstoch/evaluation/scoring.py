@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from ..autolearn.ranges import Span, draw_scenarios
 from ..base.text import format_table
-from ..experiments.hindcasts import hindcast
-from ..experiments.ranges import Span, draw_scenarios
-from ..experiments.workplace import Workplace
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.runner import Workplace
 from ..statistics.scores import hold_last_value, response_error, sampling_floor
+from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
 from ..systems.storage import same_equations
 from .suites import SUITES

@@ -1,1 +1,1 @@
-"""Making models: configurations and presets, the runs that they are trained on, and `learn`."""
+"""The recipes of the shipped models: configurations, presets and the runs that they are trained on."""

@@ -9,6 +9,7 @@ import xarray as xr
 from ..base.checks import count_steps
 from ..files.timing import TimeOptions
 from ..statistics.equilibrium import Equilibrium, load_equilibrium
+from ..statistics.runner import Workplace
 from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics
 from ..surrogate.model import Surrogate
@@ -17,7 +18,6 @@ from ..training.loop import train
 from .config import Configuration
 from .protocols import protocol_scenarios
 from .ring_protocol import RING_PROTOCOLS, ring_groups
-from .workplace import Workplace
 
 
 def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibrium:

@@ -7,6 +7,7 @@ import numpy as np
 from ..statistics.sweeps import Scenario
 from ..systems.series import TimeSeries
 from ..systems.system import System
+from ..training.signals import random_signal
 
 PAPER_SCALES = (0.5, 0.7, 0.9, 1.1, 1.3, 1.5)
 
@@ -47,16 +48,6 @@ def _extended_scenario(reference: System, rng: np.random.Generator) -> Scenario:
     waves = sum(size * wave(reference.sites, k, rng.uniform(0, 2 * np.pi)) for k, size in enumerate(sizes, 1))
     system = reference.replace(forcing=reference.forcing + rng.uniform(-1, 1) + waves)
     return Scenario(system) if rng.random() < 0.5 else Scenario(system, *rng.uniform(0.5, 1.5, 2))
-
-
-def random_signal(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Within ±1: a sinusoid, a smooth ramp or step, or a sum of three sinusoids."""
-    kind = rng.integers(4)
-    if kind == 0:
-        return np.tanh((times - rng.uniform(0, times[-1])) / np.exp(rng.uniform(np.log(0.05), np.log(5))))
-    count = 3 if kind == 1 else 1
-    periods, phases = np.exp(rng.uniform(np.log(0.7), np.log(20), count)), rng.uniform(0, 2 * np.pi, count)
-    return np.sin(2 * np.pi * times[:, None] / periods + phases).mean(axis=1)
 
 
 def _random_scenario(reference: System, inhomogeneous: bool, duration: float, rng: np.random.Generator) -> Scenario:

@@ -10,8 +10,9 @@ from ..statistics.sweeps import Scenario
 from ..systems.coefficients import TimeSeries
 from ..systems.integration import integrate
 from ..systems.lorenz96 import Lorenz96
+from ..training.signals import random_signal
 from .kalman_filter import analysis_ensemble
-from .protocols import random_signal, wave
+from .protocols import wave
 
 _FORCINGS = (4.3, 19.0)
 _COMMON_FORCINGS = (7.0, 9.5)

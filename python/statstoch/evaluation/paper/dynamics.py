@@ -7,8 +7,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...experiments.protocols import PAPER_SCALES, wave
-from ...experiments.workplace import Workplace
 from ...statistics.equilibrium import Equilibrium, equilibrium
+from ...statistics.runner import Workplace
 from ...statistics.sweeps import Scenario
 from ..plotting import add_legend, grid
 

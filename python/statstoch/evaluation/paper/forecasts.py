@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...experiments.hindcasts import hindcast
-from ...experiments.workplace import Workplace
+from ...statistics.runner import Workplace
+from ...surrogate.hindcasts import hindcast
 from ...surrogate.model import Surrogate
 from ..plotting import FORECAST, TRUTH, add_legend, compare, grid, mean_modes, summaries
 from ..scoring import case_titles, shown_cases, suite_truth

@@ -9,7 +9,7 @@ from ..base.checks import finite_number, real_array
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.sweeps import Scenario
 from ..systems.series import TimeSeries
-from .protocols import random_signal
+from ..training.signals import random_signal
 
 # `random_signal` suits runs of this length.
 _SIGNAL_DURATION = 4.0

@@ -8,10 +8,10 @@ from typing import Any
 
 import xarray as xr
 
-from ..statistics.equilibrium import Equilibrium, equilibrium, load_equilibrium
-from ..statistics.sweeps import Scenario, sweep
-from ..statistics.tasks import fingerprint
 from ..systems.system import System
+from .equilibrium import Equilibrium, equilibrium, load_equilibrium
+from .sweeps import Scenario, sweep
+from .tasks import fingerprint
 
 
 @dataclass(frozen=True)

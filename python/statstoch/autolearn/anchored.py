@@ -11,14 +11,14 @@ from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
 from ..statistics.settling import fastest_rate
 from ..statistics.sweeps import Scenario
+from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
 from ..surrogate.settings import ModelSettings
 from ..training.loop import train
 from ..training.settings import TrainingSettings
 from .budget import Budget
-from .hindcasts import hindcast
 from .ranges import draw_scenarios
-from .verdict import cost_ratios, with_savings
+from .report import cost_ratios, with_savings
 
 _UPDATES_PER_MINUTE = 450
 _SHARES = {"runs": 0.3, "held out": 0.12, "training": 0.4}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..statistics.runner import Workplace
 from .ranges import Span
-from .workplace import Workplace
 
 # What two ordinary cores do in a minute, in operations on single members.
 _OPERATIONS_PER_MINUTE = 4e12

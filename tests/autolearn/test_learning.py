@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import statstoch as ss
-from statstoch.experiments.trials import run_trials, score_trials
-from statstoch.experiments.verdict import verdict
-from statstoch.experiments.workplace import Workplace
+from statstoch.autolearn.report import verdict
+from statstoch.autolearn.suite import run_trials, score_trials
+from statstoch.statistics.runner import Workplace
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import xarray as xr
 
 from ..statistics.sweeps import Scenario
-from ..surrogate.coverage import RangeWarning
-from ..surrogate.model import Surrogate
+from .coverage import RangeWarning
+from .model import Surrogate
 
 
 def hindcast(

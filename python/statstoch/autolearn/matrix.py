@@ -17,10 +17,10 @@ from ..surrogate.settings import ModelSettings
 from ..systems.series import TimeSeries
 from ..training.loop import train
 from ..training.settings import TrainingSettings
+from ..training.signals import random_signal
 from .budget import Budget
-from .protocols import random_signal
-from .trials import STEPS, lone_spreads, run_trials, score_trials
-from .verdict import judge_trials
+from .report import judge_trials
+from .suite import STEPS, lone_spreads, run_trials, score_trials
 
 _SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.

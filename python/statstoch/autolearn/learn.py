@@ -10,18 +10,18 @@ from ..base.checks import one_of, positive_number, warn, whole_number
 from ..base.disk import PathLike
 from ..kernels.arrays import device_name
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
+from ..statistics.runner import Workplace
 from ..statistics.settling import FIRST_STEPS, first_step
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small
 from ..surrogate.model import Surrogate
 from ..surrogate.reduced.equations import require_energy
 from ..systems.quadratic import QuadraticSystem
 from ..systems.system import System, require_system
+from .anchored import learn_anchored
 from .budget import Budget
-from .learn_anchored import learn_anchored
-from .learn_matrix import learn_matrix
+from .matrix import learn_matrix
 from .ranges import Span
-from .verdict import PoorModelWarning, verdict, warn_if_poor
-from .workplace import Workplace
+from .report import PoorModelWarning, verdict, warn_if_poor
 
 # Of the budget.
 _EQUILIBRIUM_SHARE, _MOST_MEMBERS = 0.1, 65_536

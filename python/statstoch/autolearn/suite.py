@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.runner import Workplace
 from ..statistics.simulation import simulate
 from ..statistics.sweeps import Scenario
+from ..surrogate.hindcasts import hindcast
 from ..surrogate.matrix.equations import roots_of
 from ..surrogate.model import Surrogate
-from .hindcasts import hindcast
-from .workplace import Workplace
 
 STEPS = 50
 _STATISTICS = {"mean": "mean_field", "variance": "site_variance"}

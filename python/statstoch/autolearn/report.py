@@ -7,7 +7,7 @@ from ..base.checks import warn
 from ..base.text import format_table
 from ..statistics.scores import members_of_equal_error
 from ..surrogate.model import Surrogate
-from .trials import STEPS, Row, Trial, cost_ratio, score_trials
+from .suite import STEPS, Row, Trial, cost_ratio, score_trials
 
 # An error is poor if it is above this without the noise of the runs that it was measured on.
 _POOR = 0.1
