@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import statstoch as ss
 import torch
+from statstoch.evaluation.paper import baseline as trajectories
 from statstoch.evaluation.suites import SUITES
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.protocols import protocol_scenarios
 from statstoch.surrogate.model import build_closure
 from statstoch.surrogate.reduced.loss import InformationLoss
 from statstoch.surrogate.timeline import Timeline
-from statstoch.training import loop, trajectories
+from statstoch.training import loop
 from statstoch.training.datasets import as_timeline, epoch_batches
 from statstoch.training.loop import TrainingDiverged, learning_rate
 from torch.distributions import Normal, kl_divergence

@@ -7,8 +7,8 @@ from ...base.text import format_table
 from ...experiments.protocols import protocol_scenarios
 from ...statistics.equilibrium import Equilibrium
 from ...surrogate.settings import ModelSettings
-from ...training.trajectories import fit_trajectories, forecast_trajectories, sample_trajectories
 from ..plotting import FORECAST, TRUTH, add_legend, grid
+from .baseline import fit_trajectories, forecast_trajectories, sample_trajectories
 
 _LEADS = (0.1, 0.3, 0.5, 1.0, 1.5)
 

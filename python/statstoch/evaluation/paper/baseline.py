@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import as_cases
-from ..statistics.simulation import simulate
-from ..statistics.sweeps import Scenario
-from ..surrogate.layers import root_mean_square
-from ..surrogate.paper.network import IncrementNetwork
-from ..surrogate.reduced.closure import ReducedFrame
-from ..surrogate.reduced.equations import ReducedEquations
-from ..surrogate.settings import ModelSettings
-from ..surrogate.timeline import Cases, tensor_like
+from ...statistics.equilibrium import Equilibrium
+from ...statistics.schema import as_cases
+from ...statistics.simulation import simulate
+from ...statistics.sweeps import Scenario
+from ...surrogate.layers import root_mean_square
+from ...surrogate.paper.network import IncrementNetwork
+from ...surrogate.reduced.closure import ReducedFrame
+from ...surrogate.reduced.equations import ReducedEquations
+from ...surrogate.settings import ModelSettings
+from ...surrogate.timeline import Cases, tensor_like
 
 
 @dataclass(frozen=True)
