@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import statstoch as ss
-from statstoch.bench.timing import print_ratios
+from statstoch.diagnostics.timing import print_ratios
 from statstoch.kernels import reference
 
 jax.config.update("jax_enable_x64", True)

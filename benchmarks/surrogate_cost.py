@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import statstoch as ss
 import xarray as xr
-from statstoch.bench.timing import best_times
+from statstoch.diagnostics.timing import best_times
 from statstoch.evaluation.plotting import add_legend, grid, save_figure
 from statstoch.evaluation.ring import ring_outcomes
 from statstoch.evaluation.scoring import suite_truth

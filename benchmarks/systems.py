@@ -10,7 +10,7 @@ import torch
 from qgs.functions.tendencies import create_tendencies
 from qgs.integrators.integrate import integrate_runge_kutta
 from qgs.params.params import QgParams
-from statstoch.bench.timing import print_ratios
+from statstoch.diagnostics.timing import print_ratios
 
 ss.set_num_threads(1)
 torch.set_num_threads(1)

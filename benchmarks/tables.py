@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statstoch as ss
-from statstoch.bench.timing import print_ratios
+from statstoch.diagnostics.timing import print_ratios
 
 times = np.arange(500_000) / 100
 with tempfile.TemporaryDirectory() as folder:

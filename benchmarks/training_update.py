@@ -4,9 +4,9 @@ from dataclasses import replace
 from unittest import mock
 
 import torch
-from statstoch.bench.peers import plain_fluctuation_step
-from statstoch.bench.timing import best_times
-from statstoch.bench.workloads import kernel_threads
+from statstoch.diagnostics.peers import plain_fluctuation_step
+from statstoch.diagnostics.timing import best_times
+from statstoch.diagnostics.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.pipeline import training_runs
 from statstoch.statistics.runner import Workplace

@@ -9,8 +9,8 @@ import scipy.io
 import statstoch as ss
 from conftest import wave
 from numpy.testing import assert_allclose
-from statstoch.bench import workloads
 from statstoch.cli import main
+from statstoch.diagnostics import workloads
 
 REFERENCE = Path(os.environ.get("STATSTOCH_REFERENCE_DIR", Path(__file__).parents[3] / "shared" / "reference"))
 
@@ -109,9 +109,9 @@ def test_reproduce_draws_every_figure(command):
 
 
 def test_selftest_passes_and_notices_a_wrong_kernel(command, monkeypatch):
-    monkeypatch.setattr("statstoch.bench.selftest.SHAPES", [(9, 40)])
+    monkeypatch.setattr("statstoch.diagnostics.selftest.SHAPES", [(9, 40)])
     assert "All checks passed" in command("selftest")
-    monkeypatch.setattr("statstoch.bench.selftest.integrate", lambda system, u, *_: u * np.nan)
+    monkeypatch.setattr("statstoch.diagnostics.selftest.integrate", lambda system, u, *_: u * np.nan)
     assert main(["selftest"]) == 1
 
 

@@ -17,8 +17,8 @@ import torch
 from conftest import require_gpu
 from native import builds
 from numpy.testing import assert_allclose
-from statstoch.bench import selftest
 from statstoch.cli import main
+from statstoch.diagnostics import selftest
 from statstoch.kernels import backend, reference
 from statstoch.kernels.arrays import CupyArrays
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from statstoch.bench import selftest
+from statstoch.diagnostics import selftest
 from statstoch.kernels import backend, reference
 from statstoch.kernels.arrays import to_numpy
 

@@ -14,7 +14,7 @@ import statstoch as ss
 import torch
 from conftest import INSTRUCTION_SETS, run_python
 from numpy.testing import assert_array_equal
-from statstoch.bench.selftest import fluctuation_inputs
+from statstoch.diagnostics.selftest import fluctuation_inputs
 
 
 def everything():

@@ -2,7 +2,7 @@ import pytest
 import statstoch as ss
 import torch
 from conftest import run_python
-from statstoch.bench import selftest
+from statstoch.diagnostics import selftest
 from statstoch.kernels import fluctuation_operators, reference, torch_state
 from statstoch.kernels.arrays import TorchArrays
 from statstoch.kernels.stepping import Run

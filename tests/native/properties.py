@@ -15,7 +15,7 @@ module, emulated = builds.load(path), path.endswith("_cuda.so")
 sys.modules[f"statstoch.kernels.{'_cuda' if emulated else '_cpu'}"] = module
 
 import statstoch as ss  # noqa: E402
-from statstoch.bench import selftest  # noqa: E402
+from statstoch.diagnostics import selftest  # noqa: E402
 from statstoch.kernels import backend, reference  # noqa: E402
 from statstoch.kernels.arrays import arrays_on, to_numpy  # noqa: E402
 

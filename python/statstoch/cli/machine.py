@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from ..base.checks import whole_number
 from ..base.disk import require_writable, write_atomically
-from ..bench.report import format_rows, run_benchmark, scaling_figure
-from ..bench.selftest import run_checks
+from ..diagnostics.report import format_rows, run_benchmark, scaling_figure
+from ..diagnostics.selftest import run_checks
 from ..evaluation.plotting import save_figure
 from ..kernels.backend import backend_info
 
