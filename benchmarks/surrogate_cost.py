@@ -12,8 +12,8 @@ import numpy as np
 import statstoch as ss
 import xarray as xr
 from statstoch.diagnostics.timing import best_times
+from statstoch.evaluation.lorenz96_suite import ring_outcomes
 from statstoch.evaluation.plotting import add_legend, grid, save_figure
-from statstoch.evaluation.ring import ring_outcomes
 from statstoch.evaluation.scoring import suite_truth
 from statstoch.evaluation.suites import SUITES, ring_families
 from statstoch.statistics.ensembles import perturbed

@@ -37,7 +37,7 @@ _LAZY = {
     "UnresolvedWarning": "surrogate.coverage",
     "UnsettledWarning": "statistics.equilibrium",
     "Surrogate": "surrogate.model",
-    "gaussian": "surrogate.starts",
+    "gaussian": "surrogate.initial",
     "load_model": "surrogate.model",
     "Scenario": "statistics.sweeps",
     "sweep": "statistics.sweeps",

@@ -12,6 +12,7 @@ _NEW_NAMES = {
     "experiments.learning": "autolearn.learn",
     "experiments.verdict": "autolearn.report",
     "kernels.checks": "base.checks",
+    "surrogate.starts": "surrogate.initial",
     "surrogate.unresolved": "surrogate.coverage",
     "systems.axes": "decoding.axes",
 }

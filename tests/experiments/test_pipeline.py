@@ -9,9 +9,9 @@ import torch
 from conftest import wave
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.kalman_filter import analysis_ensemble
+from statstoch.experiments.lorenz96_protocols import ring_groups, rough_equilibrium
 from statstoch.experiments.pipeline import train_configured, with_shifts
 from statstoch.experiments.protocols import protocol_scenarios
-from statstoch.experiments.ring_protocol import ring_groups, rough_equilibrium
 from statstoch.statistics.runner import Workplace
 
 STILL = ss.TrainingSettings(epochs=1, learning_rate=1e-12, stabilize=0, first_rollout=0)

@@ -9,7 +9,7 @@ from ..decoding.times import round_down
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
-from ..statistics.settling import fastest_rate
+from ..statistics.spin_up import fastest_rate
 from ..statistics.sweeps import Scenario
 from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate

@@ -11,7 +11,7 @@ from ..base.disk import PathLike
 from ..kernels.arrays import device_name
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.runner import Workplace
-from ..statistics.settling import FIRST_STEPS, first_step
+from ..statistics.spin_up import FIRST_STEPS, first_step
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small
 from ..surrogate.model import Surrogate
 from ..surrogate.reduced.equations import require_energy

@@ -10,10 +10,10 @@ from ..autolearn.report import judge_trials, verdict
 from ..autolearn.suite import run_trials
 from ..base.checks import whole_number
 from ..base.disk import require_writable
+from ..evaluation.lorenz96_suite import ring_outcomes, ring_table
 from ..evaluation.paper import appendix, dynamics, forecasts
 from ..evaluation.plotting import by_variable, compare, save_figure, space_time
 from ..evaluation.published import compare_published
-from ..evaluation.ring import ring_outcomes, ring_table
 from ..evaluation.scoring import (
     case_titles,
     format_scores,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..experiments.kalman_filter import analysis_ensemble
+from ..experiments.lorenz96_protocols import gaussian_like, rough_equilibrium
 from ..experiments.protocols import wave
-from ..experiments.ring_protocol import gaussian_like, rough_equilibrium
 from ..statistics.sweeps import Scenario
 from ..systems.integration import integrate
 from ..systems.lorenz96 import Lorenz96

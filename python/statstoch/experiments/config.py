@@ -15,7 +15,7 @@ from ..systems.lorenz96 import Lorenz96
 from ..systems.storage import BUILT_IN, load_system
 from ..systems.system import System
 from ..training.settings import TrainingSettings
-from .ring_protocol import RING_PROTOCOLS
+from .lorenz96_protocols import RING_PROTOCOLS
 
 FORMAT_VERSION = 1
 _PAPER_PROTOCOLS = ("paper-homogeneous", "paper-inhomogeneous", "paper-all", "paper-extended")

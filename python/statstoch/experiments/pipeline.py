@@ -16,8 +16,8 @@ from ..surrogate.model import Surrogate
 from ..training.datasets import split_runs
 from ..training.loop import train
 from .config import Configuration
+from .lorenz96_protocols import RING_PROTOCOLS, ring_groups
 from .protocols import protocol_scenarios
-from .ring_protocol import RING_PROTOCOLS, ring_groups
 
 
 def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibrium:

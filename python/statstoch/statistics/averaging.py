@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 
 from .ensembles import Ensemble
-from .settling import negligible_spread
 from .simulation import simulate
+from .spin_up import negligible_spread
 from .tasks import run_tasks
 
 # Independent groups of members give errors that hold however slowly the system forgets.

@@ -19,7 +19,7 @@ from .averaging import time_average
 from .ensembles import Ensemble, check_start
 from .flux import steady_flux
 from .schema import statistics_dataset
-from .settling import FIRST_STEPS, run_pilot
+from .spin_up import FIRST_STEPS, run_pilot
 
 FORMAT_VERSION = 2
 _OPTIONAL = ("site_covariance", "mean_error", "variance_error")

@@ -19,10 +19,10 @@ from ..statistics.schema import sample_indices, sample_times, statistics_dataset
 from ..systems.system import System, require_system
 from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
+from .initial import start_cases
 from .rollout import Request
 from .scenarios import history_timeline, scenario_fields
 from .settings import ModelSettings, closure_kind
-from .starts import start_cases
 from .tensor_files import read_tensors, write_tensors
 from .timeline import Cases, Timeline, compact, on_host
 

@@ -7,11 +7,11 @@ import torch
 from conftest import wave
 from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
+from statstoch.surrogate.matrix_functions import matrix_root, noise_amplitude, positive_part
 from statstoch.surrogate.paper.separation import diagnose, separate
 from statstoch.surrogate.reduced.closure import ReducedFrame
 from statstoch.surrogate.reduced.equations import Flux, ReducedEquations
 from statstoch.surrogate.reduced.fluctuations import Covariances, Members, Variances
-from statstoch.surrogate.spectral import matrix_root, noise_amplitude, positive_part
 from statstoch.surrogate.timeline import Cases
 from torch.testing import assert_close
 

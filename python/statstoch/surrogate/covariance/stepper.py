@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..layers import standard_normals
+from ..matrix_functions import matrix_root
 from ..rollout import Request
-from ..spectral import matrix_root
 from ..timeline import Timeline
 
 

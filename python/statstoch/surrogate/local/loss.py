@@ -8,7 +8,7 @@ from torch import Tensor
 from ..covariance.loss import CovarianceLoss
 from ..timeline import Timeline
 from .equations import stencils_for
-from .frame import circulant
+from .projection import circulant
 
 
 class LocalLoss(CovarianceLoss):

@@ -13,11 +13,11 @@ from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
 from ..timeline import Timeline, compact
 from .equations import DAMPING_REACH, FLUX_INPUTS, INPUTS, NOISE_REACH, OUTPUT_WIDTHS, flux_inputs, local_inputs
-from .errors import LocalErrors
-from .frame import LocalFrame
 from .loss import LocalLoss
-from .scope import LocalScope
+from .projection import LocalFrame
 from .stepper import LocalStepper
+from .uncertainty import LocalErrors
+from .validity import LocalScope
 
 _NEIGHBOURS = (-2, -1, 1, 2)
 _OUTPUT_LIMIT = 4.0

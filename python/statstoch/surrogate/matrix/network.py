@@ -12,17 +12,17 @@ from torch.nn.functional import linear, silu
 
 from ...statistics.equilibrium import Equilibrium
 from ..closure import Closure, roll_out
+from ..matrix_functions import matrix_root
 from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
-from ..spectral import matrix_root
 from ..timeline import Timeline
 from .eddies import Eddies
 from .equations import Conserving, MatrixEquations
-from .errors import MatrixErrors
-from .frame import MatrixFrame
 from .loss import MatrixLoss
-from .scope import MatrixScope
+from .projection import MatrixFrame
 from .stepper import Closed, MatrixStepper
+from .uncertainty import MatrixErrors
+from .validity import MatrixScope
 
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
 _EDDY_STRIDE, MOST_WITH_EDDIES = 3, 32

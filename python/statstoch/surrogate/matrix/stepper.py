@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...kernels.arrays import to_numpy, tracks_gradients
 from ..covariance.stepper import CovarianceStepper
+from ..matrix_functions import matrix_root
 from ..rollout import Request, ceiling_of
-from ..spectral import matrix_root
 from ..timeline import Timeline, on_host
 from .equations import MatrixEquations
 

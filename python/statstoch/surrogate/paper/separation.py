@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..matrix_functions import positive_part
 from ..reduced.equations import Drive, Flux, ReducedEquations
 from ..reduced.fluctuations import Covariances
-from ..spectral import positive_part
 from ..timeline import Timeline
 
 _MATRIX_ITERATIONS = 40

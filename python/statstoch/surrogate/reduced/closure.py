@@ -14,8 +14,8 @@ from ..settings import ModelSettings
 from ..timeline import Cases, Timeline, tensor_like
 from .equations import ReducedEquations
 from .loss import InformationLoss
-from .scope import ReducedScope
 from .steppers import reduced_stepper
+from .validity import ReducedScope
 
 
 class ReducedClosure(Closure):

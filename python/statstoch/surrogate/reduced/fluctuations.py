@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...kernels.fluctuation_operators import fluctuate
 from ..layers import standard_normals
-from ..spectral import matrix_root, noise_amplitude
+from ..matrix_functions import matrix_root, noise_amplitude
 from .equations import Drive, Flux, ReducedEquations
 
 

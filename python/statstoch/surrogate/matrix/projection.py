@@ -10,7 +10,7 @@ from ...base.checks import warn
 from ...kernels.arrays import to_numpy
 from ...systems.basis import Basis
 from ...systems.system import System
-from ..covariance.frame import CovarianceFrame
+from ..covariance.projection import CovarianceFrame
 from ..rollout import Request
 from ..timeline import Cases, Timeline, tensor_like
 from .equations import MatrixEquations

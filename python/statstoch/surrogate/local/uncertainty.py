@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.errors import Signs, StatedErrors
+from ..covariance.uncertainty import Signs, StatedErrors
 from ..timeline import Timeline
 from .equations import ROW_REACH
 

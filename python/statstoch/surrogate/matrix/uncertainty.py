@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.errors import Signs, StatedErrors
+from ..covariance.uncertainty import Signs, StatedErrors
 from ..timeline import Timeline
-from .frame import MatrixFrame
+from .projection import MatrixFrame
 
 # For so many steps a push or a flux acts, which makes their sizes comparable with that of a start.
 _PUSH_STEPS, _FLUX_STEPS = 10, 3

@@ -6,7 +6,7 @@ import small_systems
 import statstoch as ss
 from conftest import triad
 from numpy.testing import assert_allclose, assert_array_equal
-from statstoch.statistics.settling import suitable_dt
+from statstoch.statistics.spin_up import suitable_dt
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DAMPING = np.array([0.04, 0.02, 0.02])

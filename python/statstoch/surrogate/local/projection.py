@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.arrays import to_numpy
-from ..covariance.frame import CovarianceFrame
+from ..covariance.projection import CovarianceFrame
 from ..timeline import Cases, Timeline
 from .equations import sums_of, variances_from
 

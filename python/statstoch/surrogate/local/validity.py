@@ -10,7 +10,7 @@ from ..closure import Scope
 from ..coverage import RangeWarning, extremes
 from ..timeline import Cases
 from .equations import LEAST_SITES
-from .frame import has_low_rank
+from .projection import has_low_rank
 
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
