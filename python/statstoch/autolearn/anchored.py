@@ -24,13 +24,18 @@ _UPDATES_PER_MINUTE = 450
 _SHARES = {"runs": 0.3, "held out": 0.12, "training": 0.4}
 # The reduced equations take Euler steps, whose error the closure has to learn.
 _STEP_TIMES_RATE = 0.25
-_RUN_STEPS, _RUNS, _HELD_OUT_RUNS, _BATCH = (200, 400), (32, 1024), 16, 32
+_RUN_STEPS = (200, 400)
+_RUNS = (32, 1024)
+_HELD_OUT_RUNS = 16
+_BATCH = 32
 # Many noisy runs teach more than a few exact ones, which the network learns by heart.
 _MEMBERS_OVER_RUNS = 4
 _MOST_MEMBERS = 65_536
 # The noise at equilibrium, which sets how fast variances return, over one step.
 _RELAXATION_PER_STEP = 0.03
-_MEAN_SHARE, _VARIANCE_SHARE, _MOST_MODES = 0.9995, 0.995, 32
+_MEAN_SHARE = 0.9995
+_VARIANCE_SHARE = 0.995
+_MOST_MODES = 32
 
 
 def learn_anchored(steady: Equilibrium, budget: Budget) -> Surrogate:
@@ -41,7 +46,8 @@ def learn_anchored(steady: Equilibrium, budget: Budget) -> Surrogate:
     count = int(
         np.clip(8 * round(math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS) / 8), *_RUNS)
     )
-    rng, times = np.random.default_rng([budget.seed, 2]), sample_times(0, dt, steps + 1)
+    rng = np.random.default_rng([budget.seed, 2])
+    times = sample_times(0, dt, steps + 1)
 
     def simulate(runs: int, share: str, stream: int) -> tuple[list[Scenario], xr.Dataset]:
         members = budget.members(_SHARES[share], cost * runs, _MOST_MEMBERS * count // runs)
@@ -52,7 +58,8 @@ def learn_anchored(steady: Equilibrium, budget: Budget) -> Surrogate:
             steady, scenarios, members, dt * steps, 2 * budget.seed + stream, **options
         )
 
-    (_, runs), (unseen, held_out) = simulate(count, "runs", 0), simulate(_HELD_OUT_RUNS, "held out", 1)
+    _, runs = simulate(count, "runs", 0)
+    unseen, held_out = simulate(_HELD_OUT_RUNS, "held out", 1)
     settings = _model_settings(steady, runs, dt)
     budget.tell(
         f"Training on mean modes {list(settings.mean_modes)} and variances {list(settings.modes)}, dt = {dt:g}."
@@ -85,7 +92,8 @@ def _timing(steady: Equilibrium) -> tuple[float, int]:
 
 
 def _model_settings(steady: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSettings:
-    basis, variance = steady.system.basis, steady.mode_variance
+    basis = steady.system.basis
+    variance = steady.mode_variance
     alive = variance > 1e-10 * variance.max()
     response = np.abs(basis.amplitudes(runs.mean_field.values - steady.mean_field)) ** 2
     # What is less than twice the sampling noise is no response.
@@ -109,7 +117,8 @@ def _model_settings(steady: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSe
 
 
 def _judged(model: Surrogate, scenarios: list[Scenario], truth: xr.Dataset) -> dict[str, dict]:
-    steady, settings = model.equilibrium, model.settings
+    steady = model.equilibrium
+    settings = model.settings
     errors = response_error(hindcast(model, scenarios, truth), truth, steady)
     floor = sampling_floor(truth, steady, settings.modes, settings.mean_modes)
     net = {name: math.sqrt(max(errors[name] ** 2 - floor[name] ** 2, floor[name] ** 2 / 4)) for name in errors}

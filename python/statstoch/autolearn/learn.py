@@ -24,7 +24,8 @@ from .ranges import Span
 from .report import PoorModelWarning, verdict, warn_if_poor
 
 # Of the budget.
-_EQUILIBRIUM_SHARE, _MOST_MEMBERS = 0.1, 65_536
+_EQUILIBRIUM_SHARE = 0.1
+_MOST_MEMBERS = 65_536
 _RECIPES = {"matrix": learn_matrix, "anchored": learn_anchored}
 # Pickles look for the warning here.
 __all__ = ["PoorModelWarning", "learn"]
@@ -90,7 +91,10 @@ def learn(
 def _equilibrium(system: System, budget: Budget) -> Equilibrium:
     """With as many members as the budget leaves once a small ensemble has found the spin-up."""
     # The full run lasts seven spin-ups, and the search before it costs about as much again.
-    least_members, spin_ups, place, seed = 512, 7, budget.place, budget.seed
+    least_members = 512
+    spin_ups = 7
+    place = budget.place
+    seed = budget.seed
     member_steps = budget.operations(_EQUILIBRIUM_SHARE) / system.operations
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnsettledWarning)

@@ -25,9 +25,14 @@ from .suite import STEPS, lone_spreads, run_trials, score_trials
 _SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.
 _STEP_TIMES_RATE = 0.3
-_RUNS, _HELD_OUT_SHARE, _BATCH, _MEMBERS_OVER_RUNS, _MOST_MEMBERS = (32, 1024), 1 / 6, 32, 6, 2**20
+_RUNS = (32, 1024)
+_HELD_OUT_SHARE = 1 / 6
+_BATCH = 32
+_MEMBERS_OVER_RUNS = 6
+_MOST_MEMBERS = 2**20
 # Held-out runs are longer, so that the weights are picked and their errors fitted on more than they were trained on.
-_RUN_STEPS, _HELD_OUT_LENGTH = (40, 80), 1.3
+_RUN_STEPS = (40, 80)
+_HELD_OUT_LENGTH = 1.3
 # So many runs share the spin-up of one sample.
 _RUNS_PER_SAMPLE = 32
 # The covariances of all runs take up to this many numbers.
@@ -37,7 +42,8 @@ _ATTEMPTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 0.5), (0.25, 0.2))
 
 
 def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
-    n, (dt, steps) = steady.system.n, timing(steady)
+    n = steady.system.n
+    dt, steps = timing(steady)
     cost = _operations_of_a_run(steady, dt, steps)
     count = math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS)
     count = _BATCH * round(np.clip(min(count, _MOST_ENTRIES / steps / n**2), *_RUNS) / _BATCH)
@@ -57,7 +63,8 @@ def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
     members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(steady, dt, STEPS, 12), _MOST_MEMBERS)
     budget.tell(f"Trying it on unseen cases of {members:,} members.")
     trials = run_trials(model, members, budget.place, 2 * budget.seed + 1)
-    pooled, kinds = score_trials(steady, *trials.values()), ("mean", "variance")
+    pooled = score_trials(steady, *trials.values())
+    kinds = ("mean", "variance")
     model.record |= {"scenarios": {"duration": dt * steps}, "families": judge_trials(model, trials)}
     model.record["held_out"] = {kind: math.hypot(pooled[kind], pooled[f"{kind}_noise"]) for kind in kinds}
     model.record["noise_floor"] = {kind: pooled[f"{kind}_noise"] for kind in kinds}
@@ -69,7 +76,8 @@ def timing(steady: Equilibrium) -> tuple[float, int]:
     spread = np.linalg.norm(roots_of(steady)[0], axis=1)
     rates = steady.system.tendency(steady.sample(256)).std(0) / spread
     # Variables that hold little of the energy are often enslaved, and fast for that reason alone.
-    order, energy = np.argsort(rates), steady.system.basis.site_weights * spread**2
+    order = np.argsort(rates)
+    energy = steady.system.basis.site_weights * spread**2
     shares = energy[order] / energy.sum() + (1 / len(energy) if steady.system.has_energy else 1e9)
     rate = max(rates[order][np.searchsorted(np.cumsum(shares), shares.sum() / 2)], 1 / steady.spin_up)
     # Round durations are whole multiples of these.
@@ -82,7 +90,8 @@ def timing(steady: Equilibrium) -> tuple[float, int]:
 
 def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
     """For one member: its steps, its share of a spin-up, its samples, and the drawing of its start and its flux."""
-    n, taken = steady.system.n, steps * math.ceil(dt / steady.dt - 1e-9) + steady.spin_up / steady.dt / sharing
+    n = steady.system.n
+    taken = steps * math.ceil(dt / steady.dt - 1e-9) + steady.spin_up / steady.dt / sharing
     return (taken + 20) * steady.system.operations + 4 * steps * (n + 30) * n + 6000 * n
 
 
@@ -119,8 +128,11 @@ def _scenarios(
     steady: Equilibrium, budget: Budget, count: int, times: np.ndarray, reach: float, rng: np.random.Generator
 ) -> list[Scenario]:
     """Starts and pushes of every kind, alone and together. `reach` scales all but the forcing that was asked for."""
-    system, n, (root, whitening) = steady.system, steady.system.n, roots_of(steady)
-    states, lone = steady.sample(256, seed=11) - steady.mean_field, lone_spreads(steady)
+    system = steady.system
+    n = steady.system.n
+    root, whitening = roots_of(steady)
+    states = steady.sample(256, seed=11) - steady.mean_field
+    lone = lone_spreads(steady)
     forcing = system.fields([0.0])[0, 0]
     # The mean is scaled by up to 30 %, and further while that moves it by less than a deviation.
     alpha_reach = reach * np.clip(np.sqrt(n) / max(np.linalg.norm(whitening @ steady.mean_field), 1e-9), 0.3, 0.5)
@@ -133,17 +145,23 @@ def _scenarios(
         return size * root @ rng.standard_normal(n) / np.sqrt(n)
 
     def start() -> dict:
-        kind, beta = rng.choice(["scaled", "kicked", "stretched", "towards"], p=[0.2, 0.3, 0.15, 0.35]), 1.0
-        alpha, kick, noise = 1.0, np.zeros(n), np.zeros((n, 0))
+        kind = rng.choice(["scaled", "kicked", "stretched", "towards"], p=[0.2, 0.3, 0.15, 0.35])
+        beta = 1.0
+        alpha = 1.0
+        kick = np.zeros(n)
+        noise = np.zeros((n, 0))
         if kind == "scaled":
-            alpha, beta = 1 + rng.uniform(-1, 1) * alpha_reach, 1 + reach * rng.uniform(-0.6, 0.6)
+            alpha = 1 + rng.uniform(-1, 1) * alpha_reach
+            beta = 1 + reach * rng.uniform(-0.6, 0.6)
         elif kind == "kicked":
             kick = shift(max(1.8, 0.6 * np.sqrt(n)))
         elif kind == "stretched":
-            beta, noise = rng.uniform(0.6, 1.1), shift(2.0)[:, None]
+            beta = rng.uniform(0.6, 1.1)
+            noise = shift(2.0)[:, None]
         else:
             share = rng.uniform(0, 0.8)
-            beta, kick = rng.uniform(0.5, 1.3) * (1 - share**2) ** 2, share * states[rng.integers(len(states))]
+            beta = rng.uniform(0.5, 1.3) * (1 - share**2) ** 2
+            kick = share * states[rng.integers(len(states))]
         if rng.random() < (0.7 if kind == "towards" else 0.15):
             # A Gaussian, which at times has the covariance of a small ensemble.
             rank = n if rng.random() < 0.8 else int(rng.integers(max(1, n // 3), 3 * n))

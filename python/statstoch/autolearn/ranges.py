@@ -13,10 +13,13 @@ from ..training.signals import random_signal
 
 # `random_signal` suits runs of this length.
 _SIGNAL_DURATION = 4.0
-_VARYING_SHARE, _EQUILIBRIUM_SHARE, _OWN_LEVELS_SHARE = 0.5, 0.35, 0.4
+_VARYING_SHARE = 0.5
+_EQUILIBRIUM_SHARE = 0.35
+_OWN_LEVELS_SHARE = 0.4
 # A forcing with no more components than this also has them varied one by one.
 _FEW_COMPONENTS = 6
-_BETAS, _ALPHA_REACH = (0.5, 1.5), (0.25, 0.5)
+_BETAS = (0.5, 1.5)
+_ALPHA_REACH = (0.25, 0.5)
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Span:
         level = rng.uniform(-1.15, 1.15, len(reach) if separate else 1).clip(-1, 1)
         if not reach.any() or rng.random() > _VARYING_SHARE:
             return self.low + reach * (1 + level)
-        swing, signal = rng.uniform(0.2, 1), random_signal(times * _SIGNAL_DURATION / times[-1], rng)
+        swing = rng.uniform(0.2, 1)
+        signal = random_signal(times * _SIGNAL_DURATION / times[-1], rng)
         return TimeSeries(times, self.low + reach * (1 + (1 - swing) * level + swing * signal[:, None]))
 
 
@@ -55,7 +59,8 @@ def draw_scenarios(
     # A start's mean moves by about one standard deviation at most.
     weights = steady.system.basis.site_weights
     spread_over_mean = np.sqrt(weights @ steady.covariance.diagonal() / max(weights @ steady.mean_field**2, 1e-300))
-    reach, scenarios = float(np.clip(spread_over_mean, *_ALPHA_REACH)), []
+    reach = float(np.clip(spread_over_mean, *_ALPHA_REACH))
+    scenarios = []
     for _ in range(count):
         system = steady.system.replace(forcing=forcing.draw(times, rng), damping=damping.draw(times, rng))
         moves = (forcing.high != forcing.low).any() or (damping.high != damping.low).any()

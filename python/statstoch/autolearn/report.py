@@ -11,7 +11,8 @@ from .suite import STEPS, Row, Trial, cost_ratio, score_trials
 
 # An error is poor if it is above this without the noise of the runs that it was measured on.
 _POOR = 0.1
-_KINDS, _MANY = ("mean", "variance"), 256
+_KINDS = ("mean", "variance")
+_MANY = 256
 
 
 class PoorModelWarning(UserWarning):

@@ -27,8 +27,10 @@ def lone_spreads(steady: Equilibrium) -> np.ndarray:
 
 
 def trial_families(steady: Equilibrium, dt: float) -> dict[str, list[Scenario]]:
-    system, root = steady.system, roots_of(steady)[0]
-    forcing, state = system.fields([0.0])[0, 0], steady.sample(1, seed=7)[0]
+    system = steady.system
+    root = roots_of(steady)[0]
+    forcing = system.fields([0.0])[0, 0]
+    state = steady.sample(1, seed=7)[0]
     chosen = np.argsort(-steady.covariance.diagonal(), kind="stable")[:3]
     kicks = [(-1) ** place * np.diag(lone_spreads(steady))[i] for place, i in enumerate(chosen)]
     families = {
@@ -53,16 +55,20 @@ def run_trials(model: Surrogate, members: int, place: Workplace, seed: int) -> d
     """`members` is that of the two runs together."""
     if model.settings.closure != "matrix":
         raise ValueError(f"The trials are for the matrix closure, and this model has the {model.settings.closure} one.")
-    steady, dt = model.equilibrium, model.settings.dt
+    steady = model.equilibrium
+    dt = model.settings.dt
     families = trial_families(steady, dt)
     cases = [case for family in families.values() for case in family]
     options = {"longest_dt": steady.dt, "sample_dt": dt, "covariance": True, "share": len(cases)}
     truths = [
         place.sweep(steady, cases, max(2, members // 2), STEPS * dt, 2 * seed + half, **options) for half in (0, 1)
     ]
-    forecasts, trials, first = [hindcast(model, cases, truth) for truth in truths], {}, 0
+    forecasts = [hindcast(model, cases, truth) for truth in truths]
+    trials = {}
+    first = 0
     for name, family in families.items():
-        own, first = slice(first, first + len(family)), first + len(family)
+        own = slice(first, first + len(family))
+        first = first + len(family)
         trials[name] = Trial(family, *([run.isel(case=own) for run in runs] for runs in (truths, forecasts)))
     return trials
 
@@ -80,8 +86,10 @@ def score_trials(steady: Equilibrium, *trials: Trial) -> Row:
         def pair(field: str, key: str, scale: np.ndarray = scale) -> np.ndarray:
             return np.concatenate([[run[key].values[:, 1:] for run in getattr(t, field)] for t in trials], 1) / scale
 
-        truth, stated = pair("truths", name), pair("forecasts", f"{name}_error")
-        miss, response = pair("forecasts", name) - truth, np.mean((truth.mean(0) - anchor / scale) ** 2)
+        truth = pair("truths", name)
+        stated = pair("forecasts", f"{name}_error")
+        miss = pair("forecasts", name) - truth
+        response = np.mean((truth.mean(0) - anchor / scale) ** 2)
         # A forecast takes over the noise of its start, which is then no miss; but one that runs away adds its own.
         noise = min(np.mean(np.diff(part, axis=0) ** 2) for part in (miss, truth)) / 4
         # An error well below the noise cannot be told, and is not claimed.
@@ -96,7 +104,8 @@ def cost_ratio(model: Surrogate, case: Scenario, start: xr.Dataset, duration: fl
 
     Monte Carlo gets single precision, the equilibrium's step, and its members for free.
     """
-    steady, dt = model.equilibrium, model.settings.dt
+    steady = model.equilibrium
+    dt = model.settings.dt
     step = dt / np.ceil(dt / steady.dt - 1e-9)
     members = int(np.clip(_TIMED_OPERATIONS * step / duration / steady.system.operations, 512, 32_768))
     u0 = np.resize(steady.sample(64, dtype="float32"), (members, steady.system.n))

@@ -28,9 +28,11 @@ class NonFiniteError(ValueError):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Blame the nearest line outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("statstoch.", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -15,9 +15,11 @@ import numpy as np
 from .disk import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
 
 _ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
-_CLASSIC, _HDF5 = (b"CDF\x01", b"CDF\x02", b"CDF\x05"), b"\x89HDF"
+_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_HDF5 = b"\x89HDF"
 # The library reads headers in pieces of a few KiB, which may reach past the end of a small file.
-_SMALL_FILE, _PADDING = 1 << 24, 1 << 16
+_SMALL_FILE = 1 << 24
+_PADDING = 1 << 16
 # The library is not safe to call from two threads.
 _LOCK = threading.RLock()
 
@@ -87,7 +89,8 @@ def write_dataset(dataset: Any, path: PathLike, overwrite: bool) -> None:
 
     # Encoding in memory keeps HDF5, which copes badly with a full disk, away from the file system. Before 2025.8,
     # `to_netcdf` writes NetCDF-3 to a buffer whatever the engine, and closes the buffer.
-    buffer, computed = io.BytesIO(), dataset.compute()
+    buffer = io.BytesIO()
+    computed = dataset.compute()
     # Beside a Dask client, xarray would ask the cluster for a lock on the buffer, and fail.
     alone = sys.modules["dask"].config.set(scheduler="synchronous") if "distributed" in sys.modules else nullcontext()
     with alone, h5netcdf.File(buffer, "w") as file:

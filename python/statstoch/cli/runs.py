@@ -28,7 +28,8 @@ from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, reading_options, time_options, workplace
 
-_DEFAULT_MEMBERS, _ENOUGH_MEMBERS = 65_536, 200
+_DEFAULT_MEMBERS = 65_536
+_ENOUGH_MEMBERS = 200
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -76,7 +77,8 @@ def _initial_ensemble(config: Configuration, n: int, arguments: Namespace) -> np
 def simulate(arguments: Namespace) -> None:
     config = configuration(arguments)
     reading = reading_options(arguments, config)
-    run, system = config.run, config.system.build(reading)
+    run = config.run
+    system = config.system.build(reading)
     one_of("precision", run.precision, ("float32", "float64"))
     _check_outputs(arguments)
     with workplace(arguments) as place:
@@ -151,7 +153,8 @@ def forecast(arguments: Namespace) -> None:
         # A ring's own forcing is 8, whatever the model was trained about.
         usual = Lorenz96(config.system.n if config.system.n != 40 else usual.n)
     reading = reading_options(arguments, config)
-    run, system = config.run, config.system.build(reading, usual)
+    run = config.run
+    system = config.system.build(reading, usual)
     if arguments.history and (run.initial or (run.alpha, run.beta) != (1, 1)):
         raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
     history = None

@@ -55,7 +55,8 @@ def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], pla
         return by_variable(truth.isel(case=0), forecast.isel(case=0))
     truth = suite_truth(suite, model.equilibrium, members, place)
     scores, forecast = score_suite(model, suite, truth, ensembles, place)
-    start, shown = float(forecast.time[0]), shown_cases(suite)
+    start = float(forecast.time[0])
+    shown = shown_cases(suite)
     print(
         format_scores(f"{suite} suite, response error" + (f" for t > {start:g}" if start else ""), scores), end="\n\n"
     )
@@ -97,7 +98,8 @@ def evaluate(arguments: Namespace) -> None:
             folder = arguments.output or Path("statstoch-evaluation")
             path = require_writable(folder / f"{arguments.reference.stem}.png", arguments.overwrite)
             scores, figure = compare_published(arguments.reference, model, arguments.members or 131_072, place)
-            mean, energy = scores["kernel_mean"], scores["kernel_energy"]
+            mean = scores["kernel_mean"]
+            energy = scores["kernel_energy"]
             print(f"Kernel: at most {mean:.4f} off in the mean, {energy:.3%} in the energy.")
             print(
                 f"Surrogate {arguments.model or 'homogeneous'}: "
@@ -116,7 +118,8 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def reproduce(arguments: Namespace) -> None:
-    folder, members = arguments.output, arguments.members
+    folder = arguments.output
+    members = arguments.members
     whole_number("--updates", arguments.updates, least=1)
     if any(folder.glob("*.png")) and not arguments.overwrite:
         raise FileExistsError(f"{folder} holds figures already. Choose another folder, or pass --overwrite.")

@@ -163,7 +163,8 @@ def _from_pandas(table: Any) -> tuple[np.ndarray, list[Axis]]:
             table = table.drop(columns=[other for other in labels if other != key]).set_index(key)
     axes = []
     for index in table.axes:
-        labels, role = index.to_numpy(), role_of(index.name)
+        labels = index.to_numpy()
+        role = role_of(index.name)
         if role is None and is_calendar(labels):
             role = "time"
         axes.append(Axis(str(index.name or ""), role, labels, {}))
@@ -198,9 +199,11 @@ def members_last(name: str, values: np.ndarray, axes: Sequence[Axis]) -> tuple[n
     if not members and axes and axes[-1].role == "time":
         warn(f"{name} has no axis of members, so its {axes[-1].name!r} axis is taken for them.")
     order = [*(i for i in range(len(axes)) if i not in members), *members]
-    values, axes = values.transpose(*order, len(axes)), [axes[i] for i in order]
+    values = values.transpose(*order, len(axes))
+    axes = [axes[i] for i in order]
     labels = axes[-1].labels if axes else None
     if labels is not None and labels.dtype.kind in "OU" and (extra := np.array(list(map(is_summary, labels)))).any():
         warn(f"{name} has {', '.join(labels[extra])} among its members, which are left out.")
-        values, axes[-1] = values[..., ~extra, :], axes[-1]._replace(labels=labels[~extra])
+        values = values[..., ~extra, :]
+        axes[-1] = axes[-1]._replace(labels=labels[~extra])
     return values, axes

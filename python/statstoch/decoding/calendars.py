@@ -92,8 +92,10 @@ class Calendar:
 
     def model_times(self, name: str, times: Any, attributes: Any = ()) -> np.ndarray:
         """`attributes` are those that NetCDF gives numeric times: `units`, `calendar`, and xarray's `dtype`."""
-        times, attributes = times if np.ma.isMaskedArray(times) else np.asarray(times), dict(attributes)
-        shape, units = times.shape, str(attributes.get("units", ""))
+        times = times if np.ma.isMaskedArray(times) else np.asarray(times)
+        attributes = dict(attributes)
+        shape = times.shape
+        units = str(attributes.get("units", ""))
         calendar = str(attributes.get("calendar", "standard")).lower()
         calendar = "noleap" if calendar in ("none", "no calendar") else calendar
         if is_calendar(times):
@@ -130,7 +132,8 @@ class Calendar:
             digits = 2 * epoch.partition(".")[0].count("%") - 2
             return self._seconds(name, unpacked_dates(name, numbers, digits, calendar))
         try:
-            seconds, start = seconds_in(step, calendar) or 0.0, _parsed(epoch, calendar)
+            seconds = seconds_in(step, calendar) or 0.0
+            start = _parsed(epoch, calendar)
             first = start + datetime.timedelta(seconds=numbers[0] * seconds)
         except (ValueError, OverflowError, TypeError) as error:
             raise ValueError(f"{name} has calendar times in {units!r}, which could not be read: {error}") from None
@@ -158,7 +161,8 @@ class Calendar:
         first = times[0]
         if times.dtype.kind == "M":
             times = times.astype(times.dtype if "ns" in times.dtype.name else "M8[us]")
-            first, offsets = times[0].astype("M8[us]").item(), (times - times[0]) / np.timedelta64(1, "s")
+            first = times[0].astype("M8[us]").item()
+            offsets = (times - times[0]) / np.timedelta64(1, "s")
         else:
             instants = [time.astimezone(datetime.UTC) for time in times] if getattr(first, "tzinfo", None) else times
             offsets = np.array([(time - instants[0]).total_seconds() for time in instants])
@@ -166,7 +170,8 @@ class Calendar:
         return offsets + self._after_origin(name, first)
 
     def _after_origin(self, name: str, date: Any) -> float:
-        origin, calendar = getattr(self.origin, "start_time", self.origin), getattr(date, "calendar", _USUAL)
+        origin = getattr(self.origin, "start_time", self.origin)
+        calendar = getattr(date, "calendar", _USUAL)
         try:
             ours = _parsed(origin, calendar)
         except (ValueError, TypeError):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-_MARKERS, _PACKING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
+_MARKERS = ("_FillValue", "missing_value")
+_PACKING = ("scale_factor", "add_offset")
 _KEYS = {*_MARKERS, *_PACKING, "valid_range", "valid_min", "valid_max", "_Unsigned"}
 # What NetCDF leaves in integers that were never written.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
@@ -25,8 +26,10 @@ def unpacked(values: np.ndarray, attributes: Mapping[str, Any], decoded: Mapping
         return values
     is_applied = any(key in (decoded or {}) for key in _PACKING)
     packing = decoded if decoded and is_applied else attributes
-    scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
-    is_packed, kind = any(key in packing for key in _PACKING), np.dtype((decoded or {}).get("dtype", values.dtype))
+    scale = packing.get("scale_factor", 1)
+    offset = packing.get("add_offset", 0)
+    is_packed = any(key in packing for key in _PACKING)
+    kind = np.dtype((decoded or {}).get("dtype", values.dtype))
 
     def as_stored(numbers: Any) -> np.ndarray:
         numbers = np.asarray(numbers)

@@ -81,7 +81,10 @@ def numba_kernel() -> Integrator:
         n = start.shape[1]
         end = np.empty_like(start)
         for member in numba.prange(len(start)):
-            u, first, second, total = np.zeros(n + 3), np.zeros(n + 3), np.zeros(n + 3), np.zeros(n)
+            u = np.zeros(n + 3)
+            first = np.zeros(n + 3)
+            second = np.zeros(n + 3)
+            total = np.zeros(n)
             u[2 : n + 2] = start[member]
             for _ in range(steps):
                 stage(u, u, total, first, 0.0, 1.0, DT / 2)

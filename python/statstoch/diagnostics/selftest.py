@@ -23,7 +23,8 @@ _TOLERANCES = {"float32": 2e-4, "float64": 1e-11}
 # Ragged sizes that reach each kernel: every way to hold a ring in registers, and one too long for shared memory.
 SHAPES = ((37, 40), (3, 4), (21, 13), (5, 23), (2, 3_100))
 _FULL_DEVICE = (20_003, 40)
-_DT, _STEPS = 0.01, 3
+_DT = 0.01
+_STEPS = 3
 
 
 class Check(NamedTuple):
@@ -44,9 +45,11 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     rng = np.random.default_rng(shape)
     rows, n = shape
     u0 = rng.normal(2, 3, shape).astype(dtype)
-    base, slope = rng.uniform(0.5, 1.5, (2, n)), rng.normal(size=n)
+    base = rng.uniform(0.5, 1.5, (2, n))
+    slope = rng.normal(size=n)
     forcing, damping = ((lambda t: 8 * base[0] + 20 * t * slope), base[1]) if varying else (8.0, 1.0)
-    system, start = Lorenz96(n, forcing, damping), arrays.convert("u0", u0, dtype)
+    system = Lorenz96(n, forcing, damping)
+    start = arrays.convert("u0", u0, dtype)
     expected = reference.integrate(u0.astype(float), forcing, damping, _DT, _STEPS)
     errors = {"RK4": _error(integrate(system, start, _DT, _STEPS), expected)}
 
@@ -128,8 +131,10 @@ def higher_moment_error(arrays: Arrays, dtype: str) -> float:
 
 def draw_error(arrays: Arrays, dtype: str) -> float:
     """Of a perturbed start, and by how much the mean and variance of its noise miss beyond five standard errors."""
-    u, mean = np.random.default_rng(0).normal(size=(400, 5)).astype("float32"), np.arange(5.0)
-    expected, own = 0.5 * mean + 2 * (u - mean), arrays.convert("u", u, "float32")
+    u = np.random.default_rng(0).normal(size=(400, 5)).astype("float32")
+    mean = np.arange(5.0)
+    expected = 0.5 * mean + 2 * (u - mean)
+    own = arrays.convert("u", u, "float32")
     noisy = perturbed(own, mean, 0.5, 4.0, dtype, noise=np.eye(5), rng=np.random.default_rng(1))
     noise = to_numpy(noisy) - expected
     beyond_chance = max(abs(noise.mean()), abs(noise.var() - 1) / 2**0.5) - 5 / noise.size**0.5
@@ -164,7 +169,8 @@ def fluctuation_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], c
 
 def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
     """Without noise the step is linear in z, so ⟨g, step(z)⟩ = ⟨adjoint(g), z⟩."""
-    drawn, rng = fluctuation_inputs(shape, False), np.random.default_rng(1)
+    drawn = fluctuation_inputs(shape, False)
+    rng = np.random.default_rng(1)
     drawn |= {"noise": 0 * drawn["noise"], "of_end": drawn["z"][:, ::-1]}
     if coupled:
         drawn["coupling"] = rng.normal(size=(shape[0], 2 * shape[2], 2 * shape[2]))
@@ -178,7 +184,8 @@ def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int,
 
 def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
     """The outputs are quadratic in each input alone, so central differences of any size are exact."""
-    inputs, rng = fluctuation_inputs(shape, coupled), np.random.default_rng(1)
+    inputs = fluctuation_inputs(shape, coupled)
+    rng = np.random.default_rng(1)
     weights = {"z": rng.normal(size=shape) + 1j * rng.normal(size=shape), "variance": rng.normal(size=shape[::2])}
 
     def objective(outputs: Any, factors: dict[str, Any]) -> Any:

@@ -33,7 +33,8 @@ def peak_memory(work: Work) -> int:
     """How far a call raises the resident memory, in bytes, as sampled every millisecond."""
     # glibc keeps freed memory, which would hide the next call's.
     getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
-    process, done = psutil.Process(), threading.Event()
+    process = psutil.Process()
+    done = threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch() -> None:

@@ -22,7 +22,9 @@ from .timing import Work, best_times, peak_memory
 
 Row = dict[str, Any]
 OURS = "statstoch"
-MEMBERS, SITES, STEPS = 4096, 40, 200
+MEMBERS = 4096
+SITES = 40
+STEPS = 200
 _OPERATIONS_PER_SITE = 18
 
 
@@ -47,7 +49,9 @@ def kernel_threads(count: int) -> Iterator[None]:
 
 class Bench:
     def __init__(self, libraries: list[Arrays], rounds: int, with_peers: bool) -> None:
-        self.arrays, self.rounds, self.with_peers = libraries[0], rounds, with_peers
+        self.arrays = libraries[0]
+        self.rounds = rounds
+        self.with_peers = with_peers
         # None where torch has no CUDA.
         self.tensors = next((kind for kind in libraries if isinstance(kind, TorchArrays)), None)
         self.on_cpu = self.arrays.device == "cpu"
@@ -108,7 +112,8 @@ class Bench:
         return [{**row, "peak_bytes": memory.get(row["contender"])} for row in rows]
 
     def share_of_peak(self) -> list[Row]:
-        rows, chosen = [], backend.cpu.instruction_set()
+        rows = []
+        chosen = backend.cpu.instruction_set()
         for name in backend.cpu.instruction_sets()[::-1][:2]:
             backend.use_instruction_set(name)
             for dtype in ("float32", "float64"):
@@ -123,7 +128,8 @@ class Bench:
         return rows
 
     def overheads(self) -> list[Row]:
-        rows, system = [], Lorenz96()
+        rows = []
+        system = Lorenz96()
         for dtype in ("float32", "float64"):
             u = self.arrays.convert("u", _states(MEMBERS, SITES), dtype)
             contenders: dict[str, Work] = {
@@ -153,7 +159,8 @@ class Bench:
         return self._ratios("one step of 40 members", dict(list(contenders.items())[:2]))
 
     def threads(self) -> list[Row]:
-        u, count = _states(MEMBERS, SITES), backend.cpu.thread_count()
+        u = _states(MEMBERS, SITES)
+        count = backend.cpu.thread_count()
 
         def with_threads(threads: int) -> None:
             with kernel_threads(threads):

@@ -30,7 +30,8 @@ def ring_outcomes(model: Surrogate, members: int, place: Workplace) -> Iterator[
     for index, (name, family) in enumerate(ring_families().items()):
         if id(family.base) not in found:
             found[id(family.base)] = place.equilibrium(family.base, 0, min(members, 16_384), 160)
-        steady, options = found[id(family.base)], {"sample_dt": model.settings.dt, "covariance": family.is_gaussian}
+        steady = found[id(family.base)]
+        options = {"sample_dt": model.settings.dt, "covariance": family.is_gaussian}
         truth, small = (
             place.sweep(steady, family.scenarios, size, family.duration, RING_SEED + 100 * index + stream, **options)
             for stream, size in enumerate((members, _SMALL_ENSEMBLE))

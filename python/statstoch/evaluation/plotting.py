@@ -55,7 +55,8 @@ def summaries(statistics: xr.Dataset, modes: Sequence[int], waves: Sequence[int]
 def compare(truth: xr.Dataset, forecasts: dict[str, xr.Dataset], titles: Sequence[str], title: str = "") -> Figure:
     """A column for each case: the truth, and each forecast over it."""
     first = next(iter(forecasts.values()))
-    modes, waves = first.wavenumber.values, [k for k in np.atleast_1d(first.attrs["mean_modes"]) if k]
+    modes = first.wavenumber.values
+    waves = [k for k in np.atleast_1d(first.attrs["mean_modes"]) if k]
     figure, axes = grid(3 if waves else 2, len(titles), title, sharex=True)
     colours = (FORECAST["color"], "#2e9e4f", "#b0339b", "#777777")
     styles = [TRUTH, *({**FORECAST, "color": colour} for colour in colours)]
@@ -85,7 +86,8 @@ def space_time(runs: dict[str, xr.Dataset], title: str = "") -> Figure:
         return panel.pcolormesh(field.time, field.site, field.transpose("site", "time"), shading="nearest", **style)
 
     for row, (name, parts), colours in zip(axes, fields.items(), ("viridis", "magma"), strict=True):
-        low, high = min(float(part.min()) for part in parts), max(float(part.max()) for part in parts)
+        low = min(float(part.min()) for part in parts)
+        high = max(float(part.max()) for part in parts)
         meshes = [draw(panel, part, vmin=low, vmax=high, cmap=colours) for panel, part in zip(row, parts, strict=False)]
         figure.colorbar(meshes[0], ax=row[: len(runs)], label="standard deviation" if name == "spread" else name)
         if len(runs) == 2:

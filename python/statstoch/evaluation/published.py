@@ -43,7 +43,8 @@ def read_published(path: PathLike, steady: Equilibrium) -> Published:
     forcing = time_first(container, given, clock, count, 0)
     if not mean.shape[1] == energy.shape[1] == forcing.shape[1]:
         raise container.error("MEAN, ENE and FF differ in their number of runs.")
-    forcing, times = forcing[np.minimum(np.arange(len(times)), count - 1)], times - times[0]
+    forcing = forcing[np.minimum(np.arange(len(times)), count - 1)]
+    times = times - times[0]
     scenarios = [
         Scenario(Lorenz96(40, TimeSeries(times, values) if np.ptp(values) else values[0]), start / steady.mean)
         for values, start in zip(forcing.T, mean[0], strict=True)
@@ -57,9 +58,11 @@ def compare_published(
 ) -> tuple[dict[str, float], Figure]:
     published = read_published(path, model.equilibrium)
     runs = place.sweep(model.equilibrium, published.scenarios, members, published.times[-1], 2001, dt=_DT)
-    mean, energy = runs.mean_field.mean("site").values, runs.energy.values
+    mean = runs.mean_field.mean("site").values
+    energy = runs.energy.values
     # The files hold no variances, so a model that needs a history gets it from the kernel's run.
-    steady, cases = model.equilibrium, published.scenarios
+    steady = model.equilibrium
+    cases = published.scenarios
     if model.settings.history_steps:
         run = hindcast(model, cases, runs)
     else:
@@ -76,7 +79,8 @@ def compare_published(
 
     figure, [[means], [energies]] = grid(2, 1, sharex=True, height=2.6)
     figure.set_figwidth(9)
-    shown, times = slice(None, None, max(1, len(mean) // 4)), published.times
+    shown = slice(None, None, max(1, len(mean) // 4))
+    times = published.times
     for panel, theirs, ours in ((means, published.mean, mean), (energies, published.energy, energy)):
         panel.plot(times, theirs[shown].T, label="published (Qi and Harlim)", **{**TRUTH, "linewidth": 3, "alpha": 0.5})
         panel.plot(times, ours[shown].T, label=f"kernel, {members:,} members", color="black", linewidth=0.8)

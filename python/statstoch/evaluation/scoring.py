@@ -37,7 +37,8 @@ def score_suite(
     model: Surrogate, name: str, truth: xr.Dataset, ensembles: Sequence[int], place: Workplace
 ) -> tuple[Scores, xr.Dataset]:
     """The table of errors, and the infinite-ensemble forecast."""
-    settings, steady = model.settings, model.equilibrium
+    settings = model.settings
+    steady = model.equilibrium
     start = settings.history_steps * settings.dt
     after = start or None
     limit = hindcast(model, SUITES[name].scenarios, truth)
@@ -59,8 +60,11 @@ def score_suite(
 
 def score_random(model: Surrogate, members: int, place: Workplace) -> tuple[Scores, xr.Dataset, xr.Dataset]:
     """New scenarios over the range that `learn` was given, or else its default. Also returns truth and forecast."""
-    steady, settings, recipe = model.equilibrium, model.settings, model.record.get("scenarios", {})
-    fields, duration = steady.system.fields([0.0])[0], recipe.get("duration", 300 * settings.dt)
+    steady = model.equilibrium
+    settings = model.settings
+    recipe = model.record.get("scenarios", {})
+    fields = steady.system.fields([0.0])[0]
+    duration = recipe.get("duration", 300 * settings.dt)
     forcing, damping = (
         Span.of(name, recipe.get(name, usual), own)
         for name, usual, own in zip(("forcing", "damping"), (0.2, 0.0), fields, strict=True)

@@ -28,7 +28,8 @@ def _waves(k: int) -> Lorenz96:
 
 
 def _suites() -> dict[str, Suite]:
-    uniform, waves = [Lorenz96(40, forcing) for forcing in (7.0, 8.0, 9.0)], [_waves(k) for k in (1, 2, 3)]
+    uniform = [Lorenz96(40, forcing) for forcing in (7.0, 8.0, 9.0)]
+    waves = [_waves(k) for k in (1, 2, 3)]
     unseen = [8.5 + 1.5 * wave(40, 1), 8 + sum(wave(40, k) + wave(40, k, np.pi / 2) for k in (1, 2, 3))]
     slow: list[float | Callable[[float], float]] = [17.0, 23.0, 18.5, 21.5]
     slow += [
@@ -60,11 +61,13 @@ class Family:
     is_gaussian: bool = False
 
 
-RING_SEED, TRIAL_SEED = 1005, 1007
+RING_SEED = 1005
+TRIAL_SEED = 1007
 
 
 def ring_families() -> dict[str, Family]:
-    usual, sites = Lorenz96(), np.arange(40)
+    usual = Lorenz96()
+    sites = np.arange(40)
 
     def bump(n: int) -> Lorenz96:
         return Lorenz96(n, 8 + 3 * np.exp(-((np.arange(n) - n / 2) ** 2) / 8))

@@ -47,7 +47,8 @@ class SystemSettings:
 
     def build(self, reading: Reading | None = None, usual: System | None = None) -> System:
         """`usual` stands in for Lorenz-96 where there is no source."""
-        reading, own_ring = reading or Reading(), self.source == "lorenz96" or not (self.source or usual)
+        reading = reading or Reading()
+        own_ring = self.source == "lorenz96" or not (self.source or usual)
         system = Lorenz96(self.n) if own_ring else load_system(self.source) if self.source else usual
         assert system is not None
 
@@ -191,7 +192,8 @@ def _checked_value(name: str, value: Any, default: Any, folder: Path) -> Any:
         return tuple(str(folder / path) for path in ([value] if isinstance(value, str) else value))
     expected: Any = {float: (int, float), tuple: (list, tuple)}.get(type(default), type(default))
     if name.endswith(("forcing", "damping", "_range")):
-        expected, default = (int, float, list), default or 1.0
+        expected = (int, float, list)
+        default = default or 1.0
     if not isinstance(value, expected) or isinstance(value, bool) != isinstance(default, bool):
         example = list(default) if isinstance(default, tuple) else default
         raise ValueError(f"{name} should be a value like {example!r}, not {value!r}.")

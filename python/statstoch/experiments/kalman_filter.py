@@ -5,7 +5,8 @@ import numpy as np
 from ..statistics.equilibrium import Equilibrium
 from ..systems.integration import integrate
 
-_CYCLES, _INFLATION = 24, 1.08
+_CYCLES = 24
+_INFLATION = 1.08
 
 
 def analysis_ensemble(
@@ -15,8 +16,10 @@ def analysis_ensemble(
 
     Every `spacing`-th site is observed, each `interval`, with errors of the deviation `noise`.
     """
-    n, rng = steady.system.n, np.random.default_rng(seed)
-    observed, distance = np.arange(0, n, spacing), (np.arange(n)[:, None] - np.arange(n) + n // 2) % n - n // 2
+    n = steady.system.n
+    rng = np.random.default_rng(seed)
+    observed = np.arange(0, n, spacing)
+    distance = (np.arange(n)[:, None] - np.arange(n) + n // 2) % n - n // 2
     taper = np.exp(-2 * distance**2 / members)
     # The first state is the hidden one.
     states = steady.sample(members + 1, seed=seed)

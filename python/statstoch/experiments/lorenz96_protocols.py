@@ -17,7 +17,8 @@ from .protocols import wave
 _FORCINGS = (4.3, 19.0)
 _COMMON_FORCINGS = (7.0, 9.5)
 # Near the onset of chaos, members take a hundred time units to gather in one wave. Any stage of that is a start.
-_WEAK_FORCINGS, _WEAK_SPIN_UPS = (4.4, 6.2), (24.0, 160.0)
+_WEAK_FORCINGS = (4.4, 6.2)
+_WEAK_SPIN_UPS = (24.0, 160.0)
 _SPIN_UP = 8.0
 _SCENARIOS_PER_BASE = 8
 _START_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
@@ -58,7 +59,8 @@ def ring_groups(
         uneven = rng.uniform(0, 0.3) * _shape(n, rng) if rng.random() < 0.1 else 0.0
         base = rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level, spin_up)
         size = min(_SCENARIOS_PER_BASE, count - first)
-        starts, told = [_start] * size, np.ones(size, bool)
+        starts = [_start] * size
+        told = np.ones(size, bool)
         if protocol == "ensemble-ring":
             starts = list(rng.choice(np.array(list(_ENSEMBLE_STARTS)), size, p=list(_ENSEMBLE_STARTS.values())))
             told = np.array([start is not _start or rng.random() > _WITHHELD_SHARE for start in starts])
@@ -105,7 +107,8 @@ def _system(n: int, level: float, times: np.ndarray, rng: np.random.Generator) -
 
 
 def _start(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
-    n, spread = base.system.n, np.sqrt(base.covariance[0, 0])
+    n = base.system.n
+    spread = np.sqrt(base.covariance[0, 0])
     kind = rng.choice(list(_START_SHARES), p=list(_START_SHARES.values()))
     scales = {"alpha": rng.uniform(0.2, 1.8), "beta": rng.uniform(0.4, 1.7)}
     if kind == "equilibrium":
@@ -142,8 +145,10 @@ def _attractor_gaussian(base: Equilibrium, rng: np.random.Generator) -> dict[str
 
 
 def _filter_gaussian(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
-    members, spacing = round(_log_uniform((10, 200), rng)), int(rng.choice([1, 2, 3, 4]))
-    noise, interval = np.sqrt(base.covariance[0, 0]) * _log_uniform((0.15, 1), rng), _log_uniform((0.05, 0.5), rng)
+    members = round(_log_uniform((10, 200), rng))
+    spacing = int(rng.choice([1, 2, 3, 4]))
+    noise = np.sqrt(base.covariance[0, 0]) * _log_uniform((0.15, 1), rng)
+    interval = _log_uniform((0.05, 0.5), rng)
     return gaussian_like(analysis_ensemble(base, members, spacing, noise, interval, int(rng.integers(2**62))))
 
 

@@ -40,7 +40,8 @@ def training_runs(
         return as_cases("the training files", runs)
 
     def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
-        rng, spacing = np.random.default_rng([data.seed, validation]), config.model.dt
+        rng = np.random.default_rng([data.seed, validation])
+        spacing = config.model.dt
         if data.protocol in RING_PROTOCOLS:
             times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
             groups = []
@@ -79,7 +80,8 @@ def with_shifts(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.D
     if not copies:
         return runs
     forced, damped = (np.ptp(runs[name].values, axis=-1).any(-1) for name in ("forcing", "damping"))
-    count, n = runs.sizes["case"], runs.sizes["site"]
+    count = runs.sizes["case"]
+    n = runs.sizes["site"]
     copied = np.tile(np.flatnonzero(forced & ~damped), copies)
     shifts = np.concatenate([np.zeros(count, int), rng.integers(n, size=len(copied))])
     sites = (np.arange(n) + shifts[:, None]) % n

@@ -17,7 +17,9 @@ def wave(n: int, k: int, phase: float = 0.0) -> np.ndarray:
 
 
 def paper_systems(reference: System, inhomogeneous: bool) -> list[System]:
-    f, d, n = reference.forcing, reference.damping, reference.sites
+    f = reference.forcing
+    d = reference.damping
+    n = reference.sites
     if not inhomogeneous:
         return [reference.replace(forcing=f + change) for change in (-1, -0.5, 0, 0.5, 1)]
     pairs = product(range(4), repeat=2)

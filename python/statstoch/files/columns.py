@@ -16,7 +16,8 @@ class _Cells:
     """Converts columns on demand, and sees that those which are used agree on the decimal mark."""
 
     def __init__(self, table: Table) -> None:
-        self.path, self.table = table.path, table
+        self.path = table.path
+        self.table = table
         self.marks: dict[str, str] = {}
 
     def texts(self, column: int) -> np.ndarray:
@@ -86,7 +87,8 @@ class _Cells:
 
 def read_columns(path: Path) -> Container:
     table = read_table(path)
-    cells, rows = _Cells(table), len(table.lines)
+    cells = _Cells(table)
+    rows = len(table.lines)
     container = Container(path, "a text table", [], table.lines)
     kinds = [cells.kind(column) for column in table.frame]
     if not table.names:

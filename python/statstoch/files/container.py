@@ -14,7 +14,8 @@ from ..decoding.axes import declares_time, plain_name, role_of
 
 UNNAMED = "values"
 # The axes of a text table.
-ROWS, COLUMNS = "row", "column"
+ROWS = "row"
+COLUMNS = "column"
 # Numbers that by custom stand for a missing value, and lie far from any other.
 _USUAL_MARKERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 999.0, 9999.0, 1e20, -1e20)
 
@@ -121,7 +122,8 @@ class Container:
 
     def values(self, variable: Variable) -> np.ndarray:
         """A finite array in native byte order; float32 stays so and all else becomes float64."""
-        array, name = self.raw(variable), variable.name
+        array = self.raw(variable)
+        name = variable.name
         if array.dtype.kind not in "fiu":
             held = array.dtype if variable.kind == "numbers" else variable.kind
             raise self.error(f"{name} holds {held}, not real numbers.")

@@ -10,11 +10,9 @@ from ..decoding.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in,
 from .container import Container, Variable
 
 # The columns that a date may be spread over, by their usual names.
-YEAR, _MONTH, _DAY = (
-    ("year", "years", "yr", "yyyy"),
-    ("month", "months", "mon", "mo", "mm"),
-    ("day", "days", "dy", "dd"),
-)
+YEAR = ("year", "years", "yr", "yyyy")
+_MONTH = ("month", "months", "mon", "mo", "mm")
+_DAY = ("day", "days", "dy", "dd")
 _SECONDS_OF = {
     ("hour", "hours", "hr", "hh"): 3600,
     ("minute", "minutes", "min", "mn"): 60,
@@ -55,8 +53,10 @@ def read_dates(container: Container, clock: Variable, name: str, has_unit: bool)
         return dates + (1e6 * time_of_day()).astype("m8[us]") if is_daily else dates
     if clock.kind != "numbers" or is_dated(clock.units):
         return None
-    values, key = container.vector(clock).astype(float), plain_name(clock.leaf)
-    digits, says_date = len(f"{values.max():.0f}") - 4, key in YEAR or "date" in key
+    values = container.vector(clock).astype(float)
+    key = plain_name(clock.leaf)
+    digits = len(f"{values.max():.0f}") - 4
+    says_date = key in YEAR or "date" in key
     if digits in ((2, 3, 4, 6, 8, 10) if says_date else (4, 6, 8, 10)) and 1 <= values.min() / 10 ** (digits + 3) < 3:
         try:
             dates = unpacked_dates(name, values, digits)
@@ -70,7 +70,9 @@ def read_dates(container: Container, clock: Variable, name: str, has_unit: bool)
             warn(f"{name} is taken for model time, though it looks like dates. For those: {STATE_THE_UNIT}")
     if key not in YEAR:
         return None
-    month, day, of_year = part(_MONTH), part(_DAY), part(_DAY_OF_YEAR)
+    month = part(_MONTH)
+    day = part(_DAY)
+    of_year = part(_DAY_OF_YEAR)
     if month is not None:
         return dates_of(name, [np.floor(values), month, *([] if day is None else [day])], time_of_day())
     if (day := of_year if day is None else day) is not None:

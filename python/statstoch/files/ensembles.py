@@ -73,7 +73,8 @@ def _whole_table(
 
 
 def _read(container: Container, data: Variable, n: int, row_role: str | None, site_axis: int | None) -> np.ndarray:
-    values, roles = in_site_order(container, data), [container.role(axis) for axis in data.axes]
+    values = in_site_order(container, data)
+    roles = [container.role(axis) for axis in data.axes]
     if data.axes[:1] == (ROWS,):
         roles[0] = row_role
         site_axis = 1 if site_axis is None and data.axes[1:] == (COLUMNS,) else site_axis
@@ -82,7 +83,8 @@ def _read(container: Container, data: Variable, n: int, row_role: str | None, si
     elif container.lines and len(values) >= _LEAST_COUNTED_ROWS and counts_rows(values[:, 0]):
         values = values[:, 1:]
     if values.ndim < 2:
-        values, roles = values.reshape(1, -1), [None, *roles]
+        values = values.reshape(1, -1)
+        roles = [None, *roles]
     return _members_first(container, data.name, values, roles, n, site_axis)
 
 
@@ -123,7 +125,8 @@ def _last_time(
         if values.ndim > 2 and (roles[position] == "time" or (length == 1 and roles[position] != "member")):
             if length > 1 and data.axes[position] != "state_time":
                 warn(f"{container.path}: {data.name} has {length} times, of which the last is read.")
-            values, roles = values.take(-1, position), roles[:position] + roles[position + 1 :]
+            values = values.take(-1, position)
+            roles = roles[:position] + roles[position + 1 :]
     return values, roles
 
 

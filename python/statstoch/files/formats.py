@@ -29,7 +29,8 @@ _PACKED |= {b"\x0e\x03\x13\x01": "HDF4", b"\xd0\xcf\x11\xe0": "Excel", b"# Creat
 def open_container(path: PathLike) -> Container:
     """The first bytes tell the format. Where they do not, the ending does, and any other ending means text."""
     with reading(path, "a file") as path, path.open("rb") as stream:
-        start, ending = stream.read(32), path.suffix.lower()
+        start = stream.read(32)
+        ending = path.suffix.lower()
     foreign = next((name for mark, name in _PACKED.items() if start.startswith(mark)), None)
     if foreign or ending in (".xlsx", ".ods"):
         raise FileFormatError(
@@ -38,11 +39,14 @@ def open_container(path: PathLike) -> Container:
         )
     reader: Callable[[Path], list[Variable]]
     if start.startswith(b"MATLAB") or ending == ".mat":
-        kind, reader = "a MATLAB file", _matlab
+        kind = "a MATLAB file"
+        reader = _matlab
     elif start.startswith(b"PK\x03\x04") or (ending == ".npz" and not start.startswith(b"\x93NUMPY")):
-        kind, reader = "a NumPy archive", _npz
+        kind = "a NumPy archive"
+        reader = _npz
     elif ending in (".npy", ".npz") or (start.startswith(b"\x93NUMPY") and ending not in (".csv", ".txt")):
-        kind, reader = "a NumPy array", _npy
+        kind = "a NumPy array"
+        reader = _npy
     else:
         with reading(path, "NetCDF" if is_netcdf(path) else "a text table"):
             return netcdf_container(path) if is_netcdf(path) else read_columns(path)
@@ -136,7 +140,8 @@ def _matlab_hdf5(path: Path) -> list[Variable]:
     def entries(group: Any, prefix: str) -> Iterator[Variable]:
         for key, entry in group.items():
             # Text, objects and the size of an empty array are all stored as integers.
-            name, kind = prefix + key, np.bytes_(entry.attrs.get("MATLAB_class", "double")).decode()
+            name = prefix + key
+            kind = np.bytes_(entry.attrs.get("MATLAB_class", "double")).decode()
             if key.startswith("#"):
                 continue
             if isinstance(entry, h5py.Group):

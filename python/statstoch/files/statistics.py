@@ -34,7 +34,8 @@ def assemble(
     def series(variable: Variable) -> np.ndarray:
         return time_first(container, variable, clock, len(times), options.axis)
 
-    mean, variance = series(of_mean), series(of_variance)
+    mean = series(of_mean)
+    variance = series(of_variance)
     if n is None and mean.shape[1] == 1:
         raise container.error("it has one mean for all sites, so the number of sites must be given as n.")
     n = n or mean.shape[1]

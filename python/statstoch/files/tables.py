@@ -115,18 +115,22 @@ def read_table(path: Path) -> Table:
     kept, first = _layout(rows)
     if first is None:
         raise FileFormatError(f"{path}: no rows of numbers were found.")
-    start, width = content[first][0], max(len(cells) for cells in rows[first : first + 20])
+    start = content[first][0]
+    width = max(len(cells) for cells in rows[first : first + 20])
     above = [line for index, line in head if index < start]
     # Empty columns at the end may have names too.
     header = _header(
         above, separator, range(width, max(width, len(_cells(content[first][1], separator))) + 1), rows[first:]
     )
-    width, body, remarks = max(width, len(header)), text.split("\n", start - 1)[-1], []
+    width = max(width, len(header))
+    body = text.split("\n", start - 1)[-1]
+    remarks = []
     # One character is found many times faster than two.
     if any(mark[0] in body and mark in body for mark in ("#", "%", "!", "//")):
         remarks = [match[0] for match in _COMMENT.finditer(body)]
         body = _COMMENT.sub("", body)
-    frame, lines = _parsed(body, separator, width), cache(lambda: body.split("\n"))
+    frame = _parsed(body, separator, width)
+    lines = cache(lambda: body.split("\n"))
 
     def cells(line: int) -> list[str]:
         return _split(lines()[line - start], separator)
@@ -218,7 +222,8 @@ def _declared_markers(remarks: list[str]) -> set[float]:
         if not _SPEAKS_OF_MISSING.search(remark):
             continue
         for match in re.finditer(r"(?<![\w.])[-−+]?\d+([.,]\d+)?([ed][+-]?\d+)?", remark):
-            value, before = number(match[0]) or 0.0, remark[: match.start()]
+            value = number(match[0]) or 0.0
+            before = remark[: match.start()]
             assigned = re.search(rf"({_SPEAKS_OF_MISSING.pattern})\w*[ _]?(value|flag|code|data|marker)?\W*$", before)
             defined = re.match(r"\s*(=|means|marks|denotes|indicates|stands|is\b)", remark[match.end() :])
             introduced = re.search(r"\b(as|by|to|with|is|are)\W*$", before)

@@ -13,7 +13,8 @@ from .dates import LATER_PARTS, YEAR, read_dates
 
 NAME_THE_TIMES = "If the file has times, name them with --time-column (time_column=)."
 # A spacing counts as a gap at about twice the usual one, if three quarters of all are even.
-_GAP, _EVEN_SHARE = 1.9, 0.75
+_GAP = 1.9
+_EVEN_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ def _one_clock(container: Container, marked: list[Variable], beside: list[Variab
 
 
 def read_times(container: Container, clock: Variable, options: TimeOptions) -> np.ndarray:
-    name, calendar = f"{container.path}: {clock.name or 'the first column'}", options.calendar
+    name = f"{container.path}: {clock.name or 'the first column'}"
+    calendar = options.calendar
     if "MATLAB" in clock.kind:
         raise container.error(
             f"{clock.name} holds {clock.kind}. Save calendar times as numbers, such as days(t - t(1))."

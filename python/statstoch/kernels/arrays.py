@@ -196,7 +196,8 @@ class TorchArrays(Arrays):
         return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.place)
 
     def _convert(self, value: Any, dtype: str) -> Array:
-        torch, kind = self.library, getattr(self.library, dtype)
+        torch = self.library
+        kind = getattr(self.library, dtype)
         if isinstance(value, (int, float, complex)):
             return torch.full((), value, dtype=kind, device=self.place)
         if is_cupy(value):

@@ -49,12 +49,14 @@ def _cuda_module() -> Any:
 
 def _lack_of_code(module: Any, index: int) -> str | None:
     """Machine code runs on later chips of its own generation. PTX runs on any later chip, given a new driver."""
-    chip, only_ptx = module.capability(index), False
+    chip = module.capability(index)
+    only_ptx = False
     for entry in module.architectures.split():
         match = re.fullmatch(r"(\d+)([af]?)(-real|-virtual)?", entry)
         if match is None:
             return None
-        built, fits = int(match[1]), chip == int(match[1]) if match[2] == "a" else chip >= int(match[1])
+        built = int(match[1])
+        fits = chip == int(match[1]) if match[2] == "a" else chip >= int(match[1])
         if fits and match[3] != "-virtual" and built // 10 == chip // 10:
             return None
         only_ptx |= fits and match[3] != "-real"

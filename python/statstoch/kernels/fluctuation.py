@@ -49,14 +49,16 @@ def fluctuation_step(
         (7,)
     """
     z = _as_array("z", z)
-    kind, shape = dtype_name(z), z.shape
+    kind = dtype_name(z)
+    shape = z.shape
     if kind not in _REAL_OF:
         raise TypeError(f"z must be complex64 or complex128, not {kind}.")
     if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
         raise ValueError(f"z must have shape (..., members, modes) with at least 2 members, not {tuple(shape)}.")
     dt = positive_number("dt", dt)
     unnumbered = step is None and increments is None
-    seed, step = whole_number("seed", seed), whole_number("step", 0 if step is None else step, below=2**32)
+    seed = whole_number("seed", seed)
+    step = whole_number("step", 0 if step is None else step, below=2**32)
     given = z
     inputs: tuple[Array, ...] = (z, rate, damping, noise, None, None, None)
     plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
@@ -69,7 +71,8 @@ def fluctuation_step(
     else:
         end, variance = step_forward(arrays_like(z), inputs, dt, seed, step)
     if len(shape) != 3:
-        end, variance = end.reshape(shape), variance.reshape(*shape[:-2], shape[-1])
+        end = end.reshape(shape)
+        variance = variance.reshape(*shape[:-2], shape[-1])
     if unnumbered and not (is_tensor(z) and sys.modules["torch"].compiler.is_compiling()):
         _watch_for_a_loop(given, end, seed)
     return end, variance
@@ -116,8 +119,11 @@ def _fitted(
     real_modes: Sequence[int],
 ) -> tuple[Array, ...]:
     """The inputs of `step_forward`."""
-    arrays, kind = arrays_like(z), dtype_name(z)
-    batch, modes, real = tuple(z.shape[:-2]), z.shape[-1], _REAL_OF[kind]
+    arrays = arrays_like(z)
+    kind = dtype_name(z)
+    batch = tuple(z.shape[:-2])
+    modes = z.shape[-1]
+    real = _REAL_OF[kind]
 
     def fitted(name: str, value: Any, *tail: int) -> Array:
         return None if value is None else _fit(arrays, name, value, kind, batch, tail)
@@ -156,7 +162,8 @@ def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ..
         kind = dtype_name(value)
         if not kind.startswith(("float", "int", "uint", dtype)) and not (kind in _REAL_OF and dtype in _REAL_OF):
             raise TypeError(f"{name} must hold {'' if dtype in _REAL_OF else 'real '}numbers, not {kind}.")
-    array, shape = arrays.convert(name, value, dtype), batch + tail
+    array = arrays.convert(name, value, dtype)
+    shape = batch + tail
     if array.shape != shape:
         if array.ndim > len(shape) or any(
             a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)
@@ -171,6 +178,8 @@ def _real_matrix(arrays: Arrays, direct: Array, conjugate: Array) -> Array:
     if direct is None and conjugate is None:
         return None
     direct, conjugate = (0 if part is None else part for part in (direct, conjugate))
-    total, gap, stack = direct + conjugate, direct - conjugate, arrays.library.stack
+    total = direct + conjugate
+    gap = direct - conjugate
+    stack = arrays.library.stack
     blocks = stack([stack([total.real, -gap.imag], -1), stack([total.imag, gap.real], -1)], -3)
     return blocks.reshape(len(total), 2 * total.shape[1], -1)

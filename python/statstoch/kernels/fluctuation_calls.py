@@ -20,7 +20,8 @@ def _fields(inputs: Sequence[Array], end: Array, dt: float, seed: int, step: int
 def step_forward(arrays: Arrays, inputs: Sequence[Array], dt: float, seed: int, step: int) -> tuple[Array, Array]:
     """The kernel on contiguous inputs with one batch axis, in the order of `_INPUT_NAMES`."""
     z = inputs[0]
-    end, variance = arrays.empty_like(z), arrays.empty_like(inputs[2])
+    end = arrays.empty_like(z)
+    variance = arrays.empty_like(inputs[2])
     fields = _fields(inputs, end, dt, seed, step) | {"variance": variance}
     if not arrays.launch("fluctuate", precision_of(variance), fields):
         for name, value in zip(_INPUT_NAMES, inputs, strict=True):

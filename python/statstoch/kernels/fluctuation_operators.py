@@ -43,7 +43,8 @@ def _save_fluctuation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, T
 
 def _fluctuation_gradients(ctx: Any, of_end: Tensor | None, of_variance: Tensor | None) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
-    noise, end = saved[3], saved[7]
+    noise = saved[3]
+    end = saved[7]
     with_coupling, with_increments = ctx.needs_input_grad[4:6]
     if of_variance is None:
         of_variance = torch.zeros_like(noise)

@@ -46,13 +46,18 @@ def integrate(
 
 def philox(counter: Sequence[Any], seed: int) -> list[np.ndarray]:
     """Philox4x32-10 on four arrays of 32-bit words."""
-    low, shift = np.uint64(0xFFFFFFFF), np.uint64(32)
+    low = np.uint64(0xFFFFFFFF)
+    shift = np.uint64(32)
     a, b, c, d = np.broadcast_arrays(*(np.asarray(word, np.uint64) for word in counter))
     for index in range(10):
         key0 = np.uint64((seed + index * 0x9E3779B9) % 2**32)
         key1 = np.uint64(((seed >> 32) + index * 0xBB67AE85) % 2**32)
-        first, second = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
-        a, b, c, d = (second >> shift) ^ b ^ key0, second & low, (first >> shift) ^ d ^ key1, first & low
+        first = a * np.uint64(0xD2511F53)
+        second = c * np.uint64(0xCD9E8D57)
+        a = (second >> shift) ^ b ^ key0
+        b = second & low
+        c = (first >> shift) ^ d ^ key1
+        d = first & low
     return [a, b, c, d]
 
 

@@ -50,7 +50,9 @@ class Operator:
     """
 
     def __init__(self, name: str, schema: str, kernel: Rule, fake: Rule, fold: Rule = lambda *arguments: None) -> None:
-        self.name, self.kernel, self.fold = name, kernel, fold
+        self.name = name
+        self.kernel = kernel
+        self.fold = fold
         _library.define(name + schema)
         for key in ("CPU", "CUDA"):
             _library.impl(name, self._run, key)
@@ -79,7 +81,9 @@ class Operator:
         torch.func and forward mode see no registered rule: the first fails, and the second drops the tangent
         silently. Ordinary calls bypass the dispatcher, whose Python autograd costs as much as a Z step.
         """
-        operator, run, name = self.operator, self._run, f"statstoch::{self.name}"
+        operator = self.operator
+        run = self._run
+        name = f"statstoch::{self.name}"
         torch.library.register_autograd(operator, backward, setup_context=save, lib=_library)
 
         def run_and_save(ctx: Any, *arguments: Any) -> Any:

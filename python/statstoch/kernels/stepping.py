@@ -46,7 +46,8 @@ def precision_of(array: Array) -> str:
 
 
 def _fields(start: Array, run: Run) -> dict[str, Any]:
-    (rows, n), (times, groups, _, sites) = start.shape, run.table.shape
+    rows, n = start.shape
+    times, groups, _, sites = run.table.shape
     if times not in (1, 3 * run.steps) or rows % groups or sites not in (1, run.forced):
         raise ValueError(f"A table of shape {tuple(run.table.shape)} does not fit {run.steps} steps of {rows} rows.")
     fields = {"start": start, "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
@@ -100,7 +101,8 @@ def advance_back(
 def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: Array, run: Run) -> tuple[Array, Array]:
     """The last state, and how `result_of` changes along each of (rows, directions, n) changes of the start."""
     precision = precision_of(start)
-    end, result_change = arrays.empty_like(start), arrays.empty(run.result_shape(change.shape), precision)
+    end = arrays.empty_like(start)
+    result_change = arrays.empty(run.result_shape(change.shape), precision)
     fields = _fields(start, run) | {"end": end, "directions": change.shape[1]}
     fields |= {"start_change": change, "result_change": result_change}
     if not arrays.launch("integrate_tangent", precision, fields | {"coefficients_change": table_change}):
@@ -110,7 +112,8 @@ def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: A
 
 def explain_failure(start: Array, end: Array, run: Run) -> Exception:
     """Find the member and the time at which a call became non-finite."""
-    start, end = to_numpy(start), to_numpy(end)
+    start = to_numpy(start)
+    end = to_numpy(end)
     row = int(np.argmin(np.isfinite(end).all(axis=1)))
     member = run.first_row + row
     if not np.isfinite(start[row]).all():
@@ -124,7 +127,8 @@ def explain_failure(start: Array, end: Array, run: Run) -> Exception:
     alone = Run(table, *others, *run[4:])._replace(every=0, first_row=member)  # type: ignore[call-arg, arg-type]
     if alone.parameters is not None:
         require_finite("A coefficient of the system", alone.parameters)
-    good, bad = 0, run.steps
+    good = 0
+    bad = run.steps
     while bad - good > 1:
         middle = (good + bad) // 2
         _, finite = advance(NUMPY, start[row : row + 1].copy(), alone._replace(table=table[: 3 * middle], steps=middle))

@@ -81,7 +81,8 @@ def _fold_tangent(size: int, axes: Axes, start: Tensor, change: Tensor, table_ch
     run = _folded_run(size, axes[3:], fields, table_change is not None)
     if run is None:
         return None
-    start, change = _joined(start, axes[0], size, -2), _joined(change, axes[1], size, -3)
+    start = _joined(start, axes[0], size, -2)
+    change = _joined(change, axes[1], size, -3)
     table_change = None if table_change is None else _joined(table_change, axes[2], size, -3)
     end, result = _integrate_tangent.operator(start, change, table_change, *run)
     return tuple(zip(_parted(end, size, -2), _parted(result, size, -3), strict=True))
@@ -111,14 +112,16 @@ _integrate_tangent = Operator(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    tensors, ctx.settings = inputs[: 1 + _TENSORS_OF_A_RUN], inputs[1 + _TENSORS_OF_A_RUN :]
+    tensors = inputs[: 1 + _TENSORS_OF_A_RUN]
+    ctx.settings = inputs[1 + _TENSORS_OF_A_RUN :]
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
     ctx.set_materialize_grads(False)
 
 
 def _gradients(ctx: Any, of_result: Tensor | None) -> tuple[Tensor | None, ...]:
-    (start, *tensors), wanted = ctx.saved_tensors, ctx.needs_input_grad
+    start, *tensors = ctx.saved_tensors
+    wanted = ctx.needs_input_grad
     if of_result is None:
         return (None,) * len(wanted)
     gradients = _back(start, of_result, wanted[1], wanted[2], *tensors, *ctx.settings)

@@ -25,7 +25,8 @@ def _key_bits(*names: str) -> int:
 try:
     _ORDINARY_TENSOR = _key_bits("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
     _ORDINARY_MODE = _key_bits("BackendSelect", "ADInplaceOrView")
-    _keys_of, _mode_keys = torch._C._dispatch_keys, torch._C._dispatch_tls_local_include_set
+    _keys_of = torch._C._dispatch_keys
+    _mode_keys = torch._C._dispatch_tls_local_include_set
 except AttributeError:
     _ORDINARY_MODE = 0
 

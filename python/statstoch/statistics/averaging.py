@@ -15,7 +15,9 @@ from .tasks import run_tasks
 _GROUPS = 16
 _SNAPSHOTS_PER_SPIN_UP = 32
 # A drift counts if chance would give it this seldom, and if it is this share of a deviation or of a variance.
-_CHANCE, _MEAN_DRIFT, _VARIANCE_DRIFT = 1e-4, 0.03, 0.02
+_CHANCE = 1e-4
+_MEAN_DRIFT = 0.03
+_VARIANCE_DRIFT = 0.02
 
 
 class Average(NamedTuple):
@@ -37,7 +39,8 @@ class _Group:
 
     def run(self) -> dict[str, np.ndarray]:
         """Averages over three spells: where `sample` would end, the second spin-up, and all that follows it."""
-        ensemble, waiting = self.ensemble, _SNAPSHOTS_PER_SPIN_UP
+        ensemble = self.ensemble
+        waiting = _SNAPSHOTS_PER_SPIN_UP
         spacing = ensemble.dt * max(1, round(ensemble.spin_up / waiting / ensemble.dt))
         seed = int(np.random.default_rng([ensemble.seed, ensemble.stream]).integers(2**62))
         duration = spacing * (waiting + self.snapshots - 1)
@@ -59,7 +62,8 @@ class _Group:
 def time_average(
     recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: str | None, executor: Any
 ) -> Average:
-    basis, count = recipe.system.basis, min(_GROUPS, recipe.members // 2)
+    basis = recipe.system.basis
+    count = min(_GROUPS, recipe.members // 2)
     sizes = [len(range(index, recipe.members, count)) for index in range(count)]
     # The streams start past those of `sweep`, so that no sample repeats these members.
     ensembles = [replace(recipe, members=size, stream=2**32 + index) for index, size in enumerate(sizes)]
@@ -84,11 +88,13 @@ def _drift(groups: dict[str, np.ndarray], spread: np.ndarray, floor: float) -> s
         count, _, size = values.shape
         scale = np.maximum(spread[:size], floor) if name == "mean" else np.maximum(values[:, -1].mean(0), floor**2)
         changes = (values[:, -1:] - values[:, :-1]) / scale
-        change, error = np.abs(changes.mean(0)), changes.std(0, ddof=1) / np.sqrt(count)
+        change = np.abs(changes.mean(0))
+        error = changes.std(0, ddof=1) / np.sqrt(count)
         beyond_chance = change > -scipy.special.stdtrit(count - 1, _CHANCE / size) * error
         counted = np.where(beyond_chance & (change > (_MEAN_DRIFT if name == "mean" else _VARIANCE_DRIFT)), change, 0)
         if counted.any():
-            index, share = int(counted.max(0).argmax()), float(counted.max())
+            index = int(counted.max(0).argmax())
+            share = float(counted.max())
             text = f"the variance of {name[:-1]} {index} still moves by {share:.0%}"
             if name == "mean":
                 text = f"the mean at site {index} still moves by {share:.2g} standard deviations"

@@ -28,7 +28,8 @@ def _padded(values: np.ndarray, n: int, rest: float = 0.0) -> np.ndarray:
 
 def _draw_on_gpu(arrays: Arrays, shape: tuple[int, int], dtype: str, source: Array, seed: int, **parts: Any) -> Array:
     """scale × source + shift + spread × ξ + noise ξ; see `Draw` in cpp/problems.hpp."""
-    states, kept = arrays.empty(shape, dtype), {k: arrays.convert(k, v, "float64") for k, v in parts.items()}
+    states = arrays.empty(shape, dtype)
+    kept = {k: arrays.convert(k, v, "float64") for k, v in parts.items()}
     fields = {**kept, "states": states, "source": source}
     sources = parts["noise"].shape[1] if "noise" in parts else 0
     arrays.launch("draw", dtype, fields | {"rows": shape[0], "n": shape[1], "sources": sources, "seed": seed})
@@ -47,7 +48,9 @@ def perturbed(
     rng: np.random.Generator | None = None,
 ) -> Array:
     """α ū + √β (u − ū) + kick + noise ξ at the sites, where `u` is. On a GPU, `u` must be in float32."""
-    arrays, dtype, n = arrays_like(u), dtype or dtype_name(u), u.shape[1]
+    arrays = arrays_like(u)
+    dtype = dtype or dtype_name(u)
+    n = u.shape[1]
     scale = _padded(np.full(len(mean), beta**0.5), n, 1.0)
     shift = _padded((alpha - beta**0.5) * mean + (0 if kick is None else kick), n)
     if arrays is not NUMPY:
@@ -84,7 +87,8 @@ class Ensemble:
 
     def settled(self, first: int, device: str | None = None) -> Array:
         """A shard's members on `device`, unperturbed. Chaos forgets their rounding too, so they are in float32."""
-        rng, arrays = np.random.default_rng([self.seed, self.stream, first]), arrays_on(device)
+        rng = np.random.default_rng([self.seed, self.stream, first])
+        arrays = arrays_on(device)
         shape = (min(SHARD_MEMBERS, self.members - first), self.system.n)
         mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
         if arrays is NUMPY:
@@ -119,8 +123,10 @@ class Ensemble:
 @on_device_of(1)
 def _is_finite_on_gpu(system: System, u: Array) -> bool:
     """By the ensemble's sums, so that its members need not be downloaded."""
-    arrays, sites = arrays_like(u), system.sites
-    sums, table = arrays.empty((1, 3 * sites), "float64"), system.table(0.0, 1.0, 0, (len(u),), arrays, "float32")
+    arrays = arrays_like(u)
+    sites = system.sites
+    sums = arrays.empty((1, 3 * sites), "float64")
+    table = system.table(0.0, 1.0, 0, (len(u),), arrays, "float32")
     run = system.run(arrays, "float32", 1.0, 0, 0.0, 1)._replace(table=table)
     stepping.advance(arrays, u, run, sums=sums, pivot=u[:1], width=3 * sites)
     return bool(np.isfinite(to_numpy(sums)).all())

@@ -24,7 +24,8 @@ from .spin_up import FIRST_STEPS, run_pilot
 FORMAT_VERSION = 2
 _OPTIONAL = ("site_covariance", "mean_error", "variance_error")
 # The default budget, in operations for one member's spin-up.
-_SPIN_UP_OPERATIONS, _SPIN_UP_STEPS = 2e8, (4 * FIRST_STEPS, 512 * FIRST_STEPS)
+_SPIN_UP_OPERATIONS = 2e8
+_SPIN_UP_STEPS = (4 * FIRST_STEPS, 512 * FIRST_STEPS)
 
 
 class UnsettledWarning(UserWarning):
@@ -61,7 +62,8 @@ class Equilibrium:
 
     def __post_init__(self) -> None:
         _require_steady(self.system)
-        n, modes = self.system.basis.n, self.system.basis.size
+        n = self.system.basis.n
+        modes = self.system.basis.size
         shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n)}
         for name, shape in (shapes | {"mean_error": (n,), "variance_error": (modes,)}).items():
             given = getattr(self, name)
@@ -117,7 +119,8 @@ class Equilibrium:
             flux = beta**1.5 * steady_flux(self.system, self.mean_field, self.covariance)
             variables |= {"covariance": beta * self.covariance[None], "flux": np.stack([flux, flux])}
             variables["flux_variance"] = variables["site_variance"][[0, 0]]
-        basis, times = self.system.basis, np.array([time_value("time", time)])
+        basis = self.system.basis
+        times = np.array([time_value("time", time)])
         return statistics_dataset(times, np.arange(basis.size), variables, {"basis": basis.label})
 
     def eofs(self) -> np.ndarray:
@@ -129,7 +132,8 @@ class Equilibrium:
         """The same equilibrium of a `QuadraticSystem`, with `system` and the variances in another basis."""
         if not isinstance(self.system, QuadraticSystem):
             raise TypeError("Only a QuadraticSystem can change its basis; see Lorenz96.as_quadratic().")
-        system, covariance = self.system.in_basis(vectors), self.covariance
+        system = self.system.in_basis(vectors)
+        covariance = self.covariance
         variance = system.basis.variances(covariance)
         error = self.variance_error
         if error is not None:
@@ -212,8 +216,10 @@ def equilibrium(
         (2.3, 8.0)
     """
     _require_steady(system)
-    system, seed = system.on_host(), whole_number("seed", seed)
-    members, snapshots = whole_number("members", members, least=2), whole_number("snapshots", snapshots, least=1)
+    system = system.on_host()
+    seed = whole_number("seed", seed)
+    members = whole_number("members", members, least=2)
+    snapshots = whole_number("snapshots", snapshots, least=1)
     times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}
     dt, spin_up, max_spin_up = (None if t is None else positive_number(name, t) for name, t in times.items())
     most_steps = int(np.clip(_SPIN_UP_OPERATIONS / system.operations, *_SPIN_UP_STEPS))

@@ -10,7 +10,8 @@ _CHUNK_ENTRIES = 1 << 15
 
 def flux_sum(system: System, states: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Σ B(z, z) zᵀ over members. Where there are unresolved variables, it is that of the sites' own terms."""
-    total, rows = np.zeros((system.n, system.n)), max(256, _CHUNK_ENTRIES // system.n)
+    total = np.zeros((system.n, system.n))
+    rows = max(256, _CHUNK_ENTRIES // system.n)
     for first in range(0, len(states), rows):
         z = states[first : first + rows, : system.n] - mean
         total += system.bilinear(z, z).T @ z
@@ -29,5 +30,6 @@ def shifted_flux_sum(
 
 def steady_flux(system: System, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The flux under which this covariance stands still."""
-    drift, noise = system.jacobian(mean) @ covariance, system.noise_amplitudes()
+    drift = system.jacobian(mean) @ covariance
+    noise = system.noise_amplitudes()
     return -(drift + drift.T + noise @ noise.T)

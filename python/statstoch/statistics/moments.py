@@ -19,7 +19,9 @@ _ENDS = [0, -1]
 
 def gather(job: Job, u0: Array, first_row: int) -> Moments:
     """Integrate (members, n) states. `first_row` places them in the noise stream and in messages."""
-    place, device, every = device_of(u0), job.plan.device, job.plan.every
+    place = device_of(u0)
+    device = job.plan.device
+    every = job.plan.every
     arrays = arrays_like(u0) if device in (None, place, place.partition(":")[0]) else arrays_on(str(device))
     u = arrays.convert("u0", u0, dtype_name(u0))
     whole = Run._make([None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:]])
@@ -27,7 +29,8 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
     states = [to_numpy(u)] if 0 in job.state_steps else []
     first = u
     for begin, end in job.calls:
-        steps, table = end - begin, arrays.convert("forcing", job.table(begin, end - begin), dtype_name(u))
+        steps = end - begin
+        table = arrays.convert("forcing", job.table(begin, end - begin), dtype_name(u))
         run = whole._replace(table=table, steps=steps, t0=whole.t0 + begin * whole.dt, every=max(1, min(every, steps)))
         u, moments = _segment(job, arrays, u, run._replace(first_row=first_row, first_step=whole.first_step + begin))
         if end % every == 0:
@@ -44,14 +47,17 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
 
 @on_device_of(2)
 def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Moments]:
-    dtype, layout = dtype_name(u), job.layout
+    dtype = dtype_name(u)
+    layout = job.layout
     # Sums are taken about the first member's path: near the mean, however small the spread.
     pivot = arrays.empty(run.result_shape((1, u.shape[1])), dtype)
     stepping.advance(arrays, u[:1], run, trace=pivot)
     sums = arrays.empty((len(pivot), layout["width"]), "float64")
     edges = arrays.convert("bins", np.array(job.plan.edges), "float64") if job.plan.edges else None
     end, _ = stepping.advance(arrays, u, run, sums=sums, pivot=pivot, edges=edges, **layout)
-    sums, n, products_at = to_numpy(sums), run.forced, layout["products_at"]
+    sums = to_numpy(sums)
+    n = run.forced
+    products_at = layout["products_at"]
     if products_at:
         sums[:, 2 * n : 3 * n] = sums[:, products_at :: n + 1]
     # The products are bounded by the squares, and there are many of them.
@@ -66,12 +72,15 @@ def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Momen
 
 
 def _centred(job: Job, sums: np.ndarray, pivot: np.ndarray, count: int) -> Moments:
-    layout, basis, n = job.layout, job.basis, job.basis.n
+    layout = job.layout
+    basis = job.basis
+    n = job.basis.n
 
     def part(name: str, *shape: int) -> np.ndarray:
         return sums[:, layout[name] : layout[name] + np.prod(shape)].reshape(-1, *shape)
 
-    offset, squares = sums[:, :n] / count, sums[:, 2 * n : 3 * n]
+    offset = sums[:, :n] / count
+    squares = sums[:, 2 * n : 3 * n]
     moments = {"mean": pivot + offset, "squares": np.maximum(squares - count * offset**2, 0)}
     if layout["higher_at"]:
         cubes, fourths = part("higher_at", 2, n).swapaxes(0, 1)
@@ -90,7 +99,8 @@ def _centred(job: Job, sums: np.ndarray, pivot: np.ndarray, count: int) -> Momen
     elif layout["products_at"]:
         power = np.fft.rfft(_sums_by_lag(products)).real / n**2
     else:
-        modes, shift = np.arange(basis.size), np.fft.rfft(offset)
+        modes = np.arange(basis.size)
+        shift = np.fft.rfft(offset)
         power = (sums[:, n : n + basis.size] + sums[:, n + -modes % n]) / 2 - count * (shift * shift.conj()).real
         power /= n**2
     return {**moments, "power": np.maximum(power, 0)}
@@ -105,13 +115,17 @@ def _sums_by_lag(products: np.ndarray) -> np.ndarray:
 def merge(first: Moments, second: Moments, system: System) -> Moments:
     """The moments of two shards together, without their states: Chan, Golub and LeVeque's update, and Pébay's."""
     count = first["count"] + second["count"]
-    gap, a, b = second["mean"] - first["mean"], first["count"] / count, second["count"] / count
-    weight, both = count * a * b, first.keys() & second.keys()
+    gap = second["mean"] - first["mean"]
+    a = first["count"] / count
+    b = second["count"] / count
+    weight = count * a * b
+    both = first.keys() & second.keys()
     added = {"power": weight * np.abs(system.basis.amplitudes(gap)) ** 2, "squares": weight * gap**2, "counts": 0}
     if "products" in both:
         added["products"] = weight * (gap[..., None] * gap[..., None, :])
     if "cubes" in both:
-        squares, cubes = (first["squares"], second["squares"]), (first["cubes"], second["cubes"])
+        squares = (first["squares"], second["squares"])
+        cubes = (first["cubes"], second["cubes"])
         added["cubes"] = weight * (a - b) * gap**3 + 3 * gap * (a * squares[1] - b * squares[0])
         added["fourths"] = (
             weight * (a * a - a * b + b * b) * gap**4
@@ -130,10 +144,12 @@ def merge(first: Moments, second: Moments, system: System) -> Moments:
 
 
 def statistics(moments: Moments, basis: Basis) -> dict[str, np.ndarray]:
-    count, weights = int(moments["count"]), basis.site_weights
+    count = int(moments["count"])
+    weights = basis.site_weights
     variables = {"mean_field": moments["mean"], "mode_variance": moments["power"] / (count - 1)}
     if "squares" in moments:
-        variables["site_variance"], spread = moments["squares"] / (count - 1), moments["squares"] @ weights
+        variables["site_variance"] = moments["squares"] / (count - 1)
+        spread = moments["squares"] @ weights
     else:
         # A work folder of version 1 has no sums by site, and its checkpoint fits no other runs.
         spread = moments["power"] @ basis.multiplicity() * (basis.n if basis.vectors is None else 1)

@@ -42,7 +42,8 @@ class Plan:
 
     def sum_layout(self, basis: Basis) -> dict[str, int]:
         """The fields of the kernel's `Moments` that say where a sample's sums lie."""
-        n, bins = basis.n, max(0, len(self.edges) - 1)
+        n = basis.n
+        bins = max(0, len(self.edges) - 1)
         with_products = self.covariance or basis.vectors is not None
         sizes = {"higher_at": 2 * n * self.higher_moments, "counts_at": n * bins, "products_at": n * n * with_products}
         layout = {"width": 3 * n, "bins": bins}
@@ -62,7 +63,8 @@ def make_plan(
     seed: int,
     device: str | None,
 ) -> Plan:
-    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
+    dt = positive_number("dt", dt)
+    t0 = time_value("t0", t0)
     spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
     every = count_steps("sample_dt", spacing, "dt", dt)
     if not every:
@@ -81,8 +83,12 @@ class Job:
     """One system under a plan, with all that the levels below need of it. `entry` places it in the noise stream."""
 
     def __init__(self, system: System, plan: Plan, entry: int) -> None:
-        self.system, self.plan, self.basis, steps = system, plan, system.basis, plan.intervals * plan.every
-        self.resolved, self.layout = system.resolved, plan.sum_layout(self.basis)
+        self.system = system
+        self.plan = plan
+        self.basis = system.basis
+        steps = plan.intervals * plan.every
+        self.resolved = system.resolved
+        self.layout = plan.sum_layout(self.basis)
         place = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
         self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *place)
         samples_per_call = max(1, _SUMS_PER_CALL // self.layout["width"])
@@ -107,14 +113,18 @@ class Job:
 
     def fields(self) -> np.ndarray:
         """The forcing and damping at the sample times, (times, 2, sites)."""
-        t0, dt, steps = self.plan.t0, self.plan.dt, self.run.steps
+        t0 = self.plan.t0
+        dt = self.plan.dt
+        steps = self.run.steps
         # The labels are rounded, and so may lie just outside the run.
         times = self.plan.times.clip(t0, stage_times(t0 + (steps - 1) * dt, dt)[-1] if steps else t0)
         return self.system.fields(times.tolist()).reshape(len(times), 2, -1)
 
     def identity(self) -> Iterator[Any]:
         """The values that the kernel would be given, since a function of time has no name to go by."""
-        system, plan, steps = self.system, self.plan, self.run.steps if self._constant is None else 0
+        system = self.system
+        plan = self.plan
+        steps = self.run.steps if self._constant is None else 0
         yield from system.structure().values()
         if any(callable(c) and getattr(c, "interpolation", None) != "linear" for c in (system.forcing, system.damping)):
             for first in range(0, max(steps, 1), _HASHED_TIMES):

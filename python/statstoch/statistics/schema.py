@@ -83,7 +83,8 @@ def _empty_dataset(
         name: (("case",) * (len(shape) - len(_DIMENSIONS[name])) + _DIMENSIONS[name], np.broadcast_to(0.0, shape))
         for name, shape in shapes
     }
-    times, sites = np.frombuffer(packed_times), np.arange(dict(shapes)["mean_field"][-1])
+    times = np.frombuffer(packed_times)
+    sites = np.arange(dict(shapes)["mean_field"][-1])
     if "states" in contents and contents["states"][1].shape[-1] != len(sites):
         contents["states"] = ((*contents["states"][0][:-1], "variable"), contents["states"][1])
     coordinates = {"time": times, "site": sites, "wavenumber": np.array(wavenumbers, int)}

@@ -56,7 +56,8 @@ def response_error(
         >>> ss.response_error(eq.start(1.9, 1.5), eq.start(2.0, 2.0), eq, by_site=True)["site_variance"]
         0.5
     """
-    predicted, true = as_cases("forecast", forecast), as_cases("truth", truth)
+    predicted = as_cases("forecast", forecast)
+    true = as_cases("truth", truth)
     basis = equilibrium.system.basis
     for dimension in ("case", "site"):
         if predicted.sizes[dimension] != true.sizes[dimension]:
@@ -94,7 +95,8 @@ def response_error(
 
 
 def _errors_by_site(pair: dict[str, xr.Dataset], equilibrium: Equilibrium) -> dict[str, float]:
-    anchors, errors = {"mean_field": equilibrium.mean_field, "site_variance": equilibrium.covariance.diagonal()}, {}
+    anchors = {"mean_field": equilibrium.mean_field, "site_variance": equilibrium.covariance.diagonal()}
+    errors = {}
     for variable, anchor in anchors.items():
         for name, dataset in pair.items():
             if variable not in dataset:
@@ -110,7 +112,8 @@ def sampling_floor(
     truth: xr.Dataset, equilibrium: Equilibrium, modes: Sequence[int], mean_modes: Sequence[int], **options: Any
 ) -> dict[str, float]:
     """The error that an exact forecast would show, from the truth's own sampling noise (a Gaussian estimate)."""
-    basis, members = equilibrium.system.basis, truth.attrs["members"]
+    basis = equilibrium.system.basis
+    members = truth.attrs["members"]
     # A forecast that is off by one standard error everywhere scores just that.
     of_modes = np.sqrt(truth.mode_variance.values / members)
     shift = np.fft.irfft(of_modes, basis.n) * basis.n if basis.vectors is None else of_modes @ basis.vectors.T
@@ -137,7 +140,8 @@ def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) 
     found = np.abs(truth[nearest] - forecast[wanted]) <= tolerance
     if not found.any():
         raise ValueError(f"The forecast and the truth share no times{'' if after is None else f' after {after:g}'}.")
-    first, last = forecast[wanted].min(), forecast[wanted].max()
+    first = forecast[wanted].min()
+    last = forecast[wanted].max()
     within = int(((truth >= first - tolerance) & (truth <= last + tolerance)).sum())
     reach = np.diff(truth).max(initial=0) - tolerance
     thinned = within == found.sum() and (len(truth) == 1 or (truth[0] < first + reach and truth[-1] > last - reach))

@@ -45,7 +45,8 @@ def _checked_edges(bins: Any) -> tuple[float, ...]:
 
 
 def merge_shards(shards: Iterator[Moments], job: Job) -> dict[str, np.ndarray]:
-    total, states = None, []
+    total = None
+    states = []
     for shard in shards:
         total = shard if total is None else merge(total, shard, job.resolved)
         if "states" in shard:
@@ -57,7 +58,8 @@ def merge_shards(shards: Iterator[Moments], job: Job) -> dict[str, np.ndarray]:
 
 def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members: int, dtype: str) -> xr.Dataset:
     """The dataset of one run, or of cases that are stacked along the first axis of each variable."""
-    basis, plan = jobs[0].basis, jobs[0].plan
+    basis = jobs[0].basis
+    plan = jobs[0].plan
     fields = np.stack([job.fields() for job in jobs]).reshape(*variables["energy"].shape, 2, -1)
     variables = {**variables, "forcing": fields[..., 0, :], "damping": fields[..., 1, :]}
     settings = {"dt": plan.dt, "sample_dt": plan.dt * plan.every, "members": members, "seed": plan.seed}
@@ -67,7 +69,8 @@ def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members:
     )
     if not plan.edges:
         return dataset
-    left, right = np.array(plan.edges[:-1]), np.array(plan.edges[1:])
+    left = np.array(plan.edges[:-1])
+    right = np.array(plan.edges[1:])
     return dataset.assign_coords(bin=(left + right) / 2, bin_left=("bin", left), bin_right=("bin", right))
 
 
@@ -154,21 +157,26 @@ def simulate(
     if is_labelled(u0):
         u0, axes = members_last("u0", *as_state("u0", u0))
     if isinstance(u0, Ensemble):
-        shape, dtype = (u0.members, u0.system.n), u0.dtype
+        shape = (u0.members, u0.system.n)
+        dtype = u0.dtype
         if u0.system.n != system.n:
             raise ValueError(f"The ensemble has {u0.system.n} variables, but the system has n = {system.n}.")
     else:
         u0 = u0.detach() if is_tensor(u0) else u0
         u0 = checked_state(system, u0.numpy() if is_tensor(u0) and device_of(u0) == "cpu" else u0)[2]
-        shape, dtype = tuple(u0.shape), dtype_name(u0)
+        shape = tuple(u0.shape)
+        dtype = dtype_name(u0)
     if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
         raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")
-    batch, members = shape[:-2], shape[-2]
+    batch = shape[:-2]
+    members = shape[-2]
     require_room(plan, system, math.prod(batch), members)
     unnamed = [UNNAMED_AXIS] * len(batch) + [Axis("member", "member", None, {})]
     host = system.against(axes or unnamed).on_host()
 
-    jobs, tasks, firsts = [], [], range(0, members, SHARD_MEMBERS)
+    jobs = []
+    tasks = []
+    firsts = range(0, members, SHARD_MEMBERS)
     for entry, index in enumerate(np.ndindex(batch)):
         forcing, damping = (_select_case(value, batch, index) for value in (host.forcing, host.damping))
         jobs.append(Job(host.replace(forcing=forcing, damping=damping), plan, entry))

@@ -11,7 +11,8 @@ from ..systems.integration import integrate
 from ..systems.system import System
 
 FIRST_STEPS = 800
-_PILOT_MEMBERS, _SNAPSHOTS = 512, 16
+_PILOT_MEMBERS = 512
+_SNAPSHOTS = 16
 # The pilot starts this much narrower than the system's amplitude. All its variance then has to grow, which shows
 # even in a variable so slow that it would otherwise seem to stand still.
 _FIRST_SPREAD = 1e-3
@@ -19,7 +20,8 @@ _FIRST_SPREAD = 1e-3
 _STEP_TIMES_RATE = 0.5
 # Noise is added once a step, which raises a variance by about the step times its rate of decay.
 _STEP_TIMES_DECAY = 0.01
-_STEP_TIMES_STIFFNESS, _MOST_FOR_EIGENVALUES = 2.0, 128
+_STEP_TIMES_STIFFNESS = 2.0
+_MOST_FOR_EIGENVALUES = 128
 _ATTEMPTS = 7
 
 
@@ -35,8 +37,10 @@ class Pilot(NamedTuple):
 
 def fastest_rate(system: System, states: np.ndarray) -> float:
     """About the largest eigenvalue of the Jacobian at any of these states, by power iteration."""
-    rng, u = np.random.default_rng(0), states[:32].astype(float)
-    v, logs = rng.normal(size=u.shape), []
+    rng = np.random.default_rng(0)
+    u = states[:32].astype(float)
+    v = rng.normal(size=u.shape)
+    logs = []
     for _ in range(16):
         # The tendency is quadratic, so a central difference of any size is exact.
         size = np.abs(u).max() or 1.0
@@ -56,7 +60,8 @@ def rough_amplitude(system: System) -> float:
     probes = np.random.default_rng(0).normal(size=(8, system.n))
     quadratic = np.sqrt(np.mean(system.bilinear(probes, probes) ** 2))
     linear = np.sqrt(np.mean(_linear_term(system, probes) ** 2, axis=0)).mean()
-    forcing, noise = np.abs(system.tendency(np.zeros(system.n))).max(), (system.noise_amplitudes() ** 2).sum(1).max()
+    forcing = np.abs(system.tendency(np.zeros(system.n))).max()
+    noise = (system.noise_amplitudes() ** 2).sum(1).max()
     forced = 2 * forcing / (linear + np.sqrt(linear**2 + 4 * quadratic * forcing) or 1.0)
     return float(max(forced, np.sqrt(noise / (2 * linear or 1.0))))
 
@@ -80,7 +85,8 @@ def suitable_dt(system: System, states: np.ndarray) -> float:
 
 def run_pilot(system: System, seed: int, dt: float | None, longest: float | None, most_steps: int) -> Pilot:
     """Double the time until a small ensemble's statistics repeat, or until `longest` or else `most_steps`."""
-    rng, amplitude = np.random.default_rng([seed, 1]), rough_amplitude(system)
+    rng = np.random.default_rng([seed, 1])
+    amplitude = rough_amplitude(system)
     # With nothing to set its size, a system may keep that of its start.
     start = (amplitude * _FIRST_SPREAD or 1.0) * rng.standard_normal((_PILOT_MEMBERS, system.n))
     step = dt or suitable_dt(system, start / (_FIRST_SPREAD if amplitude else 1))
@@ -130,7 +136,8 @@ def _double(
         size = max(float(np.sqrt(later[1].mean())), amplitude * _FIRST_SPREAD)
         if not _drifts(earlier, later, mean, spread, size) or 2 * steps * dt > longest * (1 + 1e-9):
             return Pilot(mean[: system.sites], spread[: system.sites], dt, steps * dt, size), u
-        earlier, steps = later, 2 * steps
+        earlier = later
+        steps = 2 * steps
 
 
 def _drifts(earlier: np.ndarray, later: np.ndarray, mean: np.ndarray, spread: np.ndarray, size: float) -> bool:

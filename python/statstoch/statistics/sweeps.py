@@ -64,7 +64,8 @@ class _Group:
     first: int
 
     def run(self) -> Moments:
-        sample, runs = self.sample, []
+        sample = self.sample
+        runs = []
         u = sample.settled(self.first, self.cases[0][0].plan.device)
         rng = np.random.default_rng([sample.seed, sample.stream, self.first, 1])
         for job, case in self.cases:
@@ -122,7 +123,8 @@ def sweep(
     require_room(plan, equilibrium.system, len(scenarios), members)
     jobs = [Job(system, plan, entry) for entry, system in enumerate(systems, whole_number("share", share, least=1))]
     cases = [(job, replace(case, system=job.system)) for job, case in zip(jobs, scenarios, strict=True)]
-    starts, firsts = range(0, len(scenarios), share), range(0, members, SHARD_MEMBERS)
+    starts = range(0, len(scenarios), share)
+    firsts = range(0, members, SHARD_MEMBERS)
     tasks = [
         _Group(cases[start : start + share], replace(sample, stream=stream), first)
         for stream, start in enumerate(starts, 1)

@@ -107,7 +107,8 @@ class Closure(nn.Module, ABC):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__()
-        self.equilibrium, self.settings = equilibrium, settings
+        self.equilibrium = equilibrium
+        self.settings = settings
         self.errors: Errors | None = None
 
     def prepare(self, timeline: Timeline) -> Timeline:

@@ -36,7 +36,8 @@ def ranges_of(quantities: Mapping[str, np.ndarray], rare: float = 0.0) -> Ranges
 def warn_outside(trained: Ranges, used: Ranges, advice: str) -> None:
     findings = []
     for name in used.keys() & trained.keys():
-        (low, high), (least, greatest) = trained[name], used[name]
+        low, high = trained[name]
+        least, greatest = used[name]
         margin = _MARGIN * (high - low) + 1e-5 * max(
             abs(high), min(1.0, max(abs(end) for r in trained.values() for end in r))
         )

@@ -15,7 +15,8 @@ def hindcast(
 ) -> xr.Dataset:
     """To the end of the truth, from as little of it as the model needs."""
     past = model.settings.history_steps * model.settings.dt
-    history, duration = truth.sel(time=slice(None, past + 1e-9)), float(truth.time[-1]) - past
+    history = truth.sel(time=slice(None, past + 1e-9))
+    duration = float(truth.time[-1]) - past
     with warnings.catch_warnings():
         # Tests are there to try what the model has not seen.
         warnings.simplefilter("ignore", RangeWarning)

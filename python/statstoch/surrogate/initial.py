@@ -48,7 +48,8 @@ def gaussian(mean: Any, covariance: Any, time: float = 0.0) -> dict[str, Any]:
         return value if tracks_gradients(value) else real_array(name, to_numpy(value) if is_tensor(value) else value)
 
     mean = checked("mean", as_state("mean", mean)[0] if is_labelled(mean) else mean)
-    covariance, n = checked("covariance", covariance), mean.shape[-1] if mean.ndim else 0
+    covariance = checked("covariance", covariance)
+    n = mean.shape[-1] if mean.ndim else 0
     if covariance.ndim == 1:
         covariance = torch.diag(covariance) if is_tensor(covariance) else np.diag(covariance)
     if mean.ndim not in (1, 2) or covariance.ndim > 3 or covariance.shape[-2:] != (n, n):
@@ -104,9 +105,12 @@ def _moments_of(members: Tensor, system: System) -> dict[str, Tensor]:
     """What `simulate` would give, with gradients."""
     if members.ndim not in (2, 3) or members.shape[-2] < 2 or members.shape[-1] != system.n:
         raise ValueError(f"{_NAME} has shape {tuple(members.shape)}, but members are (2 or more, {system.n}).")
-    members, terms = members[..., : system.sites].double(), system.resolved.as_quadratic().on_host()
-    mean, count = members.mean(-2), members.shape[-2]
-    z, (i, j, k) = members - mean[..., None, :], torch.tensor(terms.indices.T, device=members.device)
+    members = members[..., : system.sites].double()
+    terms = system.resolved.as_quadratic().on_host()
+    mean = members.mean(-2)
+    count = members.shape[-2]
+    z = members - mean[..., None, :]
+    i, j, k = torch.tensor(terms.indices.T, device=members.device)
     flux = torch.zeros_like(z).index_add(-1, i, tensor_like(terms.values, z) * z[..., j] * z[..., k]).mT @ z / count
     return {"mean_field": mean, "covariance": z.mT @ z / (count - 1), "flux": flux + flux.mT}
 
@@ -114,7 +118,8 @@ def _moments_of(members: Tensor, system: System) -> dict[str, Tensor]:
 def _from_arrays(given: Mapping[str, Any], basis: Basis) -> tuple[xr.Dataset, dict[str, Tensor]]:
     """Each is (n,) or (n, n) for one start, with a leading axis of times if `time` has one, and of cases before it."""
     given = {key: value for key, value in given.items() if value is not None}
-    times, variables = np.asarray(given.get("time", 0.0)), {}
+    times = np.asarray(given.get("time", 0.0))
+    variables = {}
     if "covariance" in given and np.shape(given["covariance"])[-2:] == (basis.n, basis.n):
         covariance = given["covariance"] if is_tensor(given["covariance"]) else np.asarray(given["covariance"])
         require_covariance(_NAME, to_numpy(covariance))
@@ -122,7 +127,8 @@ def _from_arrays(given: Mapping[str, Any], basis: Basis) -> tuple[xr.Dataset, di
         given.setdefault("mode_variance", basis.variances(covariance).clip(0))
         given["flux_variance"] = covariance.diagonal(0, -2, -1)
     for key in _AXES.keys() & given.keys():
-        values, axes = to_numpy(given[key]), ("end" if "flux" in key else "time",) * times.ndim + _AXES[key]
+        values = to_numpy(given[key])
+        axes = ("end" if "flux" in key else "time",) * times.ndim + _AXES[key]
         if is_tensor(given[key]):
             # Under torch.vmap, the first slice stands for all in the checks.
             values = values[(0,) * (values.ndim - given[key].ndim)]

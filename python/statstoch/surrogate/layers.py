@@ -38,7 +38,8 @@ def register_constants(module: nn.Module, constants: Mapping[str, Any]) -> None:
 
 def standard_normals(like: Tensor, members: int, seed: int, step: int) -> Tensor:
     """(batch, members, width), where `like` is (batch, ..., width). A Z step of 2 from rest gives each variance 1."""
-    batch, width = len(like), like.shape[-1]
+    batch = len(like)
+    width = like.shape[-1]
     zero = torch.zeros(batch, (width + 1) // 2, dtype=like.dtype, device=like.device)
     rate = torch.complex(zero, zero)
     z = rate.new_zeros(batch, members, rate.shape[1])

@@ -74,9 +74,11 @@ class Surrogate:
         training_range: Ranges | None = None,
         record: Mapping[str, Any] | None = None,
     ) -> None:
-        self.equilibrium, self.settings = equilibrium.read_only(), settings
+        self.equilibrium = equilibrium.read_only()
+        self.settings = settings
         self.weights = {name: tensor.detach().cpu().clone() for name, tensor in weights.items()}
-        self.training_range, self.record = dict(training_range or {}), dict(record or {})
+        self.training_range = dict(training_range or {})
+        self.record = dict(record or {})
         self._closures: dict[torch.device, Closure] = {}
         self._closure(torch.device("cpu"))
 
@@ -134,21 +136,25 @@ class Surrogate:
             >>> model.forecast(ss.Lorenz96(forcing=9.0), model.equilibrium.start(alpha=0.7), 2.0).mean_field.shape
             (201, 40)
         """
-        place, dt = torch_device(device), self.settings.dt
-        closure, systems = self._closure(place), list(system) if isinstance(system, Sequence) else [system]
+        place = torch_device(device)
+        dt = self.settings.dt
+        closure = self._closure(place)
+        systems = list(system) if isinstance(system, Sequence) else [system]
         n = _common_sites(closure, systems)
         basis, wavenumbers, mean_modes = closure.frame.modes(systems[0])
         cases, batched = start_cases(history, systems[0], basis)
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
-        t0, (steps, rest) = float(cases.times[-1]), _steps_of(closure, duration)
+        t0 = float(cases.times[-1])
+        steps, rest = _steps_of(closure, duration)
         _require_room(closure, max(len(systems), cases.shape[0]), steps, n, Request())
         times = sample_times(t0, dt, steps + 1)
         if rest:
             times[-1] = round(t0 + time_value("duration", duration), 12)
             ends = np.isclose(np.atleast_1d([] if state_times is None else state_times), times[-1], rtol=1e-12)
             state_times = np.where(ends, t0 + steps * dt, state_times) if ends.any() else state_times
-        seed, members = whole_number("seed", seed), None if members is None else whole_number("members", members, 2)
+        seed = whole_number("seed", seed)
+        members = None if members is None else whole_number("members", members, 2)
         kept = sample_indices(state_times, t0, dt, steps) or ([steps] if members and closure.keeps_covariance else [])
         if kept and members is None:
             raise ValueError("state_times needs an ensemble: give a number of members.")
@@ -184,7 +190,8 @@ class Surrogate:
         path = roll_out(closure, closure.begin(past, fields), past, fields[:steps], request)
         if rest:
             path = path.map(lambda name, part: part if name in ("fields", "members") else _cut_short(part, rest))
-        mean, variance = on_host(path.mean), on_host(path.variance)
+        mean = on_host(path.mean)
+        variance = on_host(path.variance)
         # A finite ensemble's sampling noise is no sign of unfamiliar ground.
         span = slice(1 if request.members and not closure.keeps_covariance else None)
         if not np.isfinite(mean.sum() + variance[-1].sum()):
@@ -235,7 +242,8 @@ def _common_sites(closure: Closure, systems: Sequence[System]) -> int:
 
 def _require_room(closure: Closure, batch: int, steps: int, n: int, request: Request) -> None:
     # A time's fields and statistics, the copies that stacking them makes, and a tensor's own overhead.
-    per_time, overhead = n * (8 + 3 * request.covariance * n), 512
+    per_time = n * (8 + 3 * request.covariance * n)
+    overhead = 512
     carried = n * (4 * closure.keeps_covariance * n + (request.members or 0) * (4 + 2 * len(request.member_steps)))
     require_memory("The forecast", 8 * ((steps + 1) * (batch * per_time + overhead) + batch * carried))
 

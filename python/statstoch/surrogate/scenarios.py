@@ -22,12 +22,14 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
 
     Also tells whether any system has batch axes of its own.
     """
-    arrays, moments = TorchArrays(device), times.tolist()
+    arrays = TorchArrays(device)
+    moments = times.tolist()
     if all(type(system.forcing) is type(system.damping) is float for system in systems):
         fields = arrays.convert("forcing", np.array([[[s.forcing], [s.damping]] for s in systems])[None], "float64")
         return fields.expand(len(times), -1, -1, systems[0].sites), False
     parts = [system.coefficients(moments, arrays, "float64") for system in systems]
-    length, sites = max(len(part) for part in parts), max(part.shape[-1] for part in parts)
+    length = max(len(part) for part in parts)
+    sites = max(part.shape[-1] for part in parts)
     fields = torch.cat(
         [part.reshape(len(part), -1, *part.shape[-2:]).expand(length, -1, -1, sites) for part in parts], 1
     )
@@ -49,7 +51,8 @@ def history_timeline(closure: Closure, history: Cases, systems: Sequence[System]
 
 
 def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
-    settings, times = closure.settings, cases.times
+    settings = closure.settings
+    times = cases.times
     tolerance = time_tolerance(np.array([times[-1] - settings.dt, times[-1]]))
     steps = int((times[-1] - times[0] + tolerance) / settings.dt)
     if steps < settings.history_steps:
@@ -71,7 +74,8 @@ def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
             f"is at {found}."
         )
     right = nearest.clip(min=1)
-    before, after = cases.at(right - 1), cases.at(right)
+    before = cases.at(right - 1)
+    after = cases.at(right)
     share = (grid - before.times) / (after.times - before.times)
 
     def between(first: Any, second: Any) -> Any:

@@ -11,10 +11,12 @@ _SQUARINGS = 8
 
 def growth_of(jacobian: Tensor) -> Tensor:
     """log ‖J²⁵⁶‖ / 256. It bounds the logarithm of J's spectral radius, so a negative value means stability."""
-    growth, power = jacobian.new_zeros(()), jacobian
+    growth = jacobian.new_zeros(())
+    power = jacobian
     for squaring in range(_SQUARINGS + 1):
         norm = power.norm()
-        growth, power = growth + norm.log() / 2**squaring, power / norm
+        growth = growth + norm.log() / 2**squaring
+        power = power / norm
         if squaring < _SQUARINGS:
             # Denormal entries would slow the product a hundredfold.
             power = power * (power.detach().abs() > 1e-12)

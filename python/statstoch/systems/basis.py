@@ -81,7 +81,8 @@ class Basis:
         """Of each mode, from covariances of the sites. A tensor keeps its gradients."""
         every = self.coordinates(range(self.size))
         convert = getattr(covariance, "new_tensor", np.asarray)
-        analysis, membership = convert(every.analysis.T), convert(every.membership)
+        analysis = convert(every.analysis.T)
+        membership = convert(every.membership)
         return ((covariance @ analysis) * analysis).sum(-2) @ membership
 
     @property
@@ -111,7 +112,8 @@ class Basis:
                 parts = [np.cos(angle)]
             columns += parts
             slots += range(2 * position, 2 * position + len(parts))
-        synthesis, places = np.stack(columns, axis=1), np.array(slots)
+        synthesis = np.stack(columns, axis=1)
+        places = np.array(slots)
         analysis = (
             synthesis / (synthesis**2).sum(axis=0)
             if self.weights is None or self.vectors is None

@@ -109,7 +109,8 @@ def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) 
 
     Entries that have the state's labels in another order are put in the state's.
     """
-    keys, places = [axis.key for axis in wanted], []
+    keys = [axis.key for axis in wanted]
+    places = []
     for axis in own:
         free = [place for place, other in enumerate(wanted) if not other.name and place not in places]
         if axis.key not in keys and not free:

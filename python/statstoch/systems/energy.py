@@ -8,7 +8,8 @@ from ..base.checks import one_of, real_array
 from .terms import merged
 
 # Shares of the largest term that a leak may have: in double precision, and however few digits the values have.
-_LEAST_SLACK, _MOST_SLACK = 1e-9, 1e-3
+_LEAST_SLACK = 1e-9
+_MOST_SLACK = 1e-3
 _CUTS = 200
 _WAY_OUT = "Pass energy_weights='none' to use it all the same; a surrogate of it then has no energy bound."
 
@@ -17,7 +18,8 @@ def energy_weights_for(
     given: Any, indices: np.ndarray, values: np.ndarray, as_given: np.ndarray, linear: np.ndarray
 ) -> np.ndarray | None:
     """The checked or found weights, or None for a system without an energy. `as_given` is the values before merging."""
-    n, named = len(linear), given is None or isinstance(given, str)
+    n = len(linear)
+    named = given is None or isinstance(given, str)
     if named:
         one_of("energy_weights", given or "none", ("auto", "any", "none"))
         if given in (None, "none"):
@@ -42,7 +44,8 @@ def energy_weights_for(
 
 def _rounding(values: np.ndarray) -> float:
     """What the digits of the values leave open in a triad's six terms, as a share of the largest."""
-    values, steps = np.abs(values[values != 0]), [0.0]
+    values = np.abs(values[values != 0])
+    steps = [0.0]
     if len(values) and np.array_equal(values, values.astype(np.float32)):
         steps.append(float(np.finfo(np.float32).eps))
     # They may have been printed to so many decimals, or to so many digits.
@@ -93,12 +96,15 @@ def _find(indices: np.ndarray, values: np.ndarray, linear: np.ndarray, slack: fl
 def _conserved(indices: np.ndarray, values: np.ndarray, n: int, tolerance: float, each: bool) -> tuple[np.ndarray, ...]:
     """Each triad gives one linear equation. The weights that solve all are `scales` times sums of the columns."""
     triads, which = merged(np.sort(indices[values != 0], axis=1))
-    equations, variables, values = np.zeros((max(len(triads), n), n)), indices[values != 0, 0], values[values != 0]
+    equations = np.zeros((max(len(triads), n), n))
+    variables = indices[values != 0, 0]
+    values = values[values != 0]
     np.add.at(equations, (which, variables), values)
     if each:
         # The variables may be in any units, so rows and columns are scaled until the entries are most alike.
         used = equations != 0
-        logs, shares = np.log(np.abs(equations) + ~used), used / np.maximum(used.sum(1, keepdims=True), 1)
+        logs = np.log(np.abs(equations) + ~used)
+        shares = used / np.maximum(used.sum(1, keepdims=True), 1)
         centred = used * (logs - (shares * logs).sum(1, keepdims=True))
         scales = np.exp(np.linalg.lstsq(np.diag(used.sum(0)) - shares.T @ used, -centred.sum(0), rcond=1e-10)[0])
         equations = equations / np.maximum(np.abs(equations * scales).max(1, keepdims=True), 1e-300)
@@ -128,7 +134,8 @@ def _dissipating(solutions: np.ndarray, first: np.ndarray, linear: np.ndarray) -
     # In units where `first` is all ones, and the fastest rate is 1.
     basis = np.linalg.qr(solutions / first[:, None])[0]
     linear = np.sqrt(first)[:, None] * linear / np.sqrt(first) / np.abs(rates).max()
-    (n, count), cuts = basis.shape, np.eye(len(linear))
+    n, count = basis.shape
+    cuts = np.eye(len(linear))
     for _ in range(_CUTS):
         # The greatest margin t, with Σ w v (L v) ≤ −t for each cut v, w ≥ t / 1000, and Σ w = n.
         rows = np.block(

@@ -28,7 +28,8 @@ from .series import is_series
 from .system import System, require_system
 
 _FLOATS = {np.dtype(np.float32): "float32", np.dtype(np.float64): "float64"}
-_TABLE_ENTRIES, _TABLE_STEPS = 1 << 22, 4096
+_TABLE_ENTRIES = 1 << 22
+_TABLE_STEPS = 4096
 # A tile's states over this many sites times steps fit in a core's cache, so a shorter segment would save nothing.
 _CACHED_SITE_STEPS = 1 << 13
 
@@ -77,7 +78,8 @@ def trajectory(
 
 
 def timing(dt: Any, steps: Any, t0: Any, seed: Any) -> tuple[float, int, float, NoisePlace]:
-    dt, t0 = positive_number("dt", dt), time_value("t0", t0)
+    dt = positive_number("dt", dt)
+    t0 = time_value("t0", t0)
     place = NoisePlace(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
     return dt, whole_number("steps", steps), t0, place
 
@@ -86,14 +88,16 @@ def checked_state(system: System, u0: Any, name: str = "u0") -> tuple[System, Ar
     """The system lined up with the state's named axes, the state's library, the state made contiguous, its dtype."""
     require_system(system)
     if type(u0) is np.ndarray and u0.dtype in _FLOATS and u0.flags.carray:
-        arrays, dtype = NUMPY, _FLOATS[u0.dtype]
+        arrays = NUMPY
+        dtype = _FLOATS[u0.dtype]
     else:
         if not (is_tensor(u0) or is_cupy(u0)):
             if is_labelled(u0):
                 u0, axes = as_state(name, u0)
                 system = system.against(axes)
             u0 = unmasked(name, u0)
-        arrays, dtype = arrays_like(u0), dtype_name(u0)
+        arrays = arrays_like(u0)
+        dtype = dtype_name(u0)
         if dtype not in ("float32", "float64"):
             raise TypeError(f"{name} must be float32 or float64, not {dtype}. Convert it first.")
         if arrays is NUMPY:
@@ -133,9 +137,11 @@ def segments(
     system: System, arrays: Arrays, shape: tuple[int, ...], dtype: str, whole: Run, longest: int
 ) -> Iterator[Run]:
     """The parts of `whole`, each with its table. A part of an interval is not sampled."""
-    starts, table = segment_starts(whole.steps, whole.every, longest), None
+    starts = segment_starts(whole.steps, whole.every, longest)
+    table = None
     for begin, end in zip(starts, [*starts[1:], whole.steps], strict=True):
-        t0, steps = whole.t0 + begin * whole.dt, end - begin
+        t0 = whole.t0 + begin * whole.dt
+        steps = end - begin
         if table is None or system.varies_in_time:
             table = system.table(t0, whole.dt, steps, tuple(shape[:-1]), arrays, dtype)
         every = whole.every if longest >= whole.every else 0
@@ -159,7 +165,8 @@ def advance(
     shape = whole.result_shape(u0.shape)
     if 0 in shape:
         return arrays.empty(shape, dtype) if every else u0 + 0
-    longest, differentiable = longest_segment(system, t0, dt, steps), arrays is not NUMPY and is_tensor(u0)
+    longest = longest_segment(system, t0, dt, steps)
+    differentiable = arrays is not NUMPY and is_tensor(u0)
     if arrays is NUMPY or (every and arrays.device == "cpu"):
         require_memory("The result", math.prod(shape) * u0.itemsize * (1 if longest >= steps else 2))
     if arrays is NUMPY and longest >= steps and whole.noise is None and not every:
@@ -174,7 +181,8 @@ def advance(
             longest = min(longest, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
 
     u = start = u0 if u0.ndim == 2 else u0.reshape(-1, system.n)
-    samples, done = [] if longest >= every else [u[None] + 0], 0
+    samples = [] if longest >= every else [u[None] + 0]
+    done = 0
     for run in segments(system, arrays, u0.shape, dtype, whole, longest):
         u = stepping_operators.integrate(u, *run) if differentiable else stepping.result_of(arrays, u, run)
         done += run.steps

@@ -49,7 +49,8 @@ def _tangent(
     v = arrays.convert("v0", arrays.library.broadcast_to(v, shape), dtype)
     if 0 in u0.shape:
         return u0 + 0, v + 0
-    u, v = u0.reshape(-1, system.n), v.reshape(-1, *shape[-2:])
+    u = u0.reshape(-1, system.n)
+    v = v.reshape(-1, *shape[-2:])
     whole = system.run(arrays, dtype, dt, steps, t0, 0, *place)
     for run in segments(system, arrays, u0.shape, dtype, whole, longest_segment(system, t0, dt, steps)):
         if is_tensor(u):
@@ -76,7 +77,8 @@ def _lined_up(v0: Any, u0: Any) -> np.ndarray:
             "For one direction at each state, pass v0.expand_dims('direction')."
         )
     place = max(free, key=lambda place: (own[place].role not in ("member", "case"), place))
-    values, batch = np.moveaxis(values, place, -2), own[:place] + own[place + 1 :]
+    values = np.moveaxis(values, place, -2)
+    batch = own[:place] + own[place + 1 :]
     if not any(axis.name for axis in states):
         return values
     lined = aligned("v0", values.reshape(*values.shape[:-2], -1), batch, states)

@@ -13,7 +13,8 @@ from .system import System
 
 # How far, as a natural logarithm, directions should grow apart before they are made orthonormal again. The least then
 # keeps more than half its digits. An interval is redone if rounding has changed a growth by this share.
-_LOG_SPREAD, _ROUNDING = {"float32": 5.0, "float64": 14.0}, {"float32": 2e-3, "float64": 1e-6}
+_LOG_SPREAD = {"float32": 5.0, "float64": 14.0}
+_ROUNDING = {"float32": 2e-3, "float64": 1e-6}
 # A run that rests for this share of its time has the exponents of its fixed point.
 _RESTING_SHARE = 0.1
 
@@ -55,8 +56,12 @@ def lyapunov_spectrum(
     batch = common_shape("u0, forcing and damping", [tuple(u.shape[:-1]), system.fields([t0]).shape[1:-2]])
     u = arrays.library.broadcast_to(u, (*batch, n))
     frame = np.linalg.qr(np.random.default_rng(0).normal(size=(n, count)))[0]
-    totals, done, interval = np.zeros((*batch, count)), 0, 1
-    state, resting, size = to_numpy(u), np.zeros(batch), np.zeros(batch)
+    totals = np.zeros((*batch, count))
+    done = 0
+    interval = 1
+    state = to_numpy(u)
+    resting = np.zeros(batch)
+    size = np.zeros(batch)
     with tqdm(desc="Lyapunov exponents", total=steps, disable=None if progress else True, leave=False) as bar:
         while done < steps and totals.size:
             interval = min(interval, steps - done)
@@ -70,8 +75,12 @@ def lyapunov_spectrum(
                     )
                 interval = max(1, interval // 4)
                 continue
-            u, frame, totals, done = end, turned, totals + growth, done + interval
-            before, state = state, to_numpy(u)
+            u = end
+            frame = turned
+            totals = totals + growth
+            done = done + interval
+            before = state
+            state = to_numpy(u)
             size = np.maximum(size, np.abs(state).max(-1))
             resting += interval * (np.abs(state - before).max(-1) <= 16 * np.finfo(dtype).eps * size)
             bar.update(interval)

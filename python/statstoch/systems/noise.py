@@ -51,7 +51,8 @@ class NoiseWatch:
     def record(self, place: NoisePlace, steps: int, start: np.ndarray, end: np.ndarray, deliberate: bool) -> None:
         """A `deliberate` caller chose the seed, and may want the same noise for another start."""
         before, after = (repr(state.shape).encode() + state[:2].tobytes() for state in (start, end))
-        key, first = (place.seed, place.entry), place.first_step
+        key = (place.seed, place.entry)
+        first = place.first_step
         use = self._uses.pop(key, None)
         if use is not None and first in use.steps and before not in (use.first_start, use.last_start):
             if before == use.last_end:

@@ -16,7 +16,8 @@ Terms = tuple[np.ndarray, np.ndarray]
 _SIZES = np.array([1.0, 0.7390851332151607, 1.324717957244746])
 _AGREEMENT = 1e-4
 # A lone variable is probed over this range. Pairs are probed this far above their units, where products dominate.
-_RANGE, _ABOVE = 2.0 ** np.arange(-50, 51, 10), 2.0**20
+_RANGE = 2.0 ** np.arange(-50, 51, 10)
+_ABOVE = 2.0**20
 # Of the largest term of its order in an equation: such terms are the rounding of a tabulated zero.
 _NEGLIGIBLE = 1e-13
 _PASSES = 3
@@ -41,7 +42,8 @@ def terms_of(function: Callable[[np.ndarray], Any], n: int) -> Terms:
         # Products of variables in very different units hide each other, until the probes are in those units.
         for _ in range(_PASSES):
             indices, values = _joined([*parts, *_in_pairs(call, at_zero, units * _ABOVE)])
-            before, units = units, _units(indices, values, n)
+            before = units
+            units = _units(indices, values, n)
             if np.ptp(np.log2(units / before)) < 8 and np.log2(units / before).max() < 16:
                 break
         kept = ~(_is_negligible(indices, values, np.ones(n)) & _is_negligible(indices, values, units))
@@ -66,14 +68,16 @@ def _joined(parts: list[Terms]) -> Terms:
 
 
 def _alone(call: Callable[..., np.ndarray], at_zero: np.ndarray, j: int) -> Terms:
-    sizes, direction = np.outer(_RANGE, _SIZES)[..., None], np.eye(1, len(at_zero), j)[0]
+    sizes = np.outer(_RANGE, _SIZES)[..., None]
+    direction = np.eye(1, len(at_zero), j)[0]
     up, down = (np.apply_along_axis(call, -1, sign * sizes * direction) for sign in (1, -1))
     estimates = np.stack([(up - down) / (2 * sizes), (up + down - 2 * at_zero) / (2 * sizes**2)], 2)
     return _listed(_agreed(estimates), [(-1, j), (j, j)])
 
 
 def _in_pairs(call: Callable[..., np.ndarray], at_zero: np.ndarray, sizes: np.ndarray) -> list[Terms]:
-    probes, parts = _SIZES[:, None, None] * np.diag(sizes), []
+    probes = _SIZES[:, None, None] * np.diag(sizes)
+    parts = []
     alone = np.apply_along_axis(call, -1, probes) - at_zero
     for k in range(1, len(sizes)):
         together = np.apply_along_axis(call, -1, probes[:, :k] + probes[:, k, None]) - at_zero
@@ -89,7 +93,8 @@ def _units(indices: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
 
     # A column for each variable, one for the common rate, and the last for the constant 1, which is dropped.
     columns = np.column_stack([indices % (n + 2), np.full(len(values), n)])
-    signs, rows = np.tile([1.0, -1.0, -1.0, 1.0], len(values)), np.repeat(np.arange(len(values)), 4)
+    signs = np.tile([1.0, -1.0, -1.0, 1.0], len(values))
+    rows = np.repeat(np.arange(len(values)), 4)
     matrix = scipy.sparse.csc_array((signs, (rows, columns.ravel())), (len(values), n + 2))[:, :-1]
     logs = np.linalg.lstsq((matrix.T @ matrix).toarray(), matrix.T @ np.log2(np.abs(values)), rcond=1e-10)[0]
     return 2.0 ** logs[:n].round().clip(-100, 100)
@@ -100,17 +105,20 @@ def _products(indices: np.ndarray, values: np.ndarray, u: np.ndarray) -> np.ndar
 
 
 def _is_negligible(indices: np.ndarray, values: np.ndarray, units: np.ndarray) -> np.ndarray:
-    sizes, largest = np.abs(_products(indices, values, units)), np.zeros((len(units), 3))
+    sizes = np.abs(_products(indices, values, units))
+    largest = np.zeros((len(units), 3))
     places = (indices[:, 0], (indices[:, 1:] >= 0).sum(1))
     np.maximum.at(largest, places, sizes)
     return sizes < _NEGLIGIBLE * largest[places]
 
 
 def _check(call: Callable[..., np.ndarray], indices: np.ndarray, values: np.ndarray, units: np.ndarray) -> None:
-    rng, n = np.random.default_rng(0), len(units)
+    rng = np.random.default_rng(0)
+    n = len(units)
     for size in (1, 1, 1, 1e-3, 1e3, 1e6):
         u = size * units * rng.standard_normal(n)
-        given, products = call(u), _products(indices, values, u)
+        given = call(u)
+        products = _products(indices, values, u)
         found, bulk = (np.bincount(indices[:, 0], part, n) for part in (products, np.abs(products)))
         rounding = 1e-4 if (given == given.astype(np.float32)).all() else 1e-8
         # A transform spreads the rounding of each equation over all the others.

@@ -88,7 +88,8 @@ class QuadraticSystem(System):
     def _from_terms(cls, n: int, indices: np.ndarray, values: np.ndarray, options: dict[str, Any]) -> Self:
         """Of any order: the index −1 stands for the constant 1."""
         order = (indices[:, 1:] >= 0).sum(axis=1)
-        forcing, linear = np.bincount(indices[order == 0, 0], values[order == 0], n), np.zeros((n, n))
+        forcing = np.bincount(indices[order == 0, 0], values[order == 0], n)
+        linear = np.zeros((n, n))
         np.add.at(linear, (indices[order == 1, 0], indices[order == 1, 1:].max(axis=1)), values[order == 1])
         options = {"linear": linear, "forcing": forcing, "energy_weights": "auto", "basis": np.eye(n), **options}
         return cls(n, (indices[order == 2], values[order == 2]), **options)
@@ -110,7 +111,9 @@ class QuadraticSystem(System):
         if len(sparse.shape) != 3:
             raise ValueError("This model has terms of a higher order than 2, as qgs's dynamic temperatures give.")
         # qgs keeps the constant 1 at index 0.
-        n, indices, values = sparse.shape[0] - 1, np.asarray(sparse.coords, np.int64).T - 1, np.asarray(sparse.data)
+        n = sparse.shape[0] - 1
+        indices = np.asarray(sparse.coords, np.int64).T - 1
+        values = np.asarray(sparse.data)
         return cls._from_terms(n, indices[indices[:, 0] >= 0], values[indices[:, 0] >= 0], options)
 
     @classmethod
@@ -164,7 +167,8 @@ class QuadraticSystem(System):
         host = super().on_host()
         if not self._holds_tensors:
             return host
-        values, linear = _present(self._given_values), _present(self._given_linear)
+        values = _present(self._given_values)
+        linear = _present(self._given_linear)
         return host._changed(
             _given_values=values, _given_linear=linear, _parameters=np.concatenate([self.values, linear])
         )
@@ -196,7 +200,8 @@ class QuadraticSystem(System):
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         import scipy.sparse
 
-        (i, j, k), shape = self.indices.T, np.broadcast_shapes(u.shape, v.shape)
+        i, j, k = self.indices.T
+        shape = np.broadcast_shapes(u.shape, v.shape)
         left, right = (np.ascontiguousarray(np.broadcast_to(part, shape).reshape(-1, self.n).T) for part in (u, v))
         # Each product is formed once, for all the equations that use it.
         pairs, which = np.unique(j * self.n + k, return_inverse=True)

@@ -44,7 +44,9 @@ class TimeSeries:
         one_of("interpolation", interpolation, ("linear", "previous"))
         if tracks_gradients(times):
             raise TypeError(f"{name}: the times are not differentiable, only the values. Detach the times.")
-        self.name, self.interpolation, calendar = name, interpolation, Calendar(time_unit, time_origin)
+        self.name = name
+        self.interpolation = interpolation
+        calendar = Calendar(time_unit, time_origin)
         given = to_numpy(times) if is_tensor(times) or is_cupy(times) else times
         self.times = calendar.model_times(
             name, values_of(name, given) if is_labelled(given) else given, getattr(times, "attrs", {})
@@ -59,10 +61,12 @@ class TimeSeries:
         require_increasing(name, self.times)
 
     def require_cover(self, begin: float, end: float) -> None:
-        first, last = float(self.times[0]), float(self.times[-1])
+        first = float(self.times[0])
+        last = float(self.times[-1])
         slack = _SLACK * (last - first)
         if begin < first - slack or end > last + slack:
-            (has_from, needs_from), (has_to, needs_to) = apart(first, begin), apart(last, end)
+            has_from, needs_from = apart(first, begin)
+            has_to, needs_to = apart(last, end)
             raise ValueError(
                 f"{self.name} covers t = {has_from} to {has_to}, but the run needs it from {needs_from} to "
                 f"{needs_to}. Shorten the run or extend the series."

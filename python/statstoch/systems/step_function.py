@@ -10,13 +10,15 @@ from .noise import STREAM_START, NoisePlace, step_index
 from .system import System, require_system
 
 # A lone state, such as the truth of a twin experiment, would otherwise share its noise with member 0.
-_ENSEMBLE, _LONE_STATE = 0, 2**31
+_ENSEMBLE = 0
+_LONE_STATE = 2**31
 
 
 class StepFunction:
     def __init__(self, system: System, substeps: int, seed: int | None) -> None:
         require_system(system)
-        self.system, self.substeps = system, whole_number("substeps", substeps, least=1)
+        self.system = system
+        self.substeps = whole_number("substeps", substeps, least=1)
         self.seed = None if seed is None else whole_number("seed", seed)
         # For each stream, the time and the step at which its last call ended.
         self._reached = {_ENSEMBLE: (math.nan, 0), _LONE_STATE: (math.nan, 0)}
@@ -26,7 +28,8 @@ class StepFunction:
         timeless = t is None or t != t
         if timeless and self.system.varies_in_time:
             raise ValueError(f"The forcing or damping varies in time, so the step needs the time, not {t}.")
-        t0, small = 0.0 if timeless else time_value("t", t), positive_number("dt", dt) / self.substeps
+        t0 = 0.0 if timeless else time_value("t", t)
+        small = positive_number("dt", dt) / self.substeps
         if not self.system.is_noisy:
             return self._take(x, small, t0, STREAM_START, True)
         lone = math.prod(getattr(x, "shape", (len(x),))) == self.system.n

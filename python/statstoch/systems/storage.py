@@ -53,7 +53,8 @@ def same_equations(first: System, second: System) -> bool:
     """Whether two systems differ in nothing but forcing, damping and the terms in which they are described."""
     if first.n != second.n or first.kernel != second.kernel:
         return False
-    ours, theirs = first.structure(), second.structure()
+    ours = first.structure()
+    theirs = second.structure()
     return all(
         ours[key].shape == theirs[key].shape
         and np.allclose(ours[key], theirs[key], atol=1e-8 * np.abs(ours[key]).max(initial=0))

@@ -49,9 +49,13 @@ class TwoScaleLorenz96(System):
         b: float = 10.0,
         c: float = 10.0,
     ) -> None:
-        self.n_slow, self.n_fast = whole_number("n_slow", n_slow, least=4), whole_number("n_fast", n_fast, least=1)
-        self.h, self.b, self.c = finite_number("h", h), positive_number("b", b), positive_number("c", c)
-        self.n, self.basis = self.n_slow * (1 + self.n_fast), Basis(self.n_slow)
+        self.n_slow = whole_number("n_slow", n_slow, least=4)
+        self.n_fast = whole_number("n_fast", n_fast, least=1)
+        self.h = finite_number("h", h)
+        self.b = positive_number("b", b)
+        self.c = positive_number("c", c)
+        self.n = self.n_slow * (1 + self.n_fast)
+        self.basis = Basis(self.n_slow)
         self.usual_dt = min(System.usual_dt, round_down(_STEP_TIMES_RATE / (self.c * max(self.b, 10))))
         self._parameters = np.array([self._coupling, self.c * self.b, 1 / self.b, self.h / self.b**2])
         self._sectors = np.repeat(np.arange(self.n_slow, dtype=np.int32), self.n_fast)

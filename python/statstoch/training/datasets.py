@@ -36,7 +36,8 @@ def split_runs(runs: Statistics, validation: Statistics | None) -> tuple[xr.Data
 
 
 def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int) -> Timeline:
-    dt, spacing = closure.settings.dt, np.diff(cases.time.values)
+    dt = closure.settings.dt
+    spacing = np.diff(cases.time.values)
     for variable in ("forcing", "damping"):
         if variable not in cases:
             raise ValueError(f"{name} lack the {variable} that they were made under, as {variable}(time, site).")
@@ -73,11 +74,14 @@ def epoch_batches(
     The order depends on the seed and the epoch alone, so a resumed run repeats it.
     """
     rng = np.random.default_rng([settings.seed, epoch])
-    length, count, past = len(runs.fields), runs.mean.shape[1], model.history_steps
+    length = len(runs.fields)
+    count = runs.mean.shape[1]
+    past = model.history_steps
     steps = rollout_steps(settings, epoch, length - past)
     if past:
         offsets = np.arange(past, length - steps + 1, settings.window_stride)
-        indices, starts = np.repeat(np.arange(count), len(offsets)), np.tile(offsets, count)
+        indices = np.repeat(np.arange(count), len(offsets))
+        starts = np.tile(offsets, count)
     else:
         indices = np.arange(count)
         starts = rng.integers(0, length - steps + 1, count) * (rng.random(count) < settings.late_starts)

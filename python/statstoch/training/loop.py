@@ -35,11 +35,14 @@ from .soap import Soap
 # A start within a run hides part of the state, so some of its error cannot be learned away.
 _LATE_START_WEIGHT = 0.3
 # Growth at equilibrium is pushed this far below zero, with this weight beside the loss.
-_STABILITY_MARGIN, _STABILITY_WEIGHT = 0.005, 0.1
+_STABILITY_MARGIN = 0.005
+_STABILITY_WEIGHT = 0.1
 # Added to the score of weights under which the equilibrium is unstable.
 _UNSTABLE = 1000
 # The one-cycle schedule: the share of the training that it rises for, and its first and last rates.
-_RISE, _FIRST_RATE, _LAST_RATE = 0.1, 0.04, 0.002
+_RISE = 0.1
+_FIRST_RATE = 0.04
+_LAST_RATE = 0.002
 
 _OPTIMIZERS: dict[str, Callable[[Any], torch.optim.Optimizer]] = {
     "adam": partial(torch.optim.Adam, betas=(0.9, 0.99), fused=True),
@@ -101,7 +104,8 @@ def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: flo
     """
     past = closure.settings.history_steps
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
-    history, truth = runs.window(every, 0 * every, past), runs.window(every, 0 * every + past, len(runs.fields) - past)
+    history = runs.window(every, 0 * every, past)
+    truth = runs.window(every, 0 * every + past, len(runs.fields) - past)
 
     def forecast(start: Timeline) -> Timeline:
         request = Request(covariance=closure.keeps_covariance)
@@ -151,7 +155,8 @@ def train(
         raise TypeError(f"initial must be a model, as load_model returns, not {type(initial).__name__}.")
     model = model or (initial.settings if initial else ModelSettings())
     settings = training or TrainingSettings.usual(model.closure)
-    place, closure = torch_device(device), build_closure(equilibrium, model, settings.seed)
+    place = torch_device(device)
+    closure = build_closure(equilibrium, model, settings.seed)
     if initial:
         _require_continuable(initial, equilibrium, model)
         closure.load_state_dict(initial.weights)
@@ -174,8 +179,10 @@ def train(
         identity = fingerprint([identity, *(weights.numpy() for _, weights in sorted(initial.weights.items()))])
 
     closure = closure.to(place, torch.float32)
-    data, checks = data.to(torch.float32, place), checks.to(torch.float32, place)
-    loss, optimizer = type(closure).loss_kind(closure, data), _OPTIMIZERS[settings.optimizer](closure.parameters())
+    data = data.to(torch.float32, place)
+    checks = checks.to(torch.float32, place)
+    loss = type(closure).loss_kind(closure, data)
+    optimizer = _OPTIMIZERS[settings.optimizer](closure.parameters())
 
     def weights() -> dict[str, Tensor]:
         return {name: tensor.detach().cpu().clone() for name, tensor in closure.state_dict().items()}
@@ -222,7 +229,9 @@ def train(
                     entry["growth"] = growth.item()
                     score += 0 if growth < 0 else _UNSTABLE
                 if score <= state.best_error:
-                    state.best_weights, state.best_error, state.best_epoch = weights(), score, epoch + 1
+                    state.best_weights = weights()
+                    state.best_error = score
+                    state.best_epoch = epoch + 1
             entry["seconds"] = time.perf_counter() - began
             if folder:
                 if state.best_epoch == epoch + 1:
@@ -249,7 +258,8 @@ def _train_epoch(
     data: Timeline,
     epoch: int,
 ) -> dict[str, float]:
-    measured, stabilize = defaultdict(list), epoch >= (1 - settings.stabilize) * settings.epochs
+    measured = defaultdict(list)
+    stabilize = epoch >= (1 - settings.stabilize) * settings.epochs
     overflows = []
     for index, (done, batch) in enumerate(epoch_batches(data, closure.settings, settings, epoch)):
         optimizer.param_groups[0]["lr"] = learning_rate(settings, (epoch + done) / settings.epochs)

@@ -12,7 +12,8 @@ def plain_torch() -> Iterator[None]:
 
     cuDNN would round an LSTM's pass over a history to 10 bits, but not the single steps that carry it on.
     """
-    backends, kinds = torch.backends, ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+    backends = torch.backends
+    kinds = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())

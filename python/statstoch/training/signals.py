@@ -9,5 +9,6 @@ def random_signal(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if kind == 0:
         return np.tanh((times - rng.uniform(0, times[-1])) / np.exp(rng.uniform(np.log(0.05), np.log(5))))
     count = 3 if kind == 1 else 1
-    periods, phases = np.exp(rng.uniform(np.log(0.7), np.log(20), count)), rng.uniform(0, 2 * np.pi, count)
+    periods = np.exp(rng.uniform(np.log(0.7), np.log(20), count))
+    phases = rng.uniform(0, 2 * np.pi, count)
     return np.sin(2 * np.pi * times[:, None] / periods + phases).mean(axis=1)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 _UPDATES_PER_BASIS = 10
 # The eigenvectors of a longer side would cost more than the rollout, so it stays as it is.
 _LONGEST_SIDE = 450

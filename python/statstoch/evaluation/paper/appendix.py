@@ -23,7 +23,8 @@ def appendix_figure(steady: Equilibrium, updates: int) -> tuple[Figure, str]:
     for index, each in enumerate((1, 100)):
         seen = sample_trajectories(steady, settings, scenarios, each, 4.0, seed=0)
         model, log = fit_trajectories(settings, seen, updates)
-        size, colour = f"{seen.z.shape[1]} trajectories", ("#2e9e4f", "#b0339b")[index]
+        size = f"{seen.z.shape[1]} trajectories"
+        colour = ("#2e9e4f", "#b0339b")[index]
         for panel, values in zip(axes[0], log.T, strict=False):
             blocks = np.array_split(np.arange(updates), min(updates, 50))
             panel.semilogy([b.mean() for b in blocks], [values[b].mean() for b in blocks], color=colour)

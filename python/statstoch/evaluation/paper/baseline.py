@@ -33,7 +33,8 @@ def sample_trajectories(
     steady: Equilibrium, settings: ModelSettings, scenarios: Sequence[Scenario], each: int, duration: float, seed: int
 ) -> Trajectories:
     """`each` members of a 500-member ensemble for every scenario."""
-    equations, parts = ReducedEquations(steady, settings), []
+    equations = ReducedEquations(steady, settings)
+    parts = []
     times = np.arange(round(duration / settings.dt) + 1) * settings.dt
     for index, case in enumerate(scenarios):
         u0 = steady.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
@@ -55,7 +56,8 @@ class TrajectoryModel(nn.Module):
     def __init__(self, settings: ModelSettings, data: Trajectories) -> None:
         super().__init__()
         inputs = torch.cat([data.statistics[1:], data.flux], -1)
-        self.history, self.dt = settings.history, settings.dt
+        self.history = settings.history
+        self.dt = settings.dt
         self.centre = inputs.mean((0, 1))
         self.scale = root_mean_square(inputs - self.centre)
         self.increment_scale = root_mean_square(data.flux.diff(dim=0))
@@ -69,7 +71,8 @@ class TrajectoryModel(nn.Module):
 
         past = start + torch.arange(1 - self.history, 1)[:, None]
         memory = self.network.read(inputs(past, data.flux[past - 1, which]))
-        path, fluxes = [data.z[start, which]], [data.flux[start - 1, which]]
+        path = [data.z[start, which]]
+        fluxes = [data.flux[start - 1, which]]
         for step in range(steps):
             if step:
                 memory = self.network.advance(inputs(start + step, fluxes[-1]), memory)
@@ -86,7 +89,9 @@ def fit_trajectories(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model = TrajectoryModel(settings, data)
-    rng, optimizer, log = np.random.default_rng(seed), torch.optim.Adam(model.parameters()), []
+    rng = np.random.default_rng(seed)
+    optimizer = torch.optim.Adam(model.parameters())
+    log = []
     for update in range(updates):
         optimizer.param_groups[0]["lr"] = 5e-3 * 0.5 ** (4 * update // updates)
         which = torch.from_numpy(rng.integers(data.z.shape[1], size=32))

@@ -16,7 +16,8 @@ _ALPHA_COLOURS = ScalarMappable(Normalize(0.5, 1.5), colormaps["viridis"])
 
 
 def transient_figures(steady: Equilibrium, members: int, place: Workplace) -> dict[str, Figure]:
-    n, betas = steady.system.n, (0.5, 1.5)
+    n = steady.system.n
+    betas = (0.5, 1.5)
     scenarios = [Scenario(steady.system, alpha, beta) for beta in betas for alpha in PAPER_SCALES]
     runs = place.sweep(steady, scenarios, members, 3.0, 3001)
     mean = runs.mean_field.mean("site").values
@@ -28,7 +29,8 @@ def transient_figures(steady: Equilibrium, members: int, place: Workplace) -> di
     )
     rates.set_figwidth(10)
     for case, scenario in enumerate(scenarios):
-        colour, column = _ALPHA_COLOURS.to_rgba(np.array(scenario.alpha)), betas.index(scenario.beta)
+        colour = _ALPHA_COLOURS.to_rgba(np.array(scenario.alpha))
+        column = betas.index(scenario.beta)
         axes[0, column].plot(runs.time, mean[case] ** 2, color=colour)
         axes[1, column].plot(runs.time, total[case], color=colour)
         for k, panel in enumerate(panels.flat, 2):

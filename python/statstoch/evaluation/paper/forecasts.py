@@ -39,13 +39,15 @@ def training_figure(model: Surrogate, title: str) -> Figure:
 
 
 def _error_figure(truth: xr.Dataset, forecasts: dict[str, xr.Dataset], model: Surrogate, title: str) -> Figure:
-    modes, waves = model.settings.modes, model.settings.mean_modes[1:]
+    modes = model.settings.modes
+    waves = model.settings.mean_modes[1:]
     figure, axes = grid(3 if waves else 2, len(forecasts), title, sharex=True, sharey="row")
     for column, (label, forecast) in enumerate(forecasts.items()):
         later = forecast.isel(time=slice(1, None))
         guesses, actual = (summaries(run, modes, waves) for run in (later, truth.sel(time=later.time)))
         for row, name in enumerate(guesses):
-            errors, panel = (guesses[name] - actual[name]) ** 2, axes[row, column]
+            errors = (guesses[name] - actual[name]) ** 2
+            panel = axes[row, column]
             panel.semilogy(later.time, errors.T, color="#8fb3de", linewidth=0.5, label="one case")
             panel.semilogy(later.time, errors.mean(0), color="black", linewidth=2, label="mean over cases")
             panel.set_ylim(1e-8, 1)
@@ -61,7 +63,8 @@ def _mode_figure(truth: xr.Dataset, forecast: xr.Dataset, model: Surrogate, titl
     figure, axes = grid(1 + len(waves), len(titles), title, 1.9 if waves else 3.4, sharex=True)
     for column, heading in enumerate(titles):
         for run, line in ((truth, TRUTH), (forecast, FORECAST)):
-            case, known = run.isel(case=column), run is truth
+            case = run.isel(case=column)
+            known = run is truth
             style = (
                 {**line, "linewidth": 1.1}
                 if known
@@ -93,7 +96,8 @@ def suite_figures(model: Surrogate, suite: str, members: int, place: Workplace) 
     shown = shown_cases(suite)
     titles = [case_titles(suite)[case] for case in shown]
     few = {label: forecast.isel(case=shown) for label, forecast in forecasts.items()}
-    stem, heading = suite.replace("-", "_"), f"The paper's closure, {suite} suite"
+    stem = suite.replace("-", "_")
+    heading = f"The paper's closure, {suite} suite"
     figures = {f"{stem}_forecasts": compare(truth.isel(case=shown), few, titles, heading)}
     if suite != "new-forcing":
         figures[f"{stem}_errors"] = _error_figure(truth, forecasts, model, heading)

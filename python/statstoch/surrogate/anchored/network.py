@@ -39,8 +39,12 @@ class AnchoredClosure(ReducedClosure):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        equations, system, self.stride = self.equations, equilibrium.system.resolved, settings.stride
-        means, modes, hidden = len(equations.steady_mean), len(equations.steady_variance), settings.hidden
+        equations = self.equations
+        system = equilibrium.system.resolved
+        self.stride = settings.stride
+        means = len(equations.steady_mean)
+        modes = len(equations.steady_variance)
+        hidden = settings.hidden
         waves = list(settings.mean_modes[1:])
         symmetric = system.is_homogeneous and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         # Stored weights go by this name.
@@ -79,9 +83,11 @@ class AnchoredClosure(ReducedClosure):
 
     def _anchor(self) -> tuple[Tensor, Tensor]:
         """Θ, and D beside Σ², for which the discrete step leaves the equilibrium where it is."""
-        equations, dt = self.equations, self.equations.dt
+        equations = self.equations
+        dt = self.equations.dt
         drive = equations.drives(equations.steady_fields[None, None])[0]
-        mean, variance = equations.steady_mean[None], equations.steady_variance[None]
+        mean = equations.steady_mean[None]
+        variance = equations.steady_variance[None]
         growth, turning = equations.rate(drive, mean)[0].chunk(2)
         # Modes that decay by themselves get more noise, so that D is positive for all.
         noise = equations.settings.relaxation + 2 * (-growth).relu()
@@ -102,14 +108,16 @@ class AnchoredClosure(ReducedClosure):
 
     def calibrate(self, runs: Timeline) -> None:
         # What counts as no variation depends on the system's units.
-        steady, fields = self._steady_state(), self.equations.steady_fields.abs().max()
+        steady = self._steady_state()
+        fields = self.equations.steady_fields.abs().max()
         self.state_scale.copy_(
             root_mean_square(torch.cat([runs.mean, runs.variance], -1) - steady, 1e-9 * steady.abs())
         )
         self.control_scale.copy_(root_mean_square(self._controls(runs.fields), 1e-7 * fields))
         # Θ must be able to pull the mean back, and to supply what the resolved terms miss. The second is the
         # larger for a mode whose forcing is mostly cancelled by unresolved feedback.
-        equations, means = self.equations, len(self.steady_theta)
+        equations = self.equations
+        means = len(self.steady_theta)
         drives = equations.drives(runs.fields[:: equations.settings.stride])
         missed = [
             (runs.mean[time + 1] - runs.mean[time]) / equations.dt
@@ -129,7 +137,8 @@ class AnchoredClosure(ReducedClosure):
 
     def energy_radius(self, fields: Tensor) -> Tensor:
         equations = self.equations
-        weights, size = equations.mean_weights, len(self.steady_theta)
+        weights = equations.mean_weights
+        size = len(self.steady_theta)
         operator = weights.sqrt()[:, None] * equations.mean_linear.view(size, size) / weights.sqrt()
         growth = torch.cat(
             [torch.linalg.eigvalsh((operator + operator.T) / 2), equations.rate_linear.chunk(2)[0]]
@@ -154,7 +163,8 @@ class AnchoredClosure(ReducedClosure):
 
     def growth(self) -> Tensor:
         """At equilibrium, from one evaluation of the network to the next; negative if that is stable."""
-        steady, means = self._steady_state(), len(self.steady_theta)
+        steady = self._steady_state()
+        means = len(self.steady_theta)
         scale = torch.cat([self.state_scale, self.state_scale.new_ones(self.memory_size)]) * _NUDGE
         nudges, remembered = torch.diag(scale).tensor_split([len(steady)], 1)
         fields = self.equations.steady_fields.expand(self.stride, len(scale), -1, -1)
@@ -174,18 +184,26 @@ class AnchoredMemory(Memory):
     """
 
     def __init__(self, closure: AnchoredClosure, controls: Tensor) -> None:
-        self.controls, self.stride, batch = controls.unbind(), closure.stride, controls.shape[1]
+        self.controls = controls.unbind()
+        self.stride = closure.stride
+        batch = controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
         self.waves = WaveRun(closure.ring, batch) if closure.ring else None
-        self.steady, self.state_scale = closure._steady_state(), closure.state_scale
+        self.steady = closure._steady_state()
+        self.state_scale = closure.state_scale
         self.means = len(closure.steady_theta)
         bias = closure.cell_bias * closure.bias_mask
         self.cell_weights = (closure.cell.weight_ih, closure.cell.weight_hh, bias, torch.zeros_like(bias))
-        self.layer, self.layer_at_rest = (closure.layer.weight, closure.layer.bias), silu(closure.layer.bias)
-        self.readout, self.offsets = closure.readout.weight * _OUTPUT_GAIN, closure.offsets
+        self.layer = (closure.layer.weight, closure.layer.bias)
+        self.layer_at_rest = silu(closure.layer.bias)
+        self.readout = closure.readout.weight * _OUTPUT_GAIN
+        self.offsets = closure.offsets
         # Θ is linear in the bounded outputs and the rates exponential, so each has zeros in the other's factors.
-        theta, rates, pad = closure.steady_theta, closure.steady_rates, torch.nn.functional.pad
-        self.anchor, self.limit = pad(theta, (0, len(rates))), pad(closure._theta_limit(), (0, len(rates)))
+        theta = closure.steady_theta
+        rates = closure.steady_rates
+        pad = torch.nn.functional.pad
+        self.anchor = pad(theta, (0, len(rates)))
+        self.limit = pad(closure._theta_limit(), (0, len(rates)))
         self.rates = pad(rates, (len(theta), 0))
         self.log_limit = pad(torch.full_like(rates, _LOG_LIMIT), (len(theta), 0))
 
@@ -203,7 +221,8 @@ class AnchoredMemory(Memory):
         return self.evaluate(seen, self.controls[step // self.stride])
 
     def evaluate(self, seen: Tensor, controls: Tensor) -> Tensor:
-        memory, state = self.waves, (seen - self.steady) / self.state_scale
+        memory = self.waves
+        state = (seen - self.steady) / self.state_scale
         if memory:
             departure, variances = state.tensor_split([self.means], 1)
             kinds = torch.cat([departure, controls], 1).view(state.shape[0], KINDS, -1)

@@ -43,7 +43,9 @@ class WaveMemory(nn.Module):
     def __init__(self, wavenumbers: Sequence[int], channels: int, hidden: int) -> None:
         super().__init__()
         # Products of two resolved waves reach twice the highest wavenumber, and act back from there.
-        self.count, self.channels, self.products = 2 * max(wavenumbers), channels, channels + channels // 2
+        self.count = 2 * max(wavenumbers)
+        self.channels = channels
+        self.products = channels + channels // 2
         points = 3 * self.count + 1
         angles = 2 * math.pi / points * torch.outer(torch.arange(points), torch.arange(self.count + 1)).double()
         phases = torch.stack([angles.cos(), -angles.sin()], -1).flatten(1)
@@ -75,7 +77,8 @@ class WaveRun:
 
     def multiply(self, inputs: Tensor) -> Tensor:
         """From the resolved waves, (batch, kind, coordinate), the ring averages of products of fields."""
-        network, batch = self.network, len(inputs)
+        network = self.network
+        batch = len(inputs)
         resolved = inputs.permute(2, 1, 0).unflatten(0, (-1, 2))
         state = torch.cat([self.no_inputs.index_copy(0, network.rows, resolved), self.memory], 2)
         left, right = (
@@ -89,7 +92,8 @@ class WaveRun:
 
     def update(self, invariants: Tensor) -> tuple[Tensor, Tensor]:
         """Step the memory, and return a value and a slope for each resolved wave, (wave, 2, 1, batch)."""
-        network, batch = self.network, len(invariants)
+        network = self.network
+        batch = len(invariants)
         gates, weights = (
             torch.addmm(layer.bias[:, None], layer.weight, invariants.T) for layer in (network.gates, network.weights)
         )

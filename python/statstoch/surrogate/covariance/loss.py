@@ -17,7 +17,8 @@ class CovarianceLoss(ABC):
     least_response: ClassVar[float]
 
     def __init__(self, closure: Closure, runs: Timeline) -> None:
-        self.closure, self.names = closure, list(self.weights)
+        self.closure = closure
+        self.names = list(self.weights)
 
     @abstractmethod
     def misses_of(self, forecast: Timeline, truth: Timeline) -> Sequence[Tensor]:

@@ -14,8 +14,11 @@ from ..timeline import Timeline
 class CovarianceStepper:
     def __init__(self, history: Timeline, fields: Tensor, request: Request) -> None:
         assert history.covariance is not None
-        self.fields, self.request, self.kept = fields, request, defaultdict[str, list[Tensor]](list)
-        self.mean, self.covariance = history.mean[-1].contiguous(), history.covariance[-1].contiguous()
+        self.fields = fields
+        self.request = request
+        self.kept = defaultdict[str, list[Tensor]](list)
+        self.mean = history.mean[-1].contiguous()
+        self.covariance = history.covariance[-1].contiguous()
         if request.members:
             self.z = self._normals(0) @ matrix_root(self.covariance, self.covariance.diagonal(dim1=1, dim2=2).mean())
 

@@ -29,7 +29,9 @@ _OUTSIDE_SHARE = 0.5
 # A response goes on changing for this share of the spin-up. Until then, a time past the training runs is out of range.
 _SETTLING_SHARE = 1 / 6
 # Misses have heavy tails: Student's, with these degrees of freedom. Neighbouring times tell much the same.
-_FREEDOM, _THINNING, _FITS = 4, 7, 100
+_FREEDOM = 4
+_THINNING = 7
+_FITS = 100
 
 
 class Signs(NamedTuple):
@@ -52,7 +54,8 @@ class StatedErrors(nn.Module, ABC):
 
     def __init__(self, shares: int, spin_up_steps: float) -> None:
         super().__init__()
-        (measures, self.causes, sizes), self.settling_steps = self.counts, _SETTLING_SHARE * spin_up_steps
+        measures, self.causes, sizes = self.counts
+        self.settling_steps = _SETTLING_SHARE * spin_up_steps
         # Before any fit, the error is about as large as the response.
         self.register_buffer("weights", torch.full((2, (2 * self.causes + measures - 2) * len(_MEMORIES) + 1), 0.3))
         self.register_buffer("shares", torch.ones(2, shares))
@@ -73,7 +76,8 @@ class StatedErrors(nn.Module, ABC):
     @staticmethod
     def _terms(signs: Signs) -> tuple[Tensor, Tensor]:
         """(time, batch, terms); also the remembered response of the mean and of the variance."""
-        measures, rates = signs.measures[..., None], 1 / signs.measures.new_tensor(_MEMORIES)
+        measures = signs.measures[..., None]
+        rates = 1 / signs.measures.new_tensor(_MEMORIES)
         remembered = [0 * measures[0] * rates]
         # A step's error goes with the larger of its two ends.
         for measure in measures[:-1].maximum(measures[1:]):
@@ -100,7 +104,8 @@ class StatedErrors(nn.Module, ABC):
             torch.cat(parts, 1)[2::_THINNING].flatten(0, 1).double() for parts in zip(*samples, strict=True)
         )
         if self.shares.shape[1] == 1:
-            squares, noise = squares.mean(-1, True), noise.mean(-1, True)
+            squares = squares.mean(-1, True)
+            noise = noise.mean(-1, True)
         if len(design) and design.isfinite().all() and squares.isfinite().all():
             weights, shares = _most_likely(design, squares, noise, self.causes)
             self.weights.copy_(weights.clamp(min=1e-9))
@@ -112,7 +117,8 @@ class StatedErrors(nn.Module, ABC):
     def forward(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
         signs = self.signs(history, path, members[:, None])
-        (terms, response), sizes = self._terms(signs), signs.sizes
+        terms, response = self._terms(signs)
+        sizes = signs.sizes
         squares = _SAFETY**2 * (terms @ self.weights.T)[..., None] * self.shares
         steps = torch.arange(len(sizes)).to(sizes)[:, None]
         overtime = (steps.clamp(max=self.settling_steps) / self.longest).square()
@@ -122,7 +128,8 @@ class StatedErrors(nn.Module, ABC):
         variance = self.standardised(path.mean, path.variance, path)[1]
         fading = ((-2 / _START_MEMORY * steps).exp() / members)[..., None, None]
         squares = squares + fading * torch.stack([variance.abs(), 2 * variance.square()], -2)
-        (mean, variance), unit = squares.sqrt().unbind(-2), self.unit(path)
+        mean, variance = squares.sqrt().unbind(-2)
+        unit = self.unit(path)
         errors = {"mean_field_error": mean * unit.sqrt(), "site_variance_error": variance * unit}
         return {name: error.transpose(0, 1) for name, error in errors.items()}
 
@@ -132,12 +139,15 @@ def _most_likely(design: Tensor, squares: Tensor, noise: Tensor, causes: int) ->
 
     The updates multiply, which keeps all positive. The causes first share their weights, and then part from there.
     """
-    weights, shares = design.new_full((2, design.shape[1]), 0.01), squares.new_ones(squares.shape[1:])
-    by_cause, tied = 2 * causes * len(_MEMORIES), weights
+    weights = design.new_full((2, design.shape[1]), 0.01)
+    shares = squares.new_ones(squares.shape[1:])
+    by_cause = 2 * causes * len(_MEMORIES)
+    tied = weights
     for fit in range(2 * _FITS):
         common = (design @ weights.T)[..., None]
         expected = common * shares + noise + 1e-12
-        above, below = (_FREEDOM + 1) * squares / (_FREEDOM * expected + squares) / expected, 1 / expected
+        above = (_FREEDOM + 1) * squares / (_FREEDOM * expected + squares) / expected
+        below = 1 / expected
         up, down = (weights * ((part * shares).mean(-1).T @ design) for part in (above, below))
         if fit < _FITS:
             for part in (up, down):

@@ -13,7 +13,12 @@ from ...kernels.reference import rk4_step, tendency
 from ...kernels.torch_state import untransformed
 
 # How many sites to either side each thing reaches.
-MEAN_REACH, PATCH_REACH, ROW_REACH, AVERAGE_REACH, DAMPING_REACH, NOISE_REACH = 4, 3, 7, 5, 5, 3
+MEAN_REACH = 4
+PATCH_REACH = 3
+ROW_REACH = 7
+AVERAGE_REACH = 5
+DAMPING_REACH = 5
+NOISE_REACH = 3
 LEAST_SITES = 2 * ROW_REACH + 2
 _NEAR_PAIRS = [(a, b) for a in range(-PATCH_REACH, PATCH_REACH + 1) for b in range(a, PATCH_REACH + 1)] + [
     (0, b) for b in range(-ROW_REACH, ROW_REACH + 1) if abs(b) > PATCH_REACH
@@ -99,7 +104,8 @@ def _scales(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 def local_inputs(mean: Tensor, covariance: Tensor, damping: Tensor, dt: float) -> Tensor:
     """What the closure sees from each site, (batch, n, INPUTS). None of it changes with the scale of the field."""
-    tables, (spread, size) = stencils_for(mean), _scales(mean, covariance)
+    tables = stencils_for(mean)
+    spread, size = _scales(mean, covariance)
     window = mean.index_select(1, tables.window).view(*mean.shape, -1) / size[..., None]
     near = covariance.flatten(1).index_select(1, tables.near).view(*mean.shape, -1) / spread[..., None]
     return torch.cat([window, near, torch.stack([spread / size.square(), damping / size, dt * size], -1)], -1)
@@ -118,10 +124,12 @@ def _dense(bands: Tensor, places: Tensor) -> Tensor:
 
 def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """The bands of D and Σ: the outputs with their units, and D with the diagonal under which they only move energy."""
-    tables, (spread, size) = stencils_for(mean), _scales(mean, covariance)
+    tables = stencils_for(mean)
+    spread, size = _scales(mean, covariance)
     damping, noise, flow = outputs.split(OUTPUT_WIDTHS, -1)
     rate = spread / size
-    damping, noise = damping * rate[..., None], noise * (spread / size.sqrt())[..., None]
+    damping = damping * rate[..., None]
+    noise = noise * (spread / size.sqrt())[..., None]
     flow = flow[..., 0] * rate * spread.roll(1, 1)
     rows = covariance.flatten(1).index_select(1, tables.damping_bands).view(damping.shape)
     gain = noise.square().sum(-1) / 2 - (damping * rows).sum(-1) + flow - flow.roll(-1, 1)
@@ -131,13 +139,15 @@ def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> tuple[Tensor, Te
 def _half_step(mean: Tensor, covariance: Tensor, fields: Tensor, dt: float) -> Tensor:
     """RK4 for the mean, under the feedback of a covariance that is held."""
     ahead, behind = covariance.flatten(1).index_select(1, stencils_for(mean).feedback).chunk(2, 1)
-    push, damping = fields[:, 0] + ahead - behind, fields[:, 1]
+    push = fields[:, 0] + ahead - behind
+    damping = fields[:, 1]
     return rk4_step(lambda u, _: tendency(u, push, damping, torch.roll), mean, 0.0, dt / 2)
 
 
 def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, ...]:
     """C ← G (C + N) Gᵀ + N with N = ½ dt ΣΣᵀ, between two half steps of the mean. Also returns G and Σ."""
-    tables, middle = stencils_for(mean), _half_step(mean, covariance, fields, dt)
+    tables = stencils_for(mean)
+    middle = _half_step(mean, covariance, fields, dt)
     damping, noise = close(mean, covariance, outputs)
     bands = middle.index_select(1, tables.window).view(*middle.shape, -1) @ tables.jacobian - damping
     operator = _dense(torch.addcmul(bands, fields[:, 1, :, None], tables.centre, value=-1), tables.damping_bands)
@@ -153,7 +163,8 @@ def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor
 
 def sums_of(covariance: Tensor) -> Tensor:
     """Its diagonal, and then its sums by lag."""
-    tables, n = stencils_for(covariance), covariance.shape[-1]
+    tables = stencils_for(covariance)
+    n = covariance.shape[-1]
     by_lag = covariance.flatten(-2).index_select(-1, tables.by_lag).unflatten(-1, (n, n)).sum(-2)
     return torch.cat([covariance.diagonal(dim1=-2, dim2=-1), by_lag], -1)
 

@@ -22,7 +22,8 @@ from .validity import LocalScope
 _NEIGHBOURS = (-2, -1, 1, 2)
 _OUTPUT_LIMIT = 4.0
 # Untrained, the closure damps and stirs each site on its own, about as strongly as the third moments do.
-_FIRST_DAMPING, _FIRST_NOISE = 0.8, 1.2
+_FIRST_DAMPING = 0.8
+_FIRST_NOISE = 1.2
 _CALIBRATION_STRIDE = 10
 # In units of σ³.
 _USUAL_FLUX = 0.2
@@ -34,16 +35,19 @@ class LocalClosure(Closure):
     centre: Tensor
     scale: Tensor
 
-    keeps_covariance, loss_kind = True, LocalLoss
+    keeps_covariance = True
+    loss_kind = LocalLoss
     usual_training: ClassVar = {"epochs": 32, "batch": 12, "optimizer": "soap", "learning_rate": 3e-3, "stabilize": 0}
     usual_training |= {"first_rollout": 10, "late_starts": 0.1, "validate_every": 1}
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        self.frame, self.scope = LocalFrame(settings.dt), LocalScope(settings.reads_flux)
+        self.frame = LocalFrame(settings.dt)
+        self.scope = LocalScope(settings.reads_flux)
         self.scope.require_system(equilibrium.system)
         self.dt = settings.dt
-        hidden, width = settings.hidden, 2 * settings.hidden
+        hidden = settings.hidden
+        width = 2 * settings.hidden
         self.channels = min(settings.channels, hidden)
         self.first = nn.Linear(INPUTS + hidden + len(_NEIGHBOURS) * self.channels, 2 * width)
         self.second = nn.Linear(width, width)
@@ -73,7 +77,8 @@ class LocalClosure(Closure):
     def _recall(self, history: Timeline, fields: Tensor) -> Tensor:
         """The first memory. The start's flux stands for all that came before it; where that is unknown it is blank."""
         assert history.covariance is not None and history.start_flux is not None and history.knows_flux is not None
-        mean, covariance = history.mean[0], history.covariance[0]
+        mean = history.mean[0]
+        covariance = history.covariance[0]
         if not self.settings.reads_flux:
             return mean.new_zeros(*mean.shape, self.settings.hidden)
         damping = (history.fields if len(history.fields) else fields)[0, :, 1]
@@ -105,7 +110,9 @@ class LocalMemory(Memory):
     """One forecast's memory, (batch, n, hidden)."""
 
     def __init__(self, closure: LocalClosure, first: Tensor) -> None:
-        self.channels, self.memory, n = closure.channels, first, first.shape[1]
+        self.channels = closure.channels
+        self.memory = first
+        n = first.shape[1]
         sites = torch.arange(n, device=first.device)
         self.neighbours = ((sites[:, None] + sites.new_tensor(_NEIGHBOURS)) % n).flatten()
         # The inputs' scaling goes into the weights once, rather than into the inputs at every step.

@@ -33,7 +33,8 @@ class LocalFrame(CovarianceFrame):
         covariance = start_covariance(cases, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
         timeline = Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
-        (flux, known), fewness = cases.first_flux(like), _TELLING_MEMBERS / like.new_tensor(cases.members)
+        flux, known = cases.first_flux(like)
+        fewness = _TELLING_MEMBERS / like.new_tensor(cases.members)
         flux = flux * (known / (1 + fewness**2))[:, None, None]
         known = known | (fewness > 1) | known.new_tensor(has_low_rank(cases, 0))
         return replace(timeline, start_flux=flux[None], knows_flux=known[None].to(like))
@@ -49,7 +50,8 @@ def has_low_rank(cases: Cases, time: int) -> np.ndarray:
 
 def start_covariance(cases: Cases, like: Tensor) -> Tensor:
     """(time, case, n, n). A forecast by a reduced model holds only a part of its covariance, and is refused."""
-    n, known = cases.shape[2], cases.arrays
+    n = cases.shape[2]
+    known = cases.arrays
     sites = cases.tensor("site_variance", like) if "site_variance" in known else None
     modes = cases.mode_variances(range(n // 2 + 1), like) if "mode_variance" in known else None
     if "covariance" in known:

@@ -17,7 +17,8 @@ from . import equations
 class LocalStepper(CovarianceStepper):
     def __init__(self, dt: float, history: Timeline, fields: Tensor, request: Request) -> None:
         super().__init__(history, fields, request)
-        self.dt, self.ceiling = dt, ceiling_of(request.radius, self._twice_energy())
+        self.dt = dt
+        self.ceiling = ceiling_of(request.radius, self._twice_energy())
         self.compiled = not torch.is_grad_enabled() and is_plain_call(self.mean, fields)
         self._reach(0, None)
 
@@ -43,17 +44,21 @@ class LocalStepper(CovarianceStepper):
             self.mean, self.covariance = equations.local_step(self.mean, self.covariance, closed, fields, self.dt)[:2]
             if self.ceiling is not None:
                 share = (self._twice_energy() / self.ceiling).clamp(min=1).reciprocal()[:, None]
-                self.mean, self.covariance = self.mean * share.sqrt(), self.covariance * share[..., None]
+                self.mean = self.mean * share.sqrt()
+                self.covariance = self.covariance * share[..., None]
         self.seen = equations.local_inputs(self.mean, self.covariance, damping, self.dt)
         return equations.sums_of(self.covariance)
 
     def _in_kernel(self, closed: Tensor | None, fields: Any, damping: Tensor) -> Tensor:
-        (batch, n), new = self.mean.shape, self.mean.new_empty
-        self.seen, sums = new((batch, n, equations.INPUTS)), new((batch, 2 * n))
+        batch, n = self.mean.shape
+        new = self.mean.new_empty
+        self.seen = new((batch, n, equations.INPUTS))
+        sums = new((batch, 2 * n))
         tensors = {"mean": self.mean, "covariance": self.covariance, "inputs": self.seen, "variances": sums}
         tensors["next_damping"] = damping.contiguous()
         if closed is not None:
-            self.mean, self.covariance = new((batch, n)), new((batch, n, n))
+            self.mean = new((batch, n))
+            self.covariance = new((batch, n, n))
             tensors |= {"outputs": closed.contiguous(), "fields": fields.contiguous()}
             tensors |= {"next_mean": self.mean, "next_covariance": self.covariance}
             if self.ceiling is not None:

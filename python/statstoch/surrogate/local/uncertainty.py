@@ -11,7 +11,8 @@ from .equations import ROW_REACH
 # An ordinary start has this weight among the causes.
 _ORDINARY = 0.25
 # The largest variance of a wave over that of a flat spectrum, and d/s, on rings that are well into chaos.
-_CHAOTIC_PEAK, _CHAOTIC_DAMPING = 3.0, 0.27
+_CHAOTIC_PEAK = 3.0
+_CHAOTIC_DAMPING = 0.27
 # The far correlations of so many members have the weight 1.
 _FEW_MEMBERS = 40
 # A narrow start with less variance than this, over s², is learned worse still.
@@ -35,7 +36,8 @@ class LocalErrors(StatedErrors):
 
     def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs:
         assert history.covariance is not None and history.knows_flux is not None
-        n, size = path.mean.shape[-1], self.unit(path)[..., 0].sqrt()
+        n = path.mean.shape[-1]
+        size = self.unit(path)[..., 0].sqrt()
         mean, variance = self.standardised(path.mean, path.variance, path)
         spread = variance.mean(-1) + 1e-12
 
@@ -46,11 +48,13 @@ class LocalErrors(StatedErrors):
         damping = path.fields[:, :, 1].mean(-1)
         weak = (torch.cat([damping, damping[-1:]]) / size - _CHAOTIC_DAMPING).relu() if len(damping) else 0 * size
         peak = n * path.variance[..., n + 1 :].amax(-1) / (spread * size.square())
-        locked, narrow = (peak / _CHAOTIC_PEAK - 1).relu(), (mean.var(-1) / spread).clamp(max=10).square()
+        locked = (peak / _CHAOTIC_PEAK - 1).relu()
+        narrow = (mean.var(-1) / spread).clamp(max=10).square()
         far = _FEW_MEMBERS * _far_correlations(history.covariance[-1]).expand_as(size)
         unknown = (1 - history.knows_flux).expand_as(size)
         causes = [0 * size + _ORDINARY, _ORDINARY * unknown, far * (1 - unknown), far * unknown]
-        narrow, tight = narrow.cummax(0)[0], (-spread[:1] / _TIGHT_SPREAD).exp()
+        narrow = narrow.cummax(0)[0]
+        tight = (-spread[:1] / _TIGHT_SPREAD).exp()
         causes += [locked.cummax(0)[0], narrow * tight, narrow * (1 - tight)]
         measures = [
             response(mean),

@@ -14,7 +14,8 @@ from .projection import has_low_rank
 
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
 # the whole mean square and of the mean's own variance round the ring.
-_NARROW_SHARE, _NARROW_CONTRAST = 0.12, 0.8
+_NARROW_SHARE = 0.12
+_NARROW_CONTRAST = 0.8
 # For each site.
 _ENOUGH_MEMBERS = 4
 # A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
@@ -36,7 +37,8 @@ class LocalScope(Scope):
 
     def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
         forcing, damping = np.moveaxis(fields, 2, 0)
-        level, friction = forcing.mean(-1), damping.mean(-1)
+        level = forcing.mean(-1)
+        friction = damping.mean(-1)
         size = np.sqrt((mean**2 + variance[..., : mean.shape[-1]]).mean(-1))
         return {
             # By the scaling of Lorenz-96, this alone sets how chaotic a uniform ring is.

@@ -23,7 +23,8 @@ class Eddies(nn.Module):
 
     def __init__(self, equations: MatrixEquations) -> None:
         super().__init__()
-        n, rates = len(equations.identity), (2 * equations.quadratic.square().sum((1, 2))).sqrt()
+        n = len(equations.identity)
+        rates = (2 * equations.quadratic.square().sum((1, 2))).sqrt()
         memory = 1 / (3 * rates + (-equations.operator.diagonal()).relu()).clamp(min=1 / _LONGEST_MEMORY)
         rows, columns = torch.triu_indices(n, n)
         constants = {
@@ -46,7 +47,8 @@ class Eddies(nn.Module):
 
     def forward(self, maps: tuple[Tensor, Tensor], covariance: Tensor) -> Tensor:
         """Twice the drift and twice the noise's covariance, (2, batch, n²)."""
-        (to_drift, stirring), (batch, n, _) = maps, covariance.shape
+        to_drift, stirring = maps
+        batch, n, _ = covariance.shape
         carried = (covariance.flatten(0, 1) @ stirring.T).view(batch, n, n, n)
         # tr(B_i C B_j C), where `carried` has C B_i with i in the middle.
         noise = torch.bmm(

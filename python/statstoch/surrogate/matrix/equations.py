@@ -16,7 +16,8 @@ from ..timeline import compact
 
 MOST_VARIABLES = 64
 # Single precision tells no smaller eigenvalue of the correlations, and no smaller spread beside its mean.
-_LEAST_EIGENVALUE, _LEAST_SPREAD = 1e-5, 1e-5
+_LEAST_EIGENVALUE = 1e-5
+_LEAST_SPREAD = 1e-5
 # The discrete step misses the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 # Of the equilibrium's. It keeps the damping finite for a start with no spread.
@@ -63,11 +64,15 @@ class MatrixEquations(nn.Module):
 
     def __init__(self, steady: Equilibrium, dt: float) -> None:
         super().__init__()
-        system, (colouring, whitening), n = steady.system, roots_of(steady), steady.system.n
-        self.dt, self.system = dt, system
+        system = steady.system
+        colouring, whitening = roots_of(steady)
+        n = steady.system.n
+        self.dt = dt
+        self.system = system
         products = dt * system.bilinear(colouring.T[:, None], colouring.T[None]) @ whitening.T
         operator = dt * whitening @ system.jacobian(steady.mean_field) @ colouring
-        noise, modes = whitening @ system.noise_amplitudes(), system.basis.coordinates(range(system.basis.size))
+        noise = whitening @ system.noise_amplitudes()
+        modes = system.basis.coordinates(range(system.basis.size))
         of_sites, of_modes = (np.einsum("ia,ib->abi", rows, rows) for rows in (colouring, modes.analysis @ colouring))
         to_variances = np.concatenate([of_sites, of_modes @ modes.membership], -1)
         variances = to_variances.trace()
@@ -110,10 +115,12 @@ class MatrixEquations(nn.Module):
         if not self.system.has_energy:
             return None
         forcing, damping = compact(fields).unbind(2)
-        roots, noise = self.energy_weights.sqrt(), (self.system.noise_amplitudes() ** 2).sum(1)
+        roots = self.energy_weights.sqrt()
+        noise = (self.system.noise_amplitudes() ** 2).sum(1)
         linear = roots * fields.new_tensor(self.system.apply_linear(np.eye(self.system.n))) / roots[:, None]
         least = torch.diag_embed(damping.amin(0).expand(-1, len(roots))) - (linear + linear.T) / 2
-        dissipation, push = torch.linalg.eigvalsh(least)[:, 0], (forcing * roots).norm(dim=-1).amax(0)
+        dissipation = torch.linalg.eigvalsh(least)[:, 0]
+        push = (forcing * roots).norm(dim=-1).amax(0)
         reach = (push**2 + 2 * dissipation * (self.energy_weights @ fields.new_tensor(noise))).sqrt()
         return (_RADIUS_MARGIN * (push + reach) / (2 * dissipation)).where(dissipation > 0, torch.inf)
 
@@ -122,7 +129,8 @@ class Conserving:
     """Third moments only move energy. A closure that makes much of it would run away, so it gets a uniform damping."""
 
     def __init__(self, equations: MatrixEquations) -> None:
-        self.metric, self.operator = equations.metric / equations.metric.trace(), equations.operator.flatten()
+        self.metric = equations.metric / equations.metric.trace()
+        self.operator = equations.operator.flatten()
         self.identity = equations.identity.flatten()
         # The steady flux's own share is sampling error, and is left, so that the equilibrium stays still.
         self.at_rest = (self.metric * (equations.source + equations.steady_flux)).sum()

@@ -25,16 +25,23 @@ from .uncertainty import MatrixErrors
 from .validity import MatrixScope
 
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
-_EDDY_STRIDE, MOST_WITH_EDDIES = 3, 32
-_SUMMARY, _FEATURES = 48, 128
+_EDDY_STRIDE = 3
+MOST_WITH_EDDIES = 32
+_SUMMARY = 48
+_FEATURES = 128
 _GAINS = 3
 # From features within ±1 to the outputs.
-_MATRIX_GAIN, _VECTOR_GAIN, _THETA_GAIN = 0.6, 3.0, 0.02
+_MATRIX_GAIN = 0.6
+_VECTOR_GAIN = 3.0
+_THETA_GAIN = 0.02
 # In a step. The first is added to the damping of an untrained closure.
 _FIRST_DAMPING = 0.04
 # Keeps the start's flux finite, as a damping, where its covariance has low rank.
 _RIDGE = 0.3
-_NUDGE, _SATURATED, _PROBES, _PROBE_STEPS = 0.003, 20, 4, 150
+_NUDGE = 0.003
+_SATURATED = 20
+_PROBES = 4
+_PROBE_STEPS = 150
 
 
 class MatrixClosure(Closure):
@@ -43,7 +50,8 @@ class MatrixClosure(Closure):
     state_scale: Tensor
 
     keeps_covariance = takes_any_duration = is_picked_by_loss = True
-    loss_kind, updates_per_growth = MatrixLoss, 6
+    loss_kind = MatrixLoss
+    updates_per_growth = 6
     usual_training: ClassVar = {"epochs": 40, "optimizer": "soap", "learning_rate": 4e-3, "first_rollout": 8}
     usual_training |= {"late_starts": 0, "validate_every": 2, "stabilize": 0.3}
 
@@ -53,7 +61,8 @@ class MatrixClosure(Closure):
         self.equations = equations = MatrixEquations(equilibrium, settings.dt)
         self.frame = MatrixFrame(equations)
         self.errors = MatrixErrors(self.frame, equilibrium.spin_up / settings.dt)
-        n, hidden = equilibrium.system.n, settings.hidden
+        n = equilibrium.system.n
+        hidden = settings.hidden
         self.eddies = Eddies(equations) if n <= MOST_WITH_EDDIES else None
         inputs = 2 * n + _SUMMARY
         self.summary, self.flux_summary = (nn.Linear(n * n, _SUMMARY, bias=False) for _ in range(2))
@@ -77,12 +86,14 @@ class MatrixClosure(Closure):
     def _first_anchor(self) -> tuple[Tensor, Tensor]:
         """The system's own operator, with as much noise as balances the directions that it damps."""
         equations = self.equations
-        drift, source = equations.operator, equations.source
+        drift = equations.operator
+        source = equations.source
         if self.eddies:
             of_drift, of_source = self.eddies.double()(self.eddies.maps(), equations.identity[None]).view(
                 2, *drift.shape
             )
-            drift, source = drift + of_drift / 2, source + of_source / 2
+            drift = drift + of_drift / 2
+            source = source + of_source / 2
         root = matrix_root(2 * _FIRST_DAMPING * equations.identity - drift - drift.T - source, drift.new_ones(()))
         return (drift - drift.T) / 4, root + _FIRST_DAMPING**0.5 / 2 * equations.identity
 
@@ -103,9 +114,11 @@ class MatrixClosure(Closure):
 
     def growth(self) -> Tensor:
         """Of a few small departures, followed until the slowest stands out. A Jacobian would have n⁴ entries."""
-        equations, n = self.equations, len(self.equations.identity)
+        equations = self.equations
+        n = len(self.equations.identity)
         nudges = torch.randn(1, _PROBES, n + 1, n, generator=torch.Generator().manual_seed(0)).to(equations.identity)
-        mean, change = _NUDGE * nudges[:, :, 0], _NUDGE / n**0.5 * nudges[:, :, 1:]
+        mean = _NUDGE * nudges[:, :, 0]
+        change = _NUDGE / n**0.5 * nudges[:, :, 1:]
         fields = equations.steady_fields.expand(2 * _PROBE_STEPS, _PROBES, -1, -1)
         start = Timeline(mean, mean, fields[:0], equations.identity + (change + change.mT) / 2)
         start = replace(start, start_flux=0 * change, knows_flux=0 * mean[..., 0])
@@ -122,17 +135,25 @@ class MatrixMemory(Memory):
 
     def __init__(self, closure: MatrixClosure, history: Timeline, fields: Tensor) -> None:
         assert history.covariance is not None
-        equations, mean, covariance = closure.equations, history.mean[-1], history.covariance[-1]
-        identity, n, hidden = equations.identity, mean.shape[1], closure.settings.hidden
-        self.mean_scale, self.summary = closure.state_scale[0], closure.summary.weight / closure.state_scale[1]
+        equations = closure.equations
+        mean = history.mean[-1]
+        covariance = history.covariance[-1]
+        identity = equations.identity
+        n = mean.shape[1]
+        hidden = closure.settings.hidden
+        self.mean_scale = closure.state_scale[0]
+        self.summary = closure.summary.weight / closure.state_scale[1]
         self.conserving = Conserving(equations) if equations.system.has_energy else None
         self.summary_bias = -self.summary @ identity.flatten()
         self.dampings = (equations.drives(fields)[1] / closure.state_scale[2]).unbind()
         self.cell = (closure.cell.weight, torch.cat([closure.gate_bias, 0 * closure.gate_bias, closure.rate_bias]))
-        self.mixing, self.widths, self.source = closure.mixing.weight, [hidden, _FEATURES], equations.source
+        self.mixing = closure.mixing.weight
+        self.widths = [hidden, _FEATURES]
+        self.source = equations.source
         self.to_drift, self.to_root = (closure.to_matrices.T * (_MATRIX_GAIN / n**0.5)).chunk(2, 1)
         self.to_theta, self.to_gains = (closure.to_vectors.T * _VECTOR_GAIN).split([n, _GAINS], 1)
-        self.to_theta, self.root = self.to_theta * _THETA_GAIN, closure.noise_root.flatten()
+        self.to_theta = self.to_theta * _THETA_GAIN
+        self.root = closure.noise_root.flatten()
 
         flux = closure.frame.unexpected_flux(history)
         along = (flux * equations.steady_flux).sum((1, 2)) / (equations.steady_flux.square().sum() + 1e-12)
@@ -148,11 +169,13 @@ class MatrixMemory(Memory):
         self.flux_fading = (closure.flux_fading + 0.5).sigmoid().flatten()
 
         steady_noise = equations.source + closure.noise_root @ closure.noise_root.T
-        self.anchor, self.eddies = (closure.turning - closure.turning.T - steady_noise / 2).flatten(), closure.eddies
+        self.anchor = (closure.turning - closure.turning.T - steady_noise / 2).flatten()
+        self.eddies = closure.eddies
         if self.eddies:
             self.maps = self.eddies.maps()
             eddy_drift, eddy_noise = self.eddies(self.maps, identity[None])[:, 0]
-            self.anchor, self.latest = self.anchor - eddy_drift / 2 - eddy_noise / 4, self.eddies(self.maps, covariance)
+            self.anchor = self.anchor - eddy_drift / 2 - eddy_noise / 4
+            self.latest = self.eddies(self.maps, covariance)
             self.remembered = (1 + kept / 2) * self.latest
             fading = [closure.drift_fading.flatten(), closure.noise_fading.expand(n * n)]
             self.eddy_rates = (-torch.stack(fading)).sigmoid()[:, None]
@@ -164,7 +187,8 @@ class MatrixMemory(Memory):
         known = torch.cat([*self._inputs(*seen), self.dampings[step], self.memory], 1)
         gate, value, rate = linear(known, *self.cell).chunk(3, 1)
         target, features = linear(torch.cat([known, silu(gate) * value], 1), self.mixing).tanh().split(self.widths, 1)
-        self.memory, self.flux = self.memory.lerp(target, rate.sigmoid()), self.flux * self.flux_fading
+        self.memory = self.memory.lerp(target, rate.sigmoid())
+        self.flux = self.flux * self.flux_fading
         of_flux, of_drift, of_noise = (features @ self.to_gains).sigmoid().chunk(_GAINS, 1)
         drift = torch.addmm(self.anchor, features, self.to_drift).addcmul(of_flux, self.flux)
         root = torch.addmm(self.root, features, self.to_root).view_as(seen[1])
@@ -174,7 +198,8 @@ class MatrixMemory(Memory):
                 self.latest = self.eddies(self.maps, seen[1])
             self.remembered = self.remembered.lerp(self.latest, self.eddy_rates)
             eddy_drift, eddy_noise = self.remembered.unbind()
-            drift, source = drift.addcmul(of_drift, eddy_drift), source.addcmul(of_noise, eddy_noise)
+            drift = drift.addcmul(of_drift, eddy_drift)
+            source = source.addcmul(of_noise, eddy_noise)
         if self.conserving:
             drift = self.conserving(drift, source, seen[1])
         return Closed(drift, source.view_as(root), features @ self.to_theta)

@@ -34,7 +34,8 @@ class MatrixFrame(CovarianceFrame):
         equations = self.equations
         if cases.shape[2] != equations.system.n:
             raise ValueError(f"{cases.name} has {cases.shape[2]} sites, but the model has n = {equations.system.n}.")
-        covariance, (flux, known) = equations.whitened(self._covariance(cases, like)), cases.first_flux(like)
+        covariance = equations.whitened(self._covariance(cases, like))
+        flux, known = cases.first_flux(like)
         mean = (cases.tensor("mean_field", like) - equations.steady_mean) @ equations.whitening.T
         timeline = Timeline(mean, covariance.flatten(2) @ equations.to_variances, cases.fields(like), covariance)
         return replace(
@@ -43,7 +44,8 @@ class MatrixFrame(CovarianceFrame):
 
     def _covariance(self, cases: Cases, like: Tensor) -> Tensor:
         """Variances alone get the equilibrium's correlations."""
-        basis, steady = self.equations.system.basis, self.equations.colouring @ self.equations.colouring.T
+        basis = self.equations.system.basis
+        steady = self.equations.colouring @ self.equations.colouring.T
         of_sites, of_modes = self.equations.steady_variances.tensor_split([basis.n])
         sites = cases.tensor("site_variance", like) if "site_variance" in cases.arrays else None
         if "covariance" in cases.arrays and (sites is not None or cases.attributes.get("closure") is None):
@@ -55,7 +57,8 @@ class MatrixFrame(CovarianceFrame):
             scaling = torch.diag_embed(_root(sites / of_sites))
         elif "mode_variance" in cases.arrays:
             # Modes that the start leaves out stay at equilibrium.
-            given, every = cases.wavenumbers.tolist(), basis.coordinates(range(basis.size))
+            given = cases.wavenumbers.tolist()
+            every = basis.coordinates(range(basis.size))
             ratios = _root(cases.mode_variances(given, like) / of_modes[given])
             scales = 1 + (ratios - 1) @ tensor_like(every.membership[:, given].T, like)
             scaling = (tensor_like(every.synthesis, like) * scales[..., None, :]) @ tensor_like(every.analysis, like)
@@ -71,8 +74,10 @@ class MatrixFrame(CovarianceFrame):
         return (history.start_flux[0] - expected) * history.knows_flux[0, :, None, None]
 
     def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
-        equations, colouring = self.equations, self.equations.colouring
-        mean, variance = equations.steady_mean + path.mean @ colouring.T, path.variance * equations.steady_variances
+        equations = self.equations
+        colouring = self.equations.colouring
+        mean = equations.steady_mean + path.mean @ colouring.T
+        variance = path.variance * equations.steady_variances
         covariance = None if path.covariance is None else colouring @ path.covariance @ colouring.T
         members = None if path.members is None else path.members @ colouring.T
         return super().variables(Timeline(mean, variance, path.fields, covariance, members=members), request)

@@ -28,19 +28,21 @@ class Closed(NamedTuple):
 class MatrixStepper(CovarianceStepper):
     def __init__(self, equations: MatrixEquations, history: Timeline, fields: Tensor, request: Request) -> None:
         super().__init__(history, fields, request)
-        self.equations, self.identity, n = equations, equations.identity, self.mean.shape[1]
+        self.equations = equations
+        self.identity = equations.identity
+        n = self.mean.shape[1]
         pushes, dampings = equations.drives(fields)
         self.pushes = (pushes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)).unbind()
         # Most forecasts leave the damping as it is.
         self.dampings = dampings.unbind() if tracks_gradients(dampings) or on_host(dampings).any() else None
-        self.feedback, self.to_operator = equations.quadratic.view(n, -1).T, 2 * equations.quadratic.view(-1, n).T
-        self.half_step, self.whole_step, self.to_variances = (
-            equations.half_step,
-            equations.whole_step,
-            equations.to_variances,
-        )
+        self.feedback = equations.quadratic.view(n, -1).T
+        self.to_operator = 2 * equations.quadratic.view(-1, n).T
+        self.half_step = equations.half_step
+        self.whole_step = equations.whole_step
+        self.to_variances = equations.to_variances
         # The mean square of x, and twice the energy, from the second moments and the mean.
-        metric, self.origin = equations.metric, equations.whitening @ equations.steady_mean
+        metric = equations.metric
+        self.origin = equations.whitening @ equations.steady_mean
         self.of_moments = torch.stack([self.identity.flatten() / n, metric.flatten()], 1)
         self.of_mean = torch.stack([0 * self.origin, 2 * metric @ self.origin], 1)
         self.at_rest = self.origin @ self.of_mean / 2
@@ -54,7 +56,9 @@ class MatrixStepper(CovarianceStepper):
         return self.mean, self.covariance
 
     def advance(self, step: int, closed: Closed) -> None:
-        mean, before, push = self.mean, self.covariance, self.pushes[step] + closed.theta
+        mean = self.mean
+        before = self.covariance
+        push = self.pushes[step] + closed.theta
         friction = None
         if self.dampings:
             friction = -(self.equations.whitening * self.dampings[step][:, None]) @ self.equations.colouring
@@ -88,7 +92,8 @@ class MatrixStepper(CovarianceStepper):
     def _step_covariance(self, step: int, drift: Tensor, source: Tensor) -> None:
         """With exp M ≈ q⁻¹ p, of fourth order. C stays positive, and is still just where M C + C Mᵀ + N = 0."""
         even = torch.baddbmm(self.identity, drift, drift, alpha=1 / 12)
-        forward, inverse = even.add(drift, alpha=0.5), torch.linalg.inv_ex(even.sub(drift, alpha=0.5))[0]
+        forward = even.add(drift, alpha=0.5)
+        inverse = torch.linalg.inv_ex(even.sub(drift, alpha=0.5))[0]
         inner = torch.baddbmm(source, torch.bmm(drift, source), drift.mT, alpha=1 / 12)
         inner = torch.baddbmm(inner, torch.bmm(forward, self.covariance), forward.mT)
         self.covariance = torch.bmm(torch.bmm(inverse, inner), inverse.mT)

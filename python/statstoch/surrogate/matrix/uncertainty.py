@@ -9,7 +9,8 @@ from ..timeline import Timeline
 from .projection import MatrixFrame
 
 # For so many steps a push or a flux acts, which makes their sizes comparable with that of a start.
-_PUSH_STEPS, _FLUX_STEPS = 10, 3
+_PUSH_STEPS = 10
+_FLUX_STEPS = 3
 
 
 class MatrixErrors(StatedErrors):
@@ -58,7 +59,9 @@ class MatrixErrors(StatedErrors):
     def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float | Tensor) -> Tensor:
         """So far, the shares of: the system's own forcing, another, a scaled start, another, and the start's flux."""
         assert history.covariance is not None
-        equations, covariance, n = self.frame.equations, history.covariance[0], path.mean.shape[-1]
+        equations = self.frame.equations
+        covariance = history.covariance[0]
+        n = path.mean.shape[-1]
 
         def split(values: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
             along = (values @ normalize(equations.whitening @ direction, dim=0)).square() / n

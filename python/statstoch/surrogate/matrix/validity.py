@@ -19,7 +19,8 @@ class MatrixScope(Scope):
     def __init__(self, steady: Equilibrium) -> None:
         self.system = system = steady.system
         require_small(system)
-        self.whitening, self.own_fields = roots_of(steady)[1], system.fields([0.0])[0]
+        self.whitening = roots_of(steady)[1]
+        self.own_fields = system.fields([0.0])[0]
 
     def require_system(self, system: System) -> None:
         if not same_equations(system, self.system):

@@ -57,7 +57,8 @@ class PaperClosure(ReducedClosure):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        equations, basis = self.equations, equilibrium.system.basis
+        equations = self.equations
+        basis = equilibrium.system.basis
         groups = mean_groups(basis, settings.mean_modes).values()
         widths = [*(len(basis.coordinates(modes).slots) for modes in groups), flux_width(equations)]
         self.state_width = len(equations.steady_mean) + len(equations.steady_variance)
@@ -94,7 +95,8 @@ class PaperMemory(Memory):
     """One forecast's LSTM states. `fluxes` holds Θ and Q of the last known step and of each step since."""
 
     def __init__(self, closure: PaperClosure, inputs: Tensor, gradient_steps: int) -> None:
-        self.closure, self.gradient_steps = closure, gradient_steps
+        self.closure = closure
+        self.gradient_steps = gradient_steps
         self.networks: list[IncrementNetwork] = list(closure.networks)  # type: ignore[arg-type]
         self.windows = closure._per_network(inputs)
         self.memories = self._read_windows()

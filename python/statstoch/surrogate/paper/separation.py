@@ -33,7 +33,8 @@ def _unpacked(packed: Tensor, size: int) -> Tensor:
 def separate(equations: ReducedEquations, flux: Tensor) -> Flux:
     """From Θ and Q side by side: D = ½ Q⁻ R_eq⁻¹ and ΣΣ* = Q⁺, to which the system's own noise is added."""
     size = len(equations.steady_mean)
-    theta, q = flux[:, :size], flux[:, size:]
+    theta = flux[:, :size]
+    q = flux[:, size:]
     if equations.settings.flux == "diagonal":
         gain = q.relu()
         source = gain + equations.variance_of(equations.noise_source)
@@ -73,12 +74,14 @@ def diagnose(equations: ReducedEquations, timeline: Timeline) -> Timeline:
 
 
 def _diagonal_flux(state: Covariances, drive: Drive, mean: Tensor, target: Tensor) -> Tensor:
-    equations, dt = state.equations, state.equations.dt
+    equations = state.equations
+    dt = state.equations.dt
     operator = equations.operator(drive, mean)
     carried = state.matrix + dt * operator @ state.matrix
     free = equations.variance_of(carried + dt * carried @ operator.mT + dt * equations.noise_source)
     # A damping D changes the next variance by −2 x cross + x² variance, with x = dt D. The small root is taken.
-    loss, cross = (free - target).relu(), equations.variance_of(carried)
+    loss = (free - target).relu()
+    cross = equations.variance_of(carried)
     denominator = cross + (cross.square() - state.variance * loss).relu().sqrt()
     damping = loss / denominator.clamp(min=torch.finfo(loss.dtype).tiny) / dt
     return (target - free).relu() / dt - 2 * damping * equations.steady_variance

@@ -25,7 +25,8 @@ class ReducedClosure(Closure):
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
         self.equations = ReducedEquations(equilibrium, settings)
-        self.frame, self.scope = ReducedFrame(self.equations), ReducedScope(equilibrium, settings)
+        self.frame = ReducedFrame(self.equations)
+        self.scope = ReducedScope(equilibrium, settings)
 
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return reduced_stepper(self.equations, history, fields, request)
@@ -40,10 +41,12 @@ class ReducedFrame(Frame):
         return self.equations.equilibrium.system.basis, settings.modes, settings.mean_modes
 
     def project(self, cases: Cases, like: Tensor) -> Timeline:
-        equations, n = self.equations, self.equations.equilibrium.system.sites
+        equations = self.equations
+        n = self.equations.equilibrium.system.sites
         if cases.shape[2] != n:
             raise ValueError(f"{cases.name} has {cases.shape[2]} sites, but the model was made for n = {n}.")
-        variance, covariance = cases.mode_variances(equations.settings.modes, like), None
+        variance = cases.mode_variances(equations.settings.modes, like)
+        covariance = None
         if equations.settings.flux == "matrix":
             if "covariance" not in cases.arrays:
                 raise ValueError(f"The matrix flux needs the covariance of {cases.name}; pass covariance=True.")
@@ -53,7 +56,8 @@ class ReducedFrame(Frame):
         return Timeline(mean, variance.contiguous(), cases.fields(like), covariance)
 
     def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
-        equations, mean = self.equations, path.mean.transpose(0, 1)
+        equations = self.equations
+        mean = path.mean.transpose(0, 1)
         to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
         # Unresolved modes of the mean stay at equilibrium, and a column of ones adds them in the same pass.
         departure = torch.nn.functional.pad(mean - equations.steady_mean, (0, 1), value=1.0)

@@ -43,7 +43,8 @@ def _rate_matrices(fluctuations: Coordinates) -> np.ndarray:
     for index, slot in enumerate(fluctuations.slots):
         matrices[0, slot // 2, index, index] = 1
         if slot % 2:
-            matrices[1, slot // 2, index, index - 1], matrices[1, slot // 2, index - 1, index] = 1, -1
+            matrices[1, slot // 2, index, index - 1] = 1
+            matrices[1, slot // 2, index - 1, index] = -1
     return matrices.reshape(2 * count, -1)
 
 
@@ -90,7 +91,9 @@ class ReducedEquations(nn.Module):
                 "The modes of this basis are not orthogonal under the system's weighted energy, which a surrogate "
                 "needs. Take the variables themselves, basis=np.eye(n), or eq.in_basis(eq.eofs())."
             )
-        self.equilibrium, self.settings, self.dt = equilibrium, settings, settings.dt
+        self.equilibrium = equilibrium
+        self.settings = settings
+        self.dt = settings.dt
         self.means = means = system.basis.coordinates(settings.mean_modes)
         self.fluctuations = waves = system.basis.coordinates(settings.modes)
         steady = equilibrium.mode_variance
@@ -98,7 +101,8 @@ class ReducedEquations(nn.Module):
             if steady[mode] <= 1e-12 * steady.max():
                 raise ValueError(f"Mode {mode} has no variance at equilibrium, so it cannot be resolved.")
 
-        m, z = means.synthesis.T, waves.synthesis.T
+        m = means.synthesis.T
+        z = waves.synthesis.T
         # Index order: the mean coordinate that multiplies, the output, the input.
         quadratic = (system.bilinear(m[:, None], m[None]) @ means.analysis.T).transpose(0, 2, 1)
         if settings.mean_triads == "homogeneous":
@@ -145,7 +149,8 @@ class ReducedEquations(nn.Module):
 
     def _kernel_form(self, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The same terms as the kernel takes them; see `ReducedSteps` in cpp/problems.hpp."""
-        means, (size, modes) = len(own["steady_mean"]), own["membership"].shape
+        means = len(own["steady_mean"])
+        size, modes = own["membership"].shape
         # From the fluctuations' part of the state to the variances.
         to_variance = np.eye(size * size)[:, :: size + 1] @ own["membership"] if self.coupled else np.eye(modes)
 
@@ -179,7 +184,8 @@ class ReducedEquations(nn.Module):
         return {"dt": self.dt, "layout": self._layout, **sizes, **weights, **by_mode}
 
     def unpacked_drive(self, packed: Tensor) -> Drive:
-        means, (size, modes) = len(self.steady_mean), self.membership.shape
+        means = len(self.steady_mean)
+        size, modes = self.membership.shape
         forcing, operator, rest = packed.tensor_split([means, means + means**2], 1)
         operator = operator.reshape(-1, means, means)
         if self.coupled:
@@ -187,11 +193,13 @@ class ReducedEquations(nn.Module):
         return Drive(forcing, operator, rest, None)
 
     def unpacked_flux(self, packed: Tensor) -> Flux:
-        means, size = len(self.steady_mean), len(self.membership)
+        means = len(self.steady_mean)
+        size = len(self.membership)
         width = (packed.shape[1] - means) // 2
         theta, damping, source = packed.split([means, width, width], 1)
         if self.settings.flux == "matrix":
-            damping, source = damping.unflatten(1, (size, size)), source.unflatten(1, (size, size))
+            damping = damping.unflatten(1, (size, size))
+            source = source.unflatten(1, (size, size))
         return Flux(theta, damping, source)
 
     @property
@@ -225,7 +233,8 @@ class ReducedEquations(nn.Module):
 
     def operator(self, drive: Drive, mean: Tensor) -> Tensor:
         """Rates and coupling as one matrix on the coordinates."""
-        width, coupling = len(self.membership), self.coupling(drive, mean)
+        width = len(self.membership)
+        coupling = self.coupling(drive, mean)
         matrix = (self.rate(drive, mean) @ self.rate_matrices).view(-1, width, width)
         return matrix if coupling is None else matrix + coupling
 

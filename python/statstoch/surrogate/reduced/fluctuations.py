@@ -52,9 +52,12 @@ class Covariances:
         return Covariances(self.equations, self.matrix * factor.square()[:, None, None])
 
     def step(self, drive: Drive, mean: Tensor, flux: Flux) -> "Covariances":
-        equations, damping, source = self.equations, flux.damping, flux.source
+        equations = self.equations
+        damping = flux.damping
+        source = flux.source
         if damping.ndim == 2:
-            damping, source = torch.diag_embed(damping @ equations.membership.T), equations.spread_evenly(source)
+            damping = torch.diag_embed(damping @ equations.membership.T)
+            source = equations.spread_evenly(source)
         identity = torch.eye(damping.shape[-1], dtype=mean.dtype, device=mean.device)
         transfer = identity + equations.dt * (equations.operator(drive, mean) - damping)
         return Covariances(equations, transfer @ self.matrix @ transfer.mT + equations.dt * source)
@@ -91,13 +94,16 @@ class Members:
     def step(self, drive: Drive, mean: Tensor, flux: Flux) -> "Members":
         equations = self.equations
         rate = torch.complex(*equations.rate(drive, mean).chunk(2, dim=1))
-        coupling, increments = equations.coupling(drive, mean), None
+        coupling = equations.coupling(drive, mean)
+        increments = None
         if flux.damping.ndim == 2:
-            damping, noise = flux.damping, noise_amplitude(flux.source, equations.steady_variance)
+            damping = flux.damping
+            noise = noise_amplitude(flux.source, equations.steady_variance)
         else:
             assert coupling is not None
             coupling = coupling - flux.damping
-            damping, noise = torch.zeros_like(self.variance), torch.ones_like(self.variance)
+            damping = torch.zeros_like(self.variance)
+            noise = torch.ones_like(self.variance)
             root = matrix_root(flux.source, equations.steady_variance.mean()) * equations.dt**0.5
             draws = standard_normals(root, self.z.shape[1], self.seed, self.steps_taken)
             increments = _as_modes(equations, draws @ root)

@@ -18,11 +18,14 @@ class InformationLoss:
 
     def __init__(self, closure: Any, runs: Timeline) -> None:
         self.equations = equations = closure.equations
-        settings, basis = equations.settings, equations.equilibrium.system.basis
-        steady, multiplicity = equations.equilibrium.mode_variance, basis.multiplicity()
+        settings = equations.settings
+        basis = equations.equilibrium.system.basis
+        steady = equations.equilibrium.mode_variance
+        multiplicity = basis.multiplicity()
         groups = mean_groups(basis, settings.mean_modes)
         self.names = [*groups, "variance"]
-        of_mean, of_variance = np.array(settings.mean_modes)[equations.means.slots // 2], list(settings.modes)
+        of_mean = np.array(settings.mean_modes)[equations.means.slots // 2]
+        of_variance = list(settings.modes)
         weights = np.zeros((len(of_mean) + len(of_variance), len(self.names)))
         for column, modes in enumerate(groups.values()):
             weights[: len(of_mean), column] = np.isin(of_mean, modes) * multiplicity[of_mean] / steady[of_mean] / 2

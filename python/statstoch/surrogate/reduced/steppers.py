@@ -34,7 +34,8 @@ def euler_steps(
         mean = torch.add(mean, tendency + closed.theta, alpha=equations.dt)
         if ceiling is not None:
             factor = (equations.twice_energy(mean, state.variance) / ceiling).clamp(min=1).rsqrt()
-            mean, state = mean * factor[:, None], state.scaled(factor)
+            mean = mean * factor[:, None]
+            state = state.scaled(factor)
         yield mean, state
 
 
@@ -46,7 +47,9 @@ class TorchStepper:
     def __init__(
         self, equations: ReducedEquations, mean: Tensor, state: Fluctuations, fields: Tensor, request: Request
     ) -> None:
-        self.equations, self.fields, self.request = equations, fields, request
+        self.equations = equations
+        self.fields = fields
+        self.request = request
         self.ceiling = ceiling_of(request.radius, equations.twice_energy(mean, state.variance))
         self.drives: list[Drive] = []
         self.kept: dict[str, list[Tensor]] = {"mean": [], "variance": [], "covariance": [], "members": []}
@@ -61,14 +64,16 @@ class TorchStepper:
             self.kept["members"].append(state.coordinates())
         if self.request.covariance:
             self.kept["covariance"].append(state.covariance())
-        self.mean, self.state = mean, state
+        self.mean = mean
+        self.state = state
         self.kept["mean"].append(mean)
         self.kept["variance"].append(state.variance)
 
     def advance(self, step: int, closed: Tensor) -> None:
         if not self.drives:
             self.drives = self.equations.drives(self.fields[step : step + _BLOCKS_PER_PROJECTION * len(closed)])
-        drives, self.drives = self.drives[: len(closed)], self.drives[len(closed) :]
+        drives = self.drives[: len(closed)]
+        self.drives = self.drives[len(closed) :]
         for mean, state in euler_steps(self.equations, self.mean, self.state, drives, closed, self.ceiling):
             self._reach(mean, state)
 
@@ -80,11 +85,16 @@ class CompiledStepper:
     def __init__(
         self, equations: ReducedEquations, mean: Tensor, state: Fluctuations, fields: Tensor, request: Request
     ) -> None:
-        self.equations, self.fields, self.request = equations, fields, request
+        self.equations = equations
+        self.fields = fields
+        self.request = request
         self.ceiling = ceiling_of(request.radius, equations.twice_energy(mean, state.variance))
-        self.state, self.drives = _packed(mean, state), compact(fields)
-        self.pieces, self.pending = [self.state[None]], list[Tensor]()
-        self.precision, self.launch = precision_of(mean), arrays_of(mean).launch
+        self.state = _packed(mean, state)
+        self.drives = compact(fields)
+        self.pieces = [self.state[None]]
+        self.pending = list[Tensor]()
+        self.precision = precision_of(mean)
+        self.launch = arrays_of(mean).launch
         self.constants = equations.kernel_fields() | {"batch": len(mean), "ceiling": self.ceiling}
 
     @property
@@ -128,7 +138,8 @@ class CompiledStepper:
         )
 
     def path(self) -> Timeline:
-        equations, size = self.equations, len(self.equations.membership)
+        equations = self.equations
+        size = len(self.equations.membership)
         mean, rest = torch.cat(self.pieces).tensor_split([len(equations.steady_mean)], 2)
         # Autograd's nodes refer to this stepper, which must not keep them alive in turn.
         del self.pieces, self.state, self.pending
@@ -141,7 +152,8 @@ class CompiledStepper:
 class _Steps(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stepper: CompiledStepper, *inputs: Tensor) -> Tensor:
-        path, ctx.stepper = stepper.run(*inputs), stepper
+        path = stepper.run(*inputs)
+        ctx.stepper = stepper
         ctx.save_for_backward(*inputs, path)
         return path
 
@@ -157,14 +169,16 @@ class _Steps(torch.autograd.Function):
             asked = [tensor for tensor, needed in zip(own, wanted, strict=True) if needed]
             found = iter(torch.autograd.grad(again, asked, of_path, create_graph=torch.is_grad_enabled()))
             return None, *(next(found) if needed else None for needed in wanted)
-        of_path, (start, flux, drive) = of_path.contiguous(), inputs
+        of_path = of_path.contiguous()
+        start, flux, drive = inputs
         results = (torch.empty_like(start), torch.empty_like(flux), torch.empty_like(drive) if wanted[2] else None)
         ctx.stepper.call(*inputs, path, of_path=of_path, of_start=results[0], of_flux=results[1], of_drive=results[2])
         return None, *results
 
 
 def reduced_stepper(equations: ReducedEquations, history: Timeline, fields: Tensor, request: Request) -> Stepper:
-    mean, covariance = history.mean[-1], None if history.covariance is None else history.covariance[-1]
+    mean = history.mean[-1]
+    covariance = None if history.covariance is None else history.covariance[-1]
     state = start_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
     compiled = request.members is None and is_plain_call(mean, fields)
     return (CompiledStepper if compiled else TorchStepper)(equations, mean, state, fields, request)

@@ -20,7 +20,9 @@ _ORDINARY_MEMBERS = 500
 # How seldom sampling noise alone may cause a warning.
 _CHANCE = 1e-6
 # From these sizes on, what is left out costs the shipped models about a tenth of the response to a forcing of 8.5.
-_MEAN_LIMIT, _VARIANCE_LIMIT, _CORRELATION_LIMIT = 0.07, 0.015, 0.12
+_MEAN_LIMIT = 0.07
+_VARIANCE_LIMIT = 0.015
+_CORRELATION_LIMIT = 0.12
 
 
 def _others(size: int, modes: Sequence[int]) -> np.ndarray:
@@ -39,11 +41,14 @@ def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -
 
 
 def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray) -> str | None:
-    basis, kept = steady.system.basis, list(settings.mean_modes)
-    rest, counts = _others(basis.size, kept), basis.mode_weights
+    basis = steady.system.basis
+    kept = list(settings.mean_modes)
+    rest = _others(basis.size, kept)
+    counts = basis.mode_weights
     if not len(rest):
         return None
-    anchor, given = basis.amplitudes(steady.mean_field), basis.amplitudes(mean)
+    anchor = basis.amplitudes(steady.mean_field)
+    given = basis.amplitudes(mean)
     weights = counts[kept] * anchor[kept].conj()
     held = (weights @ anchor[kept]).real
     alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
@@ -64,8 +69,10 @@ def _unresolved_variance(
     steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
 ) -> tuple[np.ndarray, str | None]:
     """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
-    parts, counts = steady.system.basis.multiplicity(), steady.system.basis.mode_weights
-    kept, anchor = list(settings.modes), steady.mode_variance
+    parts = steady.system.basis.multiplicity()
+    counts = steady.system.basis.mode_weights
+    kept = list(settings.modes)
+    anchor = steady.mode_variance
     beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
     rest = _others(len(anchor), [*kept, *np.flatnonzero(np.isnan(variance[0]))])
     if not len(rest):
@@ -93,7 +100,8 @@ def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.n
     if settings.flux == "matrix":
         resolved = np.isin(coordinates.slots // 2, settings.modes)
         dropped = ~(resolved[rows] & resolved[columns])
-        rows, columns = rows[dropped], columns[dropped]
+        rows = rows[dropped]
+        columns = columns[dropped]
     if not len(rows):
         return None
     squares = (given[:, rows, columns] - anchor[rows, columns]) ** 2

@@ -22,8 +22,11 @@ class ReducedScope(Scope):
     shift_symmetric = False
 
     def __init__(self, steady: Equilibrium, settings: ModelSettings) -> None:
-        self.steady, self.settings, system = steady, settings, steady.system
-        self.means, self.own_fields = system.basis.coordinates(settings.mean_modes), system.fields([0.0])[0]
+        self.steady = steady
+        self.settings = settings
+        system = steady.system
+        self.means = system.basis.coordinates(settings.mean_modes)
+        self.own_fields = system.fields([0.0])[0]
         if system.kernel == "lorenz96":
             self.advice = " The 'lorenz96' model serves any ring, forcing and start."
         self.way_out = f"Run ss.simulate, or train a model whose modes and mean_modes include it.{self.advice}"
@@ -52,7 +55,8 @@ class ReducedScope(Scope):
 
     def check_fields(self, fields: np.ndarray) -> None:
         """Fourier modes that the model has no equation for are refused. In another basis some are bound to be left."""
-        basis, mean_modes = self.steady.system.basis, list(self.settings.mean_modes)
+        basis = self.steady.system.basis
+        mean_modes = list(self.settings.mean_modes)
         for kind, name in enumerate(_FIELDS) if fields.size else ():
             values = fields[:, :, kind].swapaxes(0, 1)
             if values.shape[-1] == 1:
@@ -98,7 +102,8 @@ class ReducedScope(Scope):
         for position, mode in enumerate(self.settings.mean_modes):
             first, *others = np.flatnonzero(means.slots // 2 == position)
             for kind, values in (("mean", mean), ("forcing", forcing), ("damping", damping)):
-                real, name = values[..., first], f"{kind} in mode {mode}"
+                real = values[..., first]
+                name = f"{kind} in mode {mode}"
                 if not others:
                     found[name] = real
                 elif self.shift_symmetric:
