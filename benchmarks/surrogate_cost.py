@@ -12,12 +12,12 @@ import numpy as np
 import statstoch as ss
 import xarray as xr
 from statstoch.diagnostics.timing import best_times
-from statstoch.evaluation.lorenz96_suite import ring_outcomes
+from statstoch.evaluation.lorenz96_suite import lorenz96_outcomes
 from statstoch.evaluation.plotting import add_legend, grid, save_figure
 from statstoch.evaluation.scoring import suite_truth
-from statstoch.evaluation.suites import SUITES, ring_families
+from statstoch.evaluation.suites import SUITES, lorenz96_families
 from statstoch.statistics.ensembles import perturbed
-from statstoch.statistics.runner import Workplace
+from statstoch.statistics.runner import Runner
 from statstoch.statistics.schema import sample_times, statistics_dataset
 from statstoch.statistics.scores import members_of_equal_error, sampling_floor
 from statstoch.surrogate.hindcasts import hindcast
@@ -28,12 +28,12 @@ parser.add_argument("-o", "--output", default="statstoch-bench/surrogate_cost.pn
 parser.add_argument("--work-dir", type=Path, help="keeps the truth between runs")
 parser.add_argument("--truth-members", type=int, default=2**19)
 arguments = parser.parse_args()
-place = Workplace(arguments.work_dir, progress=True)
+runner = Runner(arguments.work_dir, progress=True)
 
 model, suite = ss.load_model("homogeneous"), SUITES["homogeneous"]
 eq, modes, cases = model.equilibrium, list(model.settings.modes), suite.scenarios
 times = sample_times(0, SAMPLE_DT, round(suite.duration / SAMPLE_DT) + 1)
-truth = suite_truth("homogeneous", eq, arguments.truth_members, place).sel(time=times)
+truth = suite_truth("homogeneous", eq, arguments.truth_members, runner).sel(time=times)
 
 
 def errors(forecast):
@@ -118,9 +118,9 @@ linear_errors = np.array([errors(linear_response(*pair)) for pair in functions.v
 linear_seconds = seconds["linear"] * SCENARIOS / len(cases)
 
 model_two, two = ss.load_model("two-scale"), SUITES["two-scale"]
-truth_two = suite_truth("two-scale", model_two.equilibrium, 2**18, place)
-model_ring, bump = ss.load_model("lorenz96"), ring_families()["shapes"].scenarios[0].system
-ring = next(outcome for outcome in ring_outcomes(model_ring, 2**20, place) if outcome.family == "shapes")
+truth_two = suite_truth("two-scale", model_two.equilibrium, 2**18, runner)
+model_ring, bump = ss.load_model("lorenz96"), lorenz96_families()["shapes"].scenarios[0].system
+ring = next(outcome for outcome in lorenz96_outcomes(model_ring, 2**20, runner) if outcome.family == "shapes")
 report("homogeneous", model, cases[0].system, DT, truth, surrogate(len(cases))())
 report(f"the same, {SCENARIOS} at once", model, cases[0].system, DT, truth, surrogate(len(cases))(), SCENARIOS)
 report("lorenz96, shapes", model_ring, bump, DT, ring.truth, ring.forecast, by_site=True)

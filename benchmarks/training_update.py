@@ -9,7 +9,7 @@ from statstoch.diagnostics.timing import best_times
 from statstoch.diagnostics.workloads import kernel_threads
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.pipeline import training_runs
-from statstoch.statistics.runner import Workplace
+from statstoch.statistics.runner import Runner
 from statstoch.surrogate.model import build_closure, load_model
 from statstoch.surrogate.reduced import fluctuations
 from statstoch.surrogate.reduced.loss import InformationLoss
@@ -20,7 +20,7 @@ config = load_preset("paper-homogeneous")
 config = replace(config, data=replace(config.data, members=512, validation_members=2))
 steady = load_model("paper-homogeneous").equilibrium
 closure = build_closure(steady, config.model)
-data = as_timeline("The runs", training_runs(config, steady, Workplace())[0], closure, 1)
+data = as_timeline("The runs", training_runs(config, steady, Runner())[0], closure, 1)
 closure.calibrate(data)
 closure, data = closure.float(), data.to(torch.float32)
 loss, optimizer = InformationLoss(closure, data), torch.optim.Adam(closure.parameters(), fused=True)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import statstoch as ss
-from statstoch.autolearn.report import verdict
-from statstoch.autolearn.suite import run_trials, score_trials
-from statstoch.statistics.runner import Workplace
+from statstoch.autolearn.report import format_report
+from statstoch.autolearn.suite import run_suite, score_families
+from statstoch.statistics.runner import Runner
 
 
 @pytest.fixture(scope="module")
@@ -29,8 +29,8 @@ def test_the_example_forecasts_a_step_in_a_forcing_that_the_system_lacks(example
 
 def test_the_stated_errors_hold_in_every_family(example):
     model = example["model"]
-    for name, trial in run_trials(model, 65_536, Workplace(), 99).items():
-        row = score_trials(model.equilibrium, trial)
+    for name, runs_of_family in run_suite(model, 65_536, Runner(), 99).items():
+        row = score_families(model.equilibrium, runs_of_family)
         for kind in ("mean", "variance"):
             assert row[kind] < 0.3, name
             assert row[kind] / 2 < row[f"{kind}_stated"] < 4 * max(row[kind], row[f"{kind}_noise"], 0.02), name
@@ -78,4 +78,4 @@ def test_the_verdict_sends_users_to_simulate_where_that_is_cheaper(example):
     families = example["model"].record["families"]
     assert list(families) == ["forcing", "scaled", "push", "kick", "Gaussian"]
     dear = {name: row | {"cheaper": 0.5 if name == "kick" else 2.0} for name, row in families.items()}
-    assert "no cheaper than Monte Carlo for: kick. Use ss.simulate" in verdict(dear)
+    assert "no cheaper than Monte Carlo for: kick. Use ss.simulate" in format_report(dear)

@@ -9,10 +9,10 @@ import torch
 from conftest import wave
 from statstoch.experiments.config import load_preset
 from statstoch.experiments.kalman_filter import analysis_ensemble
-from statstoch.experiments.lorenz96_protocols import ring_groups, rough_equilibrium
+from statstoch.experiments.lorenz96_protocols import lorenz96_groups, rough_equilibrium
 from statstoch.experiments.pipeline import train_configured, with_shifts
 from statstoch.experiments.protocols import protocol_scenarios
-from statstoch.statistics.runner import Workplace
+from statstoch.statistics.runner import Runner
 
 STILL = ss.TrainingSettings(epochs=1, learning_rate=1e-12, stabilize=0, first_rollout=0)
 
@@ -74,7 +74,7 @@ def test_the_paper_all_preset_trains_on_the_papers_runs_and_their_shifts():
         "model": {"hidden": 4, "history": 10},
         "training": {"epochs": 1, "batch": 512},
     }
-    record = train_configured(load_preset("paper-all").updated(tables), Workplace()).record
+    record = train_configured(load_preset("paper-all").updated(tables), Runner()).record
     # 36 starts under 21 systems, and four copies of the three that have a wave in the forcing alone.
     assert record["runs"] == 36 * (21 + 4 * 3)
 
@@ -84,7 +84,7 @@ def test_the_weak_protocol_has_starts_that_are_locked_to_one_wave(rng):
         power = np.abs(np.fft.rfft(base.sample(64))[:, 1:]) ** 2
         return power.mean(0).max() / power.mean()
 
-    peaks = [peak(base) for base, *_ in ring_groups("weak-ring", 40, 96, np.linspace(0, 1, 21), rng)]
+    peaks = [peak(base) for base, *_ in lorenz96_groups("weak-ring", 40, 96, np.linspace(0, 1, 21), rng)]
     # After a spin-up of 8, no ring is above 4.
     assert sum(value > 5 for value in peaks) >= 3
 
@@ -97,7 +97,7 @@ def test_the_filter_narrows_its_ensemble_more_with_better_observations():
 
 
 def test_the_ensemble_protocol_has_gaussians_of_low_rank_and_withholds_only_other_fluxes(rng):
-    groups = ring_groups("ensemble-ring", 40, 48, np.linspace(0, 1, 21), rng)
+    groups = lorenz96_groups("ensemble-ring", 40, 48, np.linspace(0, 1, 21), rng)
     cases = [
         (np.shape(case.noise), is_told) for _, group, told in groups for case, is_told in zip(group, told, strict=True)
     ]
@@ -141,7 +141,7 @@ def test_a_preset_with_a_refinement_trains_in_two_rounds_and_resumes(tmp_path):
         "refinement": {**sizes, "epochs": 3},
     }
     config = load_preset("lorenz96-without-flux").updated(tables)
-    record, again = (train_configured(config, Workplace(tmp_path)).record for _ in range(2))
+    record, again = (train_configured(config, Runner(tmp_path)).record for _ in range(2))
     assert (record["runs"], len(record["log"])) == (8, 3)
     assert (record["initial"]["runs"], len(record["initial"]["log"])) == (4, 2)
     assert again["log"] == record["log"]

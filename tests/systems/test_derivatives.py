@@ -82,7 +82,7 @@ def test_two_scale_derivatives_however_members_are_cut_into_arcs(tensors, rng, s
     weights, changes = draw(rng, rows, n), (draw(rng, rows, n), draw(rng, rows, slow))
 
     def own(u, forcing):
-        return ss.integrate(make(forcing.to(tensors.place), 0.7), u.to(tensors.place), DT, 3).cpu()
+        return ss.integrate(make(forcing.to(tensors.torch_device), 0.7), u.to(tensors.torch_device), DT, 3).cpu()
 
     def plain(u, forcing):
         return plain_path(slope, u, forcing, 0.7, 3)[-1]
@@ -98,7 +98,7 @@ def test_a_trajectory_and_its_gradients(tensors, rng, kind, rows, every, in_time
     leaves = [draw(rng, *shape).requires_grad_() for shape in ((2, rows, n), (2, 1, sites), ())]
     u, level, damping = leaves
     forcing = (lambda t: level * (1 + 30 * t)) if in_time else level
-    own = [tensor.to(tensors.place) for tensor in leaves]
+    own = [tensor.to(tensors.torch_device) for tensor in leaves]
     system = make((lambda t: own[1] * (1 + 30 * t)) if in_time else own[1], own[2])
     paths = ss.trajectory(system, own[0], DT, 7, every).cpu(), plain_path(slope, u, forcing, damping, 7)[::every]
     assert_close(*paths, rtol=1e-11, atol=1e-11)
@@ -134,7 +134,7 @@ def test_the_tangent_is_the_complex_step(arrays, rng, kind, rows, directions):
 
 
 def test_tangent_and_adjoint_agree_under_noise(tensors, rng):
-    u, v, w = (draw(rng, 70, 3).to(tensors.place) for _ in range(3))
+    u, v, w = (draw(rng, 70, 3).to(tensors.torch_device) for _ in range(3))
     end, changed = ss.tangent(triad(), u, v[:, None], 0.02, 30, seed=4)
     same = ss.integrate(triad(), u.requires_grad_(), 0.02, 30, seed=4)
     assert_close(end, same)
@@ -171,7 +171,7 @@ def test_gradients_of_a_noisy_systems_coefficients(tensors, rng, rows):
         system = ss.QuadraticSystem(3, terms, linear=linear, noise=0.5, energy_weights="none")
         return ss.integrate(system, u, 0.01, 5, seed=2).square().sum()
 
-    u, *leaves = (draw(rng, *shape).to(tensors.place) for shape in ((rows, 3), (5,), (3, 3)))
+    u, *leaves = (draw(rng, *shape).to(tensors.torch_device) for shape in ((rows, 3), (5,), (3, 3)))
     assert torch.autograd.gradcheck(run, [leaf.requires_grad_() for leaf in leaves], fast_mode=True)
 
 

@@ -23,7 +23,7 @@ PAPER = ss.ModelSettings(closure="paper", hidden=16, history=10)
 QUICK = ss.TrainingSettings(stabilize=0, epochs=8, batch=4, learning_rate=1e-2, validate_every=1, first_rollout=20)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(validity="module")
 def runs(eq):
     starts = np.random.default_rng(0).uniform(0.5, 1.5, (16, 2))
     return ss.sweep(eq, [ss.Scenario(eq.system, *start) for start in starts], 4096, 0.5, covariance=True)
@@ -79,7 +79,9 @@ def test_a_general_system_in_its_eofs_trains_saves_and_forecasts(tmp_path, model
 def test_the_loss_is_the_kullback_leibler_divergence_to_second_order(eq, rng):
     closure = build_closure(eq, replace(ANCHORED, mean_modes=(0, 1, 2), modes=(0, 1, 2)))
     equations = closure.equations
-    truth = Timeline(equations.steady_mean.expand(2, 1, -1), equations.steady_variance.expand(2, 1, -1), torch.zeros(1))
+    truth = Timeline(
+        equations.equilibrium_mean.expand(2, 1, -1), equations.equilibrium_variance.expand(2, 1, -1), torch.zeros(1)
+    )
     mean, variance = (part + 1e-4 * torch.tensor(rng.normal(size=part.shape)) for part in (truth.mean, truth.variance))
     exact, model = (
         Normal(m[1], (v[1] @ equations.shares.T).sqrt()) for m, v in ((truth.mean, truth.variance), (mean, variance))

@@ -38,11 +38,13 @@ _VARIANCE_SHARE = 0.995
 _MOST_MODES = 32
 
 
-def learn_anchored(steady: Equilibrium, budget: Budget) -> Surrogate:
-    steady = _in_a_useful_basis(steady)
-    dt, steps = _timing(steady)
+def learn_anchored(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
+    equilibrium = _in_a_useful_basis(equilibrium)
+    dt, steps = _timing(equilibrium)
     # Eight runs share the spin-up of one sample.
-    cost = steady.system.operations * (steps * (math.ceil(dt / steady.dt - 1e-9) + 1) + steady.spin_up / steady.dt / 8)
+    cost = equilibrium.system.operations * (
+        steps * (math.ceil(dt / equilibrium.dt - 1e-9) + 1) + equilibrium.spin_up / equilibrium.dt / 8
+    )
     count = int(
         np.clip(8 * round(math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS) / 8), *_RUNS)
     )
@@ -51,58 +53,58 @@ def learn_anchored(steady: Equilibrium, budget: Budget) -> Surrogate:
 
     def simulate(runs: int, share: str, stream: int) -> tuple[list[Scenario], xr.Dataset]:
         members = budget.members(_SHARES[share], cost * runs, _MOST_MEMBERS * count // runs)
-        budget.tell(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
-        scenarios = draw_scenarios(steady, budget.forcing, budget.damping, runs, times, rng)
-        options = {"longest_dt": steady.dt, "sample_dt": dt}
-        return scenarios, budget.place.sweep(
-            steady, scenarios, members, dt * steps, 2 * budget.seed + stream, **options
+        budget.announce(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
+        scenarios = draw_scenarios(equilibrium, budget.forcing, budget.damping, runs, times, rng)
+        options = {"longest_dt": equilibrium.dt, "sample_dt": dt}
+        return scenarios, budget.runner.sweep(
+            equilibrium, scenarios, members, dt * steps, 2 * budget.seed + stream, **options
         )
 
     _, runs = simulate(count, "runs", 0)
     unseen, held_out = simulate(_HELD_OUT_RUNS, "held out", 1)
-    settings = _model_settings(steady, runs, dt)
-    budget.tell(
+    settings = _model_settings(equilibrium, runs, dt)
+    budget.announce(
         f"Training on mean modes {list(settings.mean_modes)} and variances {list(settings.modes)}, dt = {dt:g}."
     )
     epochs = max(2, round(_SHARES["training"] * budget.minutes * _UPDATES_PER_MINUTE / math.ceil(count / _BATCH)))
     training = TrainingSettings(epochs, _BATCH, "soap", 5e-3, validate_every=max(1, epochs // 40), seed=budget.seed)
     # One half picks the weights, so only the other can judge them.
     picking, judging = (held_out.isel(case=slice(half, None, 2)) for half in (0, 1))
-    model = train(runs, steady, settings, training, validation=picking, **budget.place.training)
+    model = train(runs, equilibrium, settings, training, validation=picking, **budget.runner.training)
     model.record |= {"scenarios": {"duration": dt * steps}, **_judged(model, unseen[1::2], judging)}
     return model
 
 
-def _in_a_useful_basis(steady: Equilibrium) -> Equilibrium:
+def _in_a_useful_basis(equilibrium: Equilibrium) -> Equilibrium:
     """The system's own, in which the user has the statistics, unless it cannot serve or needs far more modes."""
-    basis = steady.system.basis
-    if not hasattr(steady.system, "in_basis"):
-        return steady
-    rotated = steady.in_basis(steady.eofs())
-    own, fewest = (len(e.system.basis.leading(e.mode_variance, _VARIANCE_SHARE)) for e in (steady, rotated))
-    return steady if basis.splits_energy and own <= max(_MOST_MODES, 2 * fewest) else rotated
+    basis = equilibrium.system.basis
+    if not hasattr(equilibrium.system, "in_basis"):
+        return equilibrium
+    rotated = equilibrium.in_basis(equilibrium.eofs())
+    own, fewest = (len(e.system.basis.leading(e.mode_variance, _VARIANCE_SHARE)) for e in (equilibrium, rotated))
+    return equilibrium if basis.splits_energy and own <= max(_MOST_MODES, 2 * fewest) else rotated
 
 
-def _timing(steady: Equilibrium) -> tuple[float, int]:
+def _timing(equilibrium: Equilibrium) -> tuple[float, int]:
     """The model's step, and the steps of a run."""
-    system = steady.system
-    states = steady.sample(32)[:, : system.sites]
-    dt = round_down(min(_STEP_TIMES_RATE / fastest_rate(system.resolved, states), steady.spin_up / _RUN_STEPS[0]))
-    return dt, int(np.clip(10 * round(steady.spin_up / dt / 10), *_RUN_STEPS))
+    system = equilibrium.system
+    states = equilibrium.sample(32)[:, : system.sites]
+    dt = round_down(min(_STEP_TIMES_RATE / fastest_rate(system.resolved, states), equilibrium.spin_up / _RUN_STEPS[0]))
+    return dt, int(np.clip(10 * round(equilibrium.spin_up / dt / 10), *_RUN_STEPS))
 
 
-def _model_settings(steady: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSettings:
-    basis = steady.system.basis
-    variance = steady.mode_variance
+def _model_settings(equilibrium: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSettings:
+    basis = equilibrium.system.basis
+    variance = equilibrium.mode_variance
     alive = variance > 1e-10 * variance.max()
-    response = np.abs(basis.amplitudes(runs.mean_field.values - steady.mean_field)) ** 2
+    response = np.abs(basis.amplitudes(runs.mean_field.values - equilibrium.mean_field)) ** 2
     # What is less than twice the sampling noise is no response.
     excited = np.maximum(response.mean((0, 1)) - 2 * runs.mode_variance.values.mean((0, 1)) / runs.attrs["members"], 0)
     mean_modes = {0} if basis.vectors is None else set()
     if excited.any():
         mean_modes |= set(basis.leading(excited, _MEAN_SHARE)[:_MOST_MODES])
     for kind, name in enumerate(("forcing", "damping")):
-        change = runs[name].values - steady.system.fields([0.0])[0, kind]
+        change = runs[name].values - equilibrium.system.fields([0.0])[0, kind]
         driven = (np.abs(basis.amplitudes(change - kind * change.mean(-1, keepdims=True))) ** 2).mean((0, 1))
         if driven.max() > 1e-20 * np.abs(runs[name].values).max() ** 2:
             mean_modes |= set(basis.leading(driven, 1 - 1e-12 if basis.vectors is None else _MEAN_SHARE))
@@ -117,10 +119,10 @@ def _model_settings(steady: Equilibrium, runs: xr.Dataset, dt: float) -> ModelSe
 
 
 def _judged(model: Surrogate, scenarios: list[Scenario], truth: xr.Dataset) -> dict[str, dict]:
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     settings = model.settings
-    errors = response_error(hindcast(model, scenarios, truth), truth, steady)
-    floor = sampling_floor(truth, steady, settings.modes, settings.mean_modes)
+    errors = response_error(hindcast(model, scenarios, truth), truth, equilibrium)
+    floor = sampling_floor(truth, equilibrium, settings.modes, settings.mean_modes)
     net = {name: math.sqrt(max(errors[name] ** 2 - floor[name] ** 2, floor[name] ** 2 / 4)) for name in errors}
     of_mean = max((name for name in net if "mean" in name), key=net.__getitem__)
     row = {

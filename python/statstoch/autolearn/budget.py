@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..statistics.runner import Workplace
-from .ranges import Span
+from ..statistics.runner import Runner
+from .ranges import CoefficientRange
 
 # What two ordinary cores do in a minute, in operations on single members.
 _OPERATIONS_PER_MINUTE = 4e12
@@ -16,9 +16,9 @@ _OPERATIONS_PER_MINUTE = 4e12
 class Budget:
     minutes: float
     seed: int
-    place: Workplace
-    forcing: Span
-    damping: Span
+    runner: Runner
+    forcing: CoefficientRange
+    damping: CoefficientRange
 
     def operations(self, share: float) -> float:
         return share * self.minutes * _OPERATIONS_PER_MINUTE
@@ -27,6 +27,6 @@ class Budget:
         """For `each` operations a member."""
         return int(np.clip(256 * round(self.operations(share) / each / 256), 256, most))
 
-    def tell(self, text: str) -> None:
-        if self.place.progress:
+    def announce(self, text: str) -> None:
+        if self.runner.progress:
             tqdm.write(text)

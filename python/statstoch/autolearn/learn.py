@@ -10,7 +10,7 @@ from ..base.checks import one_of, positive_number, warn, whole_number
 from ..base.disk import PathLike
 from ..kernels.arrays import device_name
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.spin_up import FIRST_STEPS, first_step
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small
 from ..surrogate.model import Surrogate
@@ -20,8 +20,8 @@ from ..systems.system import System, require_system
 from .anchored import learn_anchored
 from .budget import Budget
 from .matrix import learn_matrix
-from .ranges import Span
-from .report import PoorModelWarning, verdict, warn_if_poor
+from .ranges import CoefficientRange
+from .report import PoorModelWarning, format_report, warn_if_poor
 
 # Of the budget.
 _EQUILIBRIUM_SHARE = 0.1
@@ -68,7 +68,7 @@ def learn(
         closure = "matrix" if isinstance(system, QuadraticSystem) and system.n <= MOST_VARIABLES else "anchored"
     one_of("closure", closure, _RECIPES)
     (require_energy if closure == "anchored" else require_small)(system)
-    place = Workplace(
+    runner = Runner(
         None if work_dir is None else Path(work_dir),
         "cpu" if device is None else device_name(device),
         executor,
@@ -76,14 +76,14 @@ def learn(
     )
     own = system.fields([0.0]).reshape(-1, system.sites)
     spans = {
-        "forcing": Span.of("forcing_range", forcing_range, own[0]),
-        "damping": Span.of("damping_range", damping_range, own[1]),
+        "forcing": CoefficientRange.of("forcing_range", forcing_range, own[0]),
+        "damping": CoefficientRange.of("damping_range", damping_range, own[1]),
     }
-    budget = Budget(positive_number("minutes", minutes), whole_number("seed", seed), place, **spans)
-    budget.tell("Finding the equilibrium.")
+    budget = Budget(positive_number("minutes", minutes), whole_number("seed", seed), runner, **spans)
+    budget.announce("Finding the equilibrium.")
     model = _RECIPES[closure](_equilibrium(system, budget), budget)
     model.record["scenarios"] |= {name: [span.low.tolist(), span.high.tolist()] for name, span in spans.items()}
-    budget.tell(verdict(model.record["families"]))
+    budget.announce(format_report(model.record["families"]))
     warn_if_poor(model.record["families"])
     return model
 
@@ -93,25 +93,27 @@ def _equilibrium(system: System, budget: Budget) -> Equilibrium:
     # The full run lasts seven spin-ups, and the search before it costs about as much again.
     least_members = 512
     spin_ups = 7
-    place = budget.place
+    runner = budget.runner
     seed = budget.seed
     member_steps = budget.operations(_EQUILIBRIUM_SHARE) / system.operations
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnsettledWarning)
         most_steps = max(4 * FIRST_STEPS, int(member_steps / least_members / spin_ups / 2))
-        steady = place.equilibrium(system, seed, least_members, 160, max_spin_up=most_steps * first_step(system, seed))
-        members = min(member_steps / 2 / (spin_ups * steady.spin_up / steady.dt), _MOST_MEMBERS)
-        if steady.settled and members > 2 * least_members:
-            steady = place.equilibrium(
-                system, seed, 256 * round(members / 256), 160, dt=steady.dt, spin_up=steady.spin_up
+        equilibrium = runner.equilibrium(
+            system, seed, least_members, 160, max_spin_up=most_steps * first_step(system, seed)
+        )
+        members = min(member_steps / 2 / (spin_ups * equilibrium.spin_up / equilibrium.dt), _MOST_MEMBERS)
+        if equilibrium.settled and members > 2 * least_members:
+            equilibrium = runner.equilibrium(
+                system, seed, 256 * round(members / 256), 160, dt=equilibrium.dt, spin_up=equilibrium.spin_up
             )
-    if not steady.settled:
+    if not equilibrium.settled:
         warn(
             f"The system is too slow to settle within a budget of {budget.minutes:g} minutes: its statistics still "
-            f"drift after {steady.spin_up:g} time units. The model is about that passing state, not the true "
+            f"drift after {equilibrium.spin_up:g} time units. The model is about that passing state, not the true "
             "equilibrium. Raise `minutes`, or leave the slowest variables out of the system.",
             UnsettledWarning,
         )
-    if steady.mode_variance.max() <= 1e-8 * np.mean(steady.mean_field**2):
+    if equilibrium.mode_variance.max() <= 1e-8 * np.mean(equilibrium.mean_field**2):
         raise ValueError("The system settles to a fixed point, so it has no variance to forecast. Use ss.integrate.")
-    return steady
+    return equilibrium

@@ -19,8 +19,8 @@ from ..training.loop import train
 from ..training.settings import TrainingSettings
 from ..training.signals import random_signal
 from .budget import Budget
-from .report import judge_trials
-from .suite import STEPS, lone_spreads, run_trials, score_trials
+from .report import report_rows
+from .suite import STEPS, conditional_spreads, run_suite, score_families
 
 _SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.
@@ -41,58 +41,58 @@ _MOST_ENTRIES = 1e8
 _ATTEMPTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 0.5), (0.25, 0.2))
 
 
-def learn_matrix(steady: Equilibrium, budget: Budget) -> Surrogate:
-    n = steady.system.n
-    dt, steps = timing(steady)
-    cost = _operations_of_a_run(steady, dt, steps)
+def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
+    n = equilibrium.system.n
+    dt, steps = timing(equilibrium)
+    cost = _operations_of_a_run(equilibrium, dt, steps)
     count = math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS)
     count = _BATCH * round(np.clip(min(count, _MOST_ENTRIES / steps / n**2), *_RUNS) / _BATCH)
-    steady, runs, held_out = _simulated(steady, budget, dt, steps, count)
+    equilibrium, runs, held_out = _simulated(equilibrium, budget, dt, steps, count)
 
     seconds = _SHARES["training"] * 60 * budget.minutes
     epochs = max(2, round(seconds / _seconds_of_an_update(n, steps) / (count / _BATCH)))
-    budget.tell(f"Training the matrix closure for {epochs} epochs, with dt = {dt:g}.")
-    every = range(steady.system.basis.size)
+    budget.announce(f"Training the matrix closure for {epochs} epochs, with dt = {dt:g}.")
+    every = range(equilibrium.system.basis.size)
     settings = ModelSettings("matrix", every, every, dt, hidden=96)
     training = replace(
         TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 6), seed=budget.seed
     )
     # The folder itself may hold the checkpoint of an anchored closure.
-    model = train(runs, steady, settings, training, validation=held_out, **budget.place.within("matrix").training)
+    model = train(runs, equilibrium, settings, training, validation=held_out, **budget.runner.within("matrix").training)
 
-    members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(steady, dt, STEPS, 12), _MOST_MEMBERS)
-    budget.tell(f"Trying it on unseen cases of {members:,} members.")
-    trials = run_trials(model, members, budget.place, 2 * budget.seed + 1)
-    pooled = score_trials(steady, *trials.values())
+    members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(equilibrium, dt, STEPS, 12), _MOST_MEMBERS)
+    budget.announce(f"Trying it on unseen cases of {members:,} members.")
+    family_runs = run_suite(model, members, budget.runner, 2 * budget.seed + 1)
+    pooled = score_families(equilibrium, *family_runs.values())
     kinds = ("mean", "variance")
-    model.record |= {"scenarios": {"duration": dt * steps}, "families": judge_trials(model, trials)}
+    model.record |= {"scenarios": {"duration": dt * steps}, "families": report_rows(model, family_runs)}
     model.record["held_out"] = {kind: math.hypot(pooled[kind], pooled[f"{kind}_noise"]) for kind in kinds}
     model.record["noise_floor"] = {kind: pooled[f"{kind}_noise"] for kind in kinds}
     return model
 
 
-def timing(steady: Equilibrium) -> tuple[float, int]:
+def timing(equilibrium: Equilibrium) -> tuple[float, int]:
     """The model's step, and the steps of a training run."""
-    spread = np.linalg.norm(roots_of(steady)[0], axis=1)
-    rates = steady.system.tendency(steady.sample(256)).std(0) / spread
+    spread = np.linalg.norm(roots_of(equilibrium)[0], axis=1)
+    rates = equilibrium.system.tendency(equilibrium.sample(256)).std(0) / spread
     # Variables that hold little of the energy are often enslaved, and fast for that reason alone.
     order = np.argsort(rates)
-    energy = steady.system.basis.site_weights * spread**2
-    shares = energy[order] / energy.sum() + (1 / len(energy) if steady.system.has_energy else 1e9)
-    rate = max(rates[order][np.searchsorted(np.cumsum(shares), shares.sum() / 2)], 1 / steady.spin_up)
+    energy = equilibrium.system.basis.site_weights * spread**2
+    shares = energy[order] / energy.sum() + (1 / len(energy) if equilibrium.system.has_energy else 1e9)
+    rate = max(rates[order][np.searchsorted(np.cumsum(shares), shares.sum() / 2)], 1 / equilibrium.spin_up)
     # Round durations are whole multiples of these.
     power = math.floor(math.log10(_STEP_TIMES_RATE / rate))
     dt = min(
         (float(f"{d}e{power}") for d in (1, 2.5, 5, 10)), key=lambda dt: abs(math.log(dt * rate / _STEP_TIMES_RATE))
     )
-    return dt, int(np.clip(10 * round(steady.spin_up / dt / 50), *_RUN_STEPS))
+    return dt, int(np.clip(10 * round(equilibrium.spin_up / dt / 50), *_RUN_STEPS))
 
 
-def _operations_of_a_run(steady: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
+def _operations_of_a_run(equilibrium: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
     """For one member: its steps, its share of a spin-up, its samples, and the drawing of its start and its flux."""
-    n = steady.system.n
-    taken = steps * math.ceil(dt / steady.dt - 1e-9) + steady.spin_up / steady.dt / sharing
-    return (taken + 20) * steady.system.operations + 4 * steps * (n + 30) * n + 6000 * n
+    n = equilibrium.system.n
+    taken = steps * math.ceil(dt / equilibrium.dt - 1e-9) + equilibrium.spin_up / equilibrium.dt / sharing
+    return (taken + 20) * equilibrium.system.operations + 4 * steps * (n + 30) * n + 6000 * n
 
 
 def _seconds_of_an_update(n: int, steps: int) -> float:
@@ -101,20 +101,20 @@ def _seconds_of_an_update(n: int, steps: int) -> float:
 
 
 def _simulated(
-    steady: Equilibrium, budget: Budget, dt: float, steps: int, count: int
+    equilibrium: Equilibrium, budget: Budget, dt: float, steps: int, count: int
 ) -> tuple[Equilibrium, xr.Dataset, xr.Dataset]:
     """Runs to train on, and runs that pick the weights and calibrate their errors. The step may have been shortened."""
 
-    def simulate(steady: Equilibrium, reach: float, runs: int, steps: int, share: str, stream: int) -> xr.Dataset:
-        members = budget.members(_SHARES[share], runs * _operations_of_a_run(steady, dt, steps), _MOST_MEMBERS)
-        budget.tell(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
+    def simulate(equilibrium: Equilibrium, reach: float, runs: int, steps: int, share: str, stream: int) -> xr.Dataset:
+        members = budget.members(_SHARES[share], runs * _operations_of_a_run(equilibrium, dt, steps), _MOST_MEMBERS)
+        budget.announce(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
         rng = np.random.default_rng([budget.seed, 3, stream])
-        scenarios = _scenarios(steady, budget, runs, sample_times(0, dt, steps + 1), reach, rng)
-        options = {"longest_dt": steady.dt, "sample_dt": dt, "covariance": True, "share": _RUNS_PER_SAMPLE}
-        return budget.place.sweep(steady, scenarios, members, dt * steps, 4 * budget.seed + stream, **options)
+        scenarios = _scenarios(equilibrium, budget, runs, sample_times(0, dt, steps + 1), reach, rng)
+        options = {"longest_dt": equilibrium.dt, "sample_dt": dt, "covariance": True, "share": _RUNS_PER_SAMPLE}
+        return budget.runner.sweep(equilibrium, scenarios, members, dt * steps, 4 * budget.seed + stream, **options)
 
     for shorter, reach in _ATTEMPTS:
-        own = replace(steady, dt=steady.dt * shorter)
+        own = replace(equilibrium, dt=equilibrium.dt * shorter)
         try:
             runs = simulate(own, reach, count, steps, "runs", 0)
             held_out = max(_BATCH, round(count * _HELD_OUT_SHARE))
@@ -125,17 +125,17 @@ def _simulated(
 
 
 def _scenarios(
-    steady: Equilibrium, budget: Budget, count: int, times: np.ndarray, reach: float, rng: np.random.Generator
+    equilibrium: Equilibrium, budget: Budget, count: int, times: np.ndarray, reach: float, rng: np.random.Generator
 ) -> list[Scenario]:
     """Starts and pushes of every kind, alone and together. `reach` scales all but the forcing that was asked for."""
-    system = steady.system
-    n = steady.system.n
-    root, whitening = roots_of(steady)
-    states = steady.sample(256, seed=11) - steady.mean_field
-    lone = lone_spreads(steady)
+    system = equilibrium.system
+    n = equilibrium.system.n
+    root, whitening = roots_of(equilibrium)
+    states = equilibrium.sample(256, seed=11) - equilibrium.mean_field
+    lone = conditional_spreads(equilibrium)
     forcing = system.fields([0.0])[0, 0]
     # The mean is scaled by up to 30 %, and further while that moves it by less than a deviation.
-    alpha_reach = reach * np.clip(np.sqrt(n) / max(np.linalg.norm(whitening @ steady.mean_field), 1e-9), 0.3, 0.5)
+    alpha_reach = reach * np.clip(np.sqrt(n) / max(np.linalg.norm(whitening @ equilibrium.mean_field), 1e-9), 0.3, 0.5)
 
     def shift(largest: float) -> np.ndarray:
         """On one variable or on all; its size is in deviations."""
@@ -172,12 +172,14 @@ def _scenarios(
     def driven() -> dict:
         if rng.random() < 0.5:
             return {"forcing": budget.forcing.draw(times, rng), "damping": budget.damping.draw(times, rng)}
-        push = shift(max(3.0, np.sqrt(n))) / (10 * times[1])
+        forcing_change = shift(max(3.0, np.sqrt(n))) / (10 * times[1])
         if rng.random() < 0.35:
             return {
-                "forcing": TimeSeries(times, forcing + 1.5 * push * random_signal(4 * times / times[-1], rng)[:, None])
+                "forcing": TimeSeries(
+                    times, forcing + 1.5 * forcing_change * random_signal(4 * times / times[-1], rng)[:, None]
+                )
             }
-        return {"forcing": forcing + push}
+        return {"forcing": forcing + forcing_change}
 
     scenarios = []
     for kind in rng.choice(["start", "driven", "both"], count, p=[0.4, 0.3, 0.3]):

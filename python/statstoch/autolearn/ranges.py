@@ -23,14 +23,14 @@ _ALPHA_REACH = (0.25, 0.5)
 
 
 @dataclass(frozen=True)
-class Span:
+class CoefficientRange:
     """A forcing or damping anywhere from `low` to `high`."""
 
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def of(cls, name: str, given: Any, reference: np.ndarray) -> "Span":
+    def of(cls, name: str, given: Any, reference: np.ndarray) -> "CoefficientRange":
         """From a share of the reference, or from the two ends."""
         if not isinstance(given, tuple | list) and np.ndim(given) == 0:
             if finite_number(name, given) < 0:
@@ -54,15 +54,22 @@ class Span:
 
 
 def draw_scenarios(
-    steady: Equilibrium, forcing: Span, damping: Span, count: int, times: np.ndarray, rng: np.random.Generator
+    equilibrium: Equilibrium,
+    forcing: CoefficientRange,
+    damping: CoefficientRange,
+    count: int,
+    times: np.ndarray,
+    rng: np.random.Generator,
 ) -> list[Scenario]:
     # A start's mean moves by about one standard deviation at most.
-    weights = steady.system.basis.site_weights
-    spread_over_mean = np.sqrt(weights @ steady.covariance.diagonal() / max(weights @ steady.mean_field**2, 1e-300))
+    weights = equilibrium.system.basis.site_weights
+    spread_over_mean = np.sqrt(
+        weights @ equilibrium.covariance.diagonal() / max(weights @ equilibrium.mean_field**2, 1e-300)
+    )
     reach = float(np.clip(spread_over_mean, *_ALPHA_REACH))
     scenarios = []
     for _ in range(count):
-        system = steady.system.replace(forcing=forcing.draw(times, rng), damping=damping.draw(times, rng))
+        system = equilibrium.system.replace(forcing=forcing.draw(times, rng), damping=damping.draw(times, rng))
         moves = (forcing.high != forcing.low).any() or (damping.high != damping.low).any()
         if moves and rng.random() < _EQUILIBRIUM_SHARE:
             scenarios.append(Scenario(system))

@@ -7,7 +7,7 @@ from ..base.checks import warn
 from ..base.text import format_table
 from ..statistics.scores import members_of_equal_error
 from ..surrogate.model import Surrogate
-from .suite import STEPS, Row, Trial, cost_ratio, score_trials
+from .suite import STEPS, FamilyRuns, Row, cost_ratio, score_families
 
 # An error is poor if it is above this without the noise of the runs that it was measured on.
 _POOR = 0.1
@@ -29,16 +29,17 @@ def cost_ratios(model: Surrogate, case: Any, start: Any, duration: float) -> lis
     return [cost_ratio(model, case, start, duration, count) for count in (1, _MANY)]
 
 
-def judge_trials(model: Surrogate, trials: dict[str, Trial]) -> dict[str, Row]:
-    scaled = trials["scaled"]
+def report_rows(model: Surrogate, family_runs: dict[str, FamilyRuns]) -> dict[str, Row]:
+    scaled = family_runs["scaled"]
     ratios = cost_ratios(model, scaled.scenarios[0], scaled.truths[0], STEPS * model.settings.dt)
     members = 2 * scaled.truths[0].attrs["members"]
     return {
-        name: with_savings(score_trials(model.equilibrium, trial), members, ratios) for name, trial in trials.items()
+        name: with_savings(score_families(model.equilibrium, runs_of_family), members, ratios)
+        for name, runs_of_family in family_runs.items()
     }
 
 
-def verdict(families: dict[str, Row]) -> str:
+def format_report(families: dict[str, Row]) -> str:
     first = next(iter(families.values()))
     columns = {"error": "", "noise": "_noise", **({"stated": "_stated"} if "mean_stated" in first else {})}
     rows = [
@@ -63,7 +64,7 @@ def warn_if_poor(families: dict[str, Row]) -> None:
     findings += [f"could not be judged, as noise hides the response, in: {', '.join(noisy)}"] if noisy else []
     if findings:
         warn(
-            f"The model {'; and '.join(findings)}.\n{verdict(families)}\n"
+            f"The model {'; and '.join(findings)}.\n{format_report(families)}\n"
             "Raise `minutes`, change `forcing_range`, or use ss.simulate.",
             PoorModelWarning,
         )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.simulation import simulate
 from ..statistics.sweeps import Scenario
 from ..surrogate.hindcasts import hindcast
@@ -21,18 +21,18 @@ _TIMED_OPERATIONS = 4e9
 Row = dict[str, float]
 
 
-def lone_spreads(steady: Equilibrium) -> np.ndarray:
+def conditional_spreads(equilibrium: Equilibrium) -> np.ndarray:
     """Each variable's standard deviation with all the others held."""
-    return 1 / np.linalg.norm(roots_of(steady)[1], axis=0)
+    return 1 / np.linalg.norm(roots_of(equilibrium)[1], axis=0)
 
 
-def trial_families(steady: Equilibrium, dt: float) -> dict[str, list[Scenario]]:
-    system = steady.system
-    root = roots_of(steady)[0]
+def suite_families(equilibrium: Equilibrium, dt: float) -> dict[str, list[Scenario]]:
+    system = equilibrium.system
+    root = roots_of(equilibrium)[0]
     forcing = system.fields([0.0])[0, 0]
-    state = steady.sample(1, seed=7)[0]
-    chosen = np.argsort(-steady.covariance.diagonal(), kind="stable")[:3]
-    kicks = [(-1) ** place * np.diag(lone_spreads(steady))[i] for place, i in enumerate(chosen)]
+    state = equilibrium.sample(1, seed=7)[0]
+    chosen = np.argsort(-equilibrium.covariance.diagonal(), kind="stable")[:3]
+    kicks = [(-1) ** rank * np.diag(conditional_spreads(equilibrium))[i] for rank, i in enumerate(chosen)]
     families = {
         "forcing": [Scenario(system.replace(forcing=factor * forcing)) for factor in (1.15, 0.87) if forcing.any()],
         "scaled": [Scenario(system, 0.8, 1.3), Scenario(system, 1.1, 0.6)],
@@ -43,7 +43,7 @@ def trial_families(steady: Equilibrium, dt: float) -> dict[str, list[Scenario]]:
     return {name: cases for name, cases in families.items() if cases}
 
 
-class Trial(NamedTuple):
+class FamilyRuns(NamedTuple):
     """Two independent runs of each case, and a forecast from the start of each."""
 
     scenarios: list[Scenario]
@@ -51,50 +51,53 @@ class Trial(NamedTuple):
     forecasts: list[xr.Dataset]
 
 
-def run_trials(model: Surrogate, members: int, place: Workplace, seed: int) -> dict[str, Trial]:
+def run_suite(model: Surrogate, members: int, runner: Runner, seed: int) -> dict[str, FamilyRuns]:
     """`members` is that of the two runs together."""
     if model.settings.closure != "matrix":
         raise ValueError(f"The trials are for the matrix closure, and this model has the {model.settings.closure} one.")
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     dt = model.settings.dt
-    families = trial_families(steady, dt)
+    families = suite_families(equilibrium, dt)
     cases = [case for family in families.values() for case in family]
-    options = {"longest_dt": steady.dt, "sample_dt": dt, "covariance": True, "share": len(cases)}
+    options = {"longest_dt": equilibrium.dt, "sample_dt": dt, "covariance": True, "share": len(cases)}
     truths = [
-        place.sweep(steady, cases, max(2, members // 2), STEPS * dt, 2 * seed + half, **options) for half in (0, 1)
+        runner.sweep(equilibrium, cases, max(2, members // 2), STEPS * dt, 2 * seed + half, **options)
+        for half in (0, 1)
     ]
     forecasts = [hindcast(model, cases, truth) for truth in truths]
-    trials = {}
+    family_runs = {}
     first = 0
     for name, family in families.items():
         own = slice(first, first + len(family))
         first = first + len(family)
-        trials[name] = Trial(family, *([run.isel(case=own) for run in runs] for runs in (truths, forecasts)))
-    return trials
+        family_runs[name] = FamilyRuns(family, *([run.isel(case=own) for run in runs] for runs in (truths, forecasts)))
+    return family_runs
 
 
-def score_trials(steady: Equilibrium, *trials: Trial) -> Row:
+def score_families(equilibrium: Equilibrium, *family_runs: FamilyRuns) -> Row:
     """Pooled response errors in the user's variables, each weighted by its spread at equilibrium.
 
     The two runs share their forecasts' error but not their noise, so their difference measures the noise.
     """
-    variance = (roots_of(steady)[0] ** 2).sum(1)
+    variance = (roots_of(equilibrium)[0] ** 2).sum(1)
     row: Row = {}
-    for kind, anchor, scale in (("mean", steady.mean_field, np.sqrt(variance)), ("variance", variance, variance)):
+    for kind, anchor, scale in (("mean", equilibrium.mean_field, np.sqrt(variance)), ("variance", variance, variance)):
         name = _STATISTICS[kind]
 
         def pair(field: str, key: str, scale: np.ndarray = scale) -> np.ndarray:
-            return np.concatenate([[run[key].values[:, 1:] for run in getattr(t, field)] for t in trials], 1) / scale
+            return (
+                np.concatenate([[run[key].values[:, 1:] for run in getattr(t, field)] for t in family_runs], 1) / scale
+            )
 
         truth = pair("truths", name)
-        stated = pair("forecasts", f"{name}_error")
-        miss = pair("forecasts", name) - truth
+        estimated = pair("forecasts", f"{name}_error")
+        residual = pair("forecasts", name) - truth
         response = np.mean((truth.mean(0) - anchor / scale) ** 2)
         # A forecast takes over the noise of its start, which is then no miss; but one that runs away adds its own.
-        noise = min(np.mean(np.diff(part, axis=0) ** 2) for part in (miss, truth)) / 4
+        noise = min(np.mean(np.diff(part, axis=0) ** 2) for part in (residual, truth)) / 4
         # An error well below the noise cannot be told, and is not claimed.
-        squares = {kind: max(np.mean(miss**2) - 2 * noise, noise / 4), f"{kind}_noise": noise}
-        squares[f"{kind}_stated"] = np.mean(stated**2)
+        squares = {kind: max(np.mean(residual**2) - 2 * noise, noise / 4), f"{kind}_noise": noise}
+        squares[f"{kind}_stated"] = np.mean(estimated**2)
         row |= {key: float(np.sqrt(value / max(response, 1e-300))) for key, value in squares.items()}
     return row
 
@@ -104,11 +107,11 @@ def cost_ratio(model: Surrogate, case: Scenario, start: xr.Dataset, duration: fl
 
     Monte Carlo gets single precision, the equilibrium's step, and its members for free.
     """
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     dt = model.settings.dt
-    step = dt / np.ceil(dt / steady.dt - 1e-9)
-    members = int(np.clip(_TIMED_OPERATIONS * step / duration / steady.system.operations, 512, 32_768))
-    u0 = np.resize(steady.sample(64, dtype="float32"), (members, steady.system.n))
+    step = dt / np.ceil(dt / equilibrium.dt - 1e-9)
+    members = int(np.clip(_TIMED_OPERATIONS * step / duration / equilibrium.system.operations, 512, 32_768))
+    u0 = np.resize(equilibrium.sample(64, dtype="float32"), (members, equilibrium.system.n))
     # Only its first time is read.
     truth = start.isel(case=[0] * count, time=[0, 0]).assign_coords(time=[0, duration])
     of_forecasts = _least_seconds(lambda: hindcast(model, [case] * count, truth))

@@ -36,7 +36,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def apart(first: float, second: float) -> tuple[str, str]:
+def distinct_digits(first: float, second: float) -> tuple[str, str]:
     """Two numbers with as many digits as it takes to tell them apart."""
     digits = next((d for d in range(6, 18) if f"{first:.{d}g}" != f"{second:.{d}g}"), 6)
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
@@ -106,7 +106,7 @@ def count_steps(name: str, span: Any, step_name: str, step: float) -> int:
         raise ValueError(f"{name} must not be negative, but is {span:g}.")
     count = round(span / step)
     if abs(span / step - count) > max(1e-6, min(0.01, _SINGLE_ROUNDING * count)):
-        given, nearest = apart(span, max(count, 1) * step)
+        given, nearest = distinct_digits(span, max(count, 1) * step)
         raise ValueError(
             f"{name} = {given} is not a whole multiple of {step_name} = {step:.12g}. "
             f"The nearest that is would be {nearest}."
@@ -118,8 +118,8 @@ def require_finite(name: str, values: np.ndarray) -> None:
     finite = np.isfinite(values)
     if not finite.all():
         index = tuple(int(i) for i in np.unravel_index(np.argmin(finite), finite.shape))
-        place = f" at index {index}" if index else ""
-        raise NonFiniteError(f"{name} has the non-finite value {values[index]}{place}.")
+        location = f" at index {index}" if index else ""
+        raise NonFiniteError(f"{name} has the non-finite value {values[index]}{location}.")
 
 
 def real_array(name: str, value: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..files.formats import open_container
 from ..files.timing import TimeOptions
 from ..kernels.arrays import checked_device
 from ..kernels.backend import set_num_threads
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 
 NO_SHIPPED_MODEL = "No shipped model knows this system. Make one with `statstoch train --system`, and give --model."
 
@@ -61,15 +61,15 @@ def reading_options(arguments: Namespace, config: Configuration) -> Reading:
 
 
 @contextmanager
-def workplace(arguments: Namespace, default_folder: Path | None = None) -> Iterator[Workplace]:
+def open_runner(arguments: Namespace, default_folder: Path | None = None) -> Iterator[Runner]:
     folder = getattr(arguments, "work_dir", None) or default_folder
     if not getattr(arguments, "scheduler", None):
         checked_device(arguments.device)
-        yield Workplace(folder, arguments.device, None, not arguments.quiet)
+        yield Runner(folder, arguments.device, None, not arguments.quiet)
         return
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler needs Dask. Install statstoch with its `dask` extra.") from None
     with Client(arguments.scheduler) as client:
-        yield Workplace(folder, arguments.device, client, not arguments.quiet)
+        yield Runner(folder, arguments.device, client, not arguments.quiet)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..autolearn.learn import learn
-from ..autolearn.report import verdict
-from ..base.checks import apart, one_of
+from ..autolearn.report import format_report
+from ..base.checks import distinct_digits, one_of
 from ..base.disk import require_writable
 from ..base.text import format_table
 from ..decoding.times import time_tolerance
@@ -18,7 +18,7 @@ from ..experiments.config import Configuration, load_preset
 from ..experiments.pipeline import reference_equilibrium, train_configured
 from ..files.ensembles import load_ensemble
 from ..statistics import simulation
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
 from ..surrogate.model import Surrogate, load_model
@@ -26,7 +26,7 @@ from ..surrogate.reduced.unresolved import left_out
 from ..surrogate.timeline import Cases
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
-from .options import NO_SHIPPED_MODEL, configuration, reading_options, time_options, workplace
+from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
 
 _DEFAULT_MEMBERS = 65_536
 _ENOUGH_MEMBERS = 200
@@ -81,14 +81,14 @@ def simulate(arguments: Namespace) -> None:
     system = config.system.build(reading)
     one_of("precision", run.precision, ("float32", "float64"))
     _check_outputs(arguments)
-    with workplace(arguments) as place:
+    with open_runner(arguments) as runner:
         u0: Any
         if run.initial:
             u0 = _initial_ensemble(config, system.n, arguments).astype(run.precision)
         else:
-            steady = reference_equilibrium(config, place)
-            u0 = steady.ensemble(run.members or _DEFAULT_MEMBERS, run.alpha, run.beta, run.seed, run.precision)
-        options = {"covariance": run.covariance, "seed": run.seed, **place.monte_carlo}
+            equilibrium = reference_equilibrium(config, runner)
+            u0 = equilibrium.ensemble(run.members or _DEFAULT_MEMBERS, run.alpha, run.beta, run.seed, run.precision)
+        options = {"covariance": run.covariance, "seed": run.seed, **runner.monte_carlo}
         _report(
             simulation.simulate(system, u0, run.duration, run.dt or None, run.sample_dt or None, **options), arguments
         )
@@ -99,17 +99,17 @@ def train(arguments: Namespace) -> None:
     preset = arguments.preset or (None if arguments.config or learns else "homogeneous")
     config = configuration(arguments, load_preset(preset) if preset else None)
     output = require_writable(arguments.output, arguments.overwrite)
-    with workplace(arguments, output.with_name(f"{output.name}.work")) as place:
+    with open_runner(arguments, output.with_name(f"{output.name}.work")) as runner:
         # Any choice of one's own about the data or the model means that it is not to be found.
         usual = Configuration()
         if config.system.source and (config.data, config.model) == (usual.data, usual.model):
             if config.training != replace(usual.training, seed=config.training.seed):
                 raise ValueError("With --system alone, the training is chosen for you. Set its budget with --minutes.")
-            where = {"work_dir": place.folder, "device": place.device, "executor": place.executor}
-            options = {"seed": config.training.seed, "progress": place.progress, **where, **asdict(config.learning)}
+            where = {"work_dir": runner.folder, "device": runner.device, "executor": runner.executor}
+            options = {"seed": config.training.seed, "progress": runner.progress, **where, **asdict(config.learning)}
             model = learn(config.system.build(), **options)
         else:
-            model = train_configured(config, place, time_options(arguments))
+            model = train_configured(config, runner, time_options(arguments))
     model.save(output, overwrite=arguments.overwrite)
     if "held_out" not in model.record:
         best = model.record["log"][model.record["best_epoch"] - 1]
@@ -117,9 +117,9 @@ def train(arguments: Namespace) -> None:
             f"{key.removeprefix('validation_')} {value:.1%}" for key, value in best.items() if "validation" in key
         ]
         print(f"Kept epoch {model.record['best_epoch']}; its errors on the held-out runs: {', '.join(errors)}.")
-    elif not place.progress:
-        print(verdict(model.record["families"]))
-    print(f"Wrote {output}. The folder {place.folder} is needed only to resume, and may be deleted.")
+    elif not runner.progress:
+        print(format_report(model.record["families"]))
+    print(f"Wrote {output}. The folder {runner.folder} is needed only to resume, and may be deleted.")
 
 
 def _fitting_model(system: System, start: xr.Dataset | None) -> Surrogate:
@@ -168,7 +168,7 @@ def forecast(arguments: Namespace) -> None:
             times = history.time.values
             nearest = int(np.abs(times - arguments.start).argmin())
             if abs(times[nearest] - arguments.start) > time_tolerance(times):
-                asked, found = apart(arguments.start, times[nearest])
+                asked, found = distinct_digits(arguments.start, times[nearest])
                 raise ValueError(f"{arguments.history} has no sample at --start {asked}; the nearest is at {found}.")
             history = history.isel(time=slice(nearest + 1))
     elif history is None:
@@ -176,8 +176,8 @@ def forecast(arguments: Namespace) -> None:
         other = model.settings.closure == "local" and (
             system.n != model.equilibrium.system.n or config.equilibrium != Configuration().equilibrium
         )
-        steady = reference_equilibrium(config, Workplace(device=arguments.device)) if other else model.equilibrium
-        history = steady.start(run.alpha, run.beta, arguments.start or 0)
+        equilibrium = reference_equilibrium(config, Runner(device=arguments.device)) if other else model.equilibrium
+        history = equilibrium.start(run.alpha, run.beta, arguments.start or 0)
     truth = read_statistics(arguments.truth, system.sites, reading.time) if arguments.truth else None
     options = {"covariance": run.covariance, "device": arguments.device}
     _report(model.forecast(system, history, run.duration, run.members or None, run.seed, **options), arguments, truth)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..autolearn.report import judge_trials, verdict
-from ..autolearn.suite import run_trials
+from ..autolearn.report import format_report, report_rows
+from ..autolearn.suite import run_suite
 from ..base.checks import whole_number
 from ..base.disk import require_writable
-from ..evaluation.lorenz96_suite import ring_outcomes, ring_table
+from ..evaluation.lorenz96_suite import lorenz96_outcomes, lorenz96_table
 from ..evaluation.paper import appendix, dynamics, forecasts
 from ..evaluation.plotting import by_variable, compare, save_figure, space_time
 from ..evaluation.published import compare_published
@@ -23,15 +23,15 @@ from ..evaluation.scoring import (
     suite_truth,
     suites_for,
 )
-from ..evaluation.suites import TRIAL_SEED
+from ..evaluation.suites import SUITE_SEED
 from ..experiments.config import load_preset
 from ..experiments.pipeline import train_configured
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.scores import response_error
 from ..statistics.storage import read_statistics
 from ..surrogate.model import SHIPPED, Surrogate, load_model
 from ..systems.storage import load_system, same_equations
-from .options import NO_SHIPPED_MODEL, configuration, time_options, workplace
+from .options import NO_SHIPPED_MODEL, configuration, open_runner, time_options
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -39,22 +39,22 @@ def _save(figure: Figure, path: Path) -> None:
     print(f"Wrote {path}")
 
 
-def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], place: Workplace) -> Figure:
+def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], runner: Runner) -> Figure:
     if suite == "ring":
-        outcomes = list(ring_outcomes(model, members, place))
-        print(ring_table(outcomes), end="\n\n")
+        outcomes = list(lorenz96_outcomes(model, members, runner))
+        print(lorenz96_table(outcomes), end="\n\n")
         shapes = next(outcome for outcome in outcomes if outcome.family == "shapes")
         return space_time({"forecast": shapes.forecast.isel(case=0), "Monte-Carlo truth": shapes.truth.isel(case=0)})
     if suite == "trials":
-        trials = run_trials(model, members, place, TRIAL_SEED)
-        print(verdict(judge_trials(model, trials)), end="\n\n")
-        return by_variable(trials["kick"].truths[0].isel(case=0), trials["kick"].forecasts[0].isel(case=0))
+        family_runs = run_suite(model, members, runner, SUITE_SEED)
+        print(format_report(report_rows(model, family_runs)), end="\n\n")
+        return by_variable(family_runs["kick"].truths[0].isel(case=0), family_runs["kick"].forecasts[0].isel(case=0))
     if suite == "random":
-        scores, truth, forecast = score_random(model, members, place)
+        scores, truth, forecast = score_random(model, members, runner)
         print(format_scores("random scenarios, response error", scores), end="\n\n")
         return by_variable(truth.isel(case=0), forecast.isel(case=0))
-    truth = suite_truth(suite, model.equilibrium, members, place)
-    scores, forecast = score_suite(model, suite, truth, ensembles, place)
+    truth = suite_truth(suite, model.equilibrium, members, runner)
+    scores, forecast = score_suite(model, suite, truth, ensembles, runner)
     start = float(forecast.time[0])
     shown = shown_cases(suite)
     print(
@@ -70,12 +70,12 @@ def demo(arguments: Namespace) -> None:
     paths = [
         require_writable(arguments.output / name, arguments.overwrite) for name in ("demo.png", "demo.safetensors")
     ]
-    with workplace(arguments) as place:
+    with open_runner(arguments) as runner:
         print(f"Simulating Lorenz-96, and training the {config.model.closure} closure on it.")
-        model = train_configured(config, place)
+        model = train_configured(config, runner)
         model.save(paths[1], overwrite=True)
         print("Forecasting 12 unseen cases, and simulating their truth. Forecasting no response would score 100 %.\n")
-        _save(_score(model, "homogeneous", config.run.members or 131_072, [500], place), paths[0])
+        _save(_score(model, "homogeneous", config.run.members or 131_072, [500], runner), paths[0])
     print(f"Wrote {paths[1]}\nDone in {time.perf_counter() - began:.0f} s.")
 
 
@@ -93,11 +93,11 @@ def evaluate(arguments: Namespace) -> None:
         errors = response_error(forecast, truth, model.equilibrium)
         print(format_scores("response error", {arguments.files[0].name: errors}))
         return
-    with workplace(arguments) as place:
+    with open_runner(arguments) as runner:
         if arguments.reference:
             folder = arguments.output or Path("statstoch-evaluation")
             path = require_writable(folder / f"{arguments.reference.stem}.png", arguments.overwrite)
-            scores, figure = compare_published(arguments.reference, model, arguments.members or 131_072, place)
+            scores, figure = compare_published(arguments.reference, model, arguments.members or 131_072, runner)
             mean = scores["kernel_mean"]
             energy = scores["kernel_energy"]
             print(f"Kernel: at most {mean:.4f} off in the mean, {energy:.3%} in the energy.")
@@ -112,7 +112,7 @@ def evaluate(arguments: Namespace) -> None:
             arguments.output and require_writable(arguments.output / f"{s}.png", arguments.overwrite) for s in suites
         ]
         for suite, path in zip(suites, paths, strict=True):
-            figure = _score(model, suite, arguments.members or 262_144, arguments.ensembles, place)
+            figure = _score(model, suite, arguments.members or 262_144, arguments.ensembles, runner)
             if path:
                 _save(figure, path)
 
@@ -123,24 +123,24 @@ def reproduce(arguments: Namespace) -> None:
     whole_number("--updates", arguments.updates, least=1)
     if any(folder.glob("*.png")) and not arguments.overwrite:
         raise FileExistsError(f"{folder} holds figures already. Choose another folder, or pass --overwrite.")
-    steady = load_model("paper-homogeneous").equilibrium
-    with workplace(arguments, folder / "work" if arguments.retrain else None) as place:
+    equilibrium = load_model("paper-homogeneous").equilibrium
+    with open_runner(arguments, folder / "work" if arguments.retrain else None) as runner:
         for part in arguments.only:
             if part == "transients":
-                figures = dynamics.transient_figures(steady, members, place)
+                figures = dynamics.transient_figures(equilibrium, members, runner)
             elif part == "equilibria":
-                figures = dynamics.inhomogeneous_figures(steady, members, place)
+                figures = dynamics.inhomogeneous_figures(equilibrium, members, runner)
             elif part == "appendix":
-                figure, table = appendix.appendix_figure(steady, arguments.updates)
+                figure, table = appendix.appendix_figure(equilibrium, arguments.updates)
                 figures = {"appendix": figure}
                 print(table)
             else:
                 name = f"paper-{part}"
                 preset = "paper-extended" if part == "inhomogeneous" else name
-                own = place.within(preset)
+                own = runner.within(preset)
                 model = train_configured(load_preset(preset), own) if arguments.retrain else load_model(name)
                 figures = {f"{part}_training": forecasts.training_figure(model, f"Training {name}")}
                 for suite in suites_for(model):
-                    figures |= forecasts.suite_figures(model, suite, members, place)
+                    figures |= forecasts.suite_figures(model, suite, members, runner)
             for name, figure in figures.items():
                 _save(figure, folder / f"{name}.png")

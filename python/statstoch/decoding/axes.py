@@ -103,7 +103,7 @@ def unlabelled(name: str, value: Any, with_sites: bool = True) -> tuple[np.ndarr
 
 def site_axis(axes: Sequence[Axis]) -> list[int]:
     """The last that is named so, or else the last whose name does not tell; in a list that may be empty."""
-    named, unnamed = ([place for place, axis in enumerate(axes) if axis.role == role] for role in ("site", None))
+    named, unnamed = ([index for index, axis in enumerate(axes) if axis.role == role] for role in ("site", None))
     return (named or unnamed)[-1:]
 
 

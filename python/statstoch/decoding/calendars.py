@@ -75,8 +75,8 @@ def unpacked_dates(name: str, numbers: np.ndarray, digits: int, calendar: str = 
     if digits == 3:
         return dates_of(name, [year], (rest - 1) * _DAY, calendar)
     fields = [year]
-    for place in range(digits - 2, -1, -2):
-        field, rest = np.divmod(rest, 10.0**place) if place else (rest, rest)
+    for index in range(digits - 2, -1, -2):
+        field, rest = np.divmod(rest, 10.0**index) if index else (rest, rest)
         fields.append(field)
     if any((field >= most).any() for field, most in zip(fields[3:], (25, 60, 61), strict=False)):
         raise ValueError(f"{name}: its numbers are no dates with a time of day.")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..base.checks import apart
+from ..base.checks import distinct_digits
 
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # Times this share of their spacing apart are the same, as text files keep only some digits.
@@ -34,5 +34,5 @@ def require_increasing(name: str, times: np.ndarray) -> None:
 
 def disorder(times: np.ndarray) -> str:
     first = int(np.argmax(np.diff(times) <= 0))
-    earlier, later = apart(*times[first : first + 2])
+    earlier, later = distinct_digits(*times[first : first + 2])
     return f"the time {later} " + ("is repeated" if earlier == later else f"comes after {earlier}")

@@ -75,9 +75,9 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     run = system.run(arrays, dtype, _DT, _STEPS)._replace(table=table)
     of_end = arrays.convert("weights", weights, dtype)
     of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, of_end, run, True, False)[:2])
-    miss = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
+    residual = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
     of_start_alone = stepping.advance_back(arrays, start, of_end, run, False, False)[0]
-    errors["adjoint"] = max(float(abs(miss) / np.linalg.norm(weights)), _error(of_start_alone, of_start))
+    errors["adjoint"] = max(float(abs(residual) / np.linalg.norm(weights)), _error(of_start_alone, of_start))
     return errors
 
 
@@ -115,8 +115,8 @@ def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> 
         (integrate(system, start.requires_grad_(), _DT, _STEPS) * of_end).sum().backward()
         gradients["autograd"] = start.grad
     for name, gradient in gradients.items():
-        miss = (to_numpy(gradient) * direction).sum() - 1e30 * (weights * moved.imag).sum()
-        errors[name] = float(abs(miss) / np.linalg.norm(weights))
+        residual = (to_numpy(gradient) * direction).sum() - 1e30 * (weights * moved.imag).sum()
+        errors[name] = float(abs(residual) / np.linalg.norm(weights))
     return errors
 
 

@@ -66,7 +66,7 @@ class Bench:
         def finished(work: Work) -> None:
             work()
             if self.tensors:
-                torch.cuda.synchronize(self.tensors.place)
+                torch.cuda.synchronize(self.tensors.torch_device)
             else:
                 self.arrays.library.cuda.Device().synchronize()
 

@@ -10,7 +10,7 @@ from ..files.axes import time_first
 from ..files.formats import open_container
 from ..files.timing import TimeOptions, read_times
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.schema import sample_times
 from ..statistics.scores import relative_error
 from ..statistics.sweeps import Scenario
@@ -33,7 +33,7 @@ class Published:
     energy: np.ndarray
 
 
-def read_published(path: PathLike, steady: Equilibrium) -> Published:
+def read_published(path: PathLike, equilibrium: Equilibrium) -> Published:
     container = open_container(path)
     clock, *curves, given = (container.require([name]) for name in ("TT", "MEAN", "ENE", "FF"))
     times = read_times(container, clock, TimeOptions())
@@ -46,7 +46,7 @@ def read_published(path: PathLike, steady: Equilibrium) -> Published:
     forcing = forcing[np.minimum(np.arange(len(times)), count - 1)]
     times = times - times[0]
     scenarios = [
-        Scenario(Lorenz96(40, TimeSeries(times, values) if np.ptp(values) else values[0]), start / steady.mean)
+        Scenario(Lorenz96(40, TimeSeries(times, values) if np.ptp(values) else values[0]), start / equilibrium.mean)
         for values, start in zip(forcing.T, mean[0], strict=True)
     ]
     ours = sample_times(0, _DT, int(times[-1] / _DT + 1e-6) + 1)
@@ -54,27 +54,27 @@ def read_published(path: PathLike, steady: Equilibrium) -> Published:
 
 
 def compare_published(
-    path: PathLike, model: Surrogate, members: int, place: Workplace
+    path: PathLike, model: Surrogate, members: int, runner: Runner
 ) -> tuple[dict[str, float], Figure]:
     published = read_published(path, model.equilibrium)
-    runs = place.sweep(model.equilibrium, published.scenarios, members, published.times[-1], 2001, dt=_DT)
+    runs = runner.sweep(model.equilibrium, published.scenarios, members, published.times[-1], 2001, dt=_DT)
     mean = runs.mean_field.mean("site").values
     energy = runs.energy.values
     # The files hold no variances, so a model that needs a history gets it from the kernel's run.
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     cases = published.scenarios
     if model.settings.history_steps:
         run = hindcast(model, cases, runs)
     else:
         run = model.forecast(
-            [case.system for case in cases], [steady.start(case.alpha) for case in cases], published.times[-1]
+            [case.system for case in cases], [equilibrium.start(case.alpha) for case in cases], published.times[-1]
         )
     scored = published.times >= float(run.time[0]) - 1e-9
     forecast = run.mean_field.mean("site").interp(time=published.times[scored], method="cubic").values
     scores = {
         "kernel_mean": float(np.abs(mean - published.mean).max()),
         "kernel_energy": float(np.abs(energy / published.energy - 1).max()),
-        "surrogate_mean": relative_error(forecast, published.mean[:, scored], np.array(steady.mean), 1.0),
+        "surrogate_mean": relative_error(forecast, published.mean[:, scored], np.array(equilibrium.mean), 1.0),
     }
 
     figure, [[means], [energies]] = grid(2, 1, sharex=True, height=2.6)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..autolearn.ranges import Span, draw_scenarios
+from ..autolearn.ranges import CoefficientRange, draw_scenarios
 from ..base.text import format_table
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.scores import hold_last_value, response_error, sampling_floor
 from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
@@ -19,9 +19,9 @@ _RANDOM_SEED = 1006
 Scores = dict[str, dict[str, float]]
 
 
-def suite_truth(name: str, steady: Equilibrium, members: int, place: Workplace, seed: int = 0) -> xr.Dataset:
+def suite_truth(name: str, equilibrium: Equilibrium, members: int, runner: Runner, seed: int = 0) -> xr.Dataset:
     suite = SUITES[name]
-    return place.sweep(steady, suite.scenarios, members, suite.duration, suite.seed + 10 * seed, sample_dt=0.01)
+    return runner.sweep(equilibrium, suite.scenarios, members, suite.duration, suite.seed + 10 * seed, sample_dt=0.01)
 
 
 def suites_for(model: Surrogate) -> list[str]:
@@ -34,11 +34,11 @@ def suites_for(model: Surrogate) -> list[str]:
 
 
 def score_suite(
-    model: Surrogate, name: str, truth: xr.Dataset, ensembles: Sequence[int], place: Workplace
+    model: Surrogate, name: str, truth: xr.Dataset, ensembles: Sequence[int], runner: Runner
 ) -> tuple[Scores, xr.Dataset]:
     """The table of errors, and the infinite-ensemble forecast."""
     settings = model.settings
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     start = settings.history_steps * settings.dt
     after = start or None
     limit = hindcast(model, SUITES[name].scenarios, truth)
@@ -46,35 +46,42 @@ def score_suite(
         "surrogate, infinite ensemble": limit,
         **{f"surrogate, {size} members": hindcast(model, SUITES[name].scenarios, truth, size) for size in ensembles},
         "hold the last value": hold_last_value(truth, start),
-        "Monte Carlo, 500 members": suite_truth(name, steady, 500, Workplace(device=place.device), seed=1),
+        "Monte Carlo, 500 members": suite_truth(name, equilibrium, 500, Runner(device=runner.device), seed=1),
     }
     scores = {
-        label: response_error(run, truth, steady, after=after, modes=settings.modes, mean_modes=settings.mean_modes)
+        label: response_error(
+            run, truth, equilibrium, after=after, modes=settings.modes, mean_modes=settings.mean_modes
+        )
         for label, run in contenders.items()
     }
     scores[f"noise of the truth, {truth.attrs['members']:,} members"] = sampling_floor(
-        truth, steady, settings.modes, settings.mean_modes, after=after
+        truth, equilibrium, settings.modes, settings.mean_modes, after=after
     )
     return scores, limit
 
 
-def score_random(model: Surrogate, members: int, place: Workplace) -> tuple[Scores, xr.Dataset, xr.Dataset]:
+def score_random(model: Surrogate, members: int, runner: Runner) -> tuple[Scores, xr.Dataset, xr.Dataset]:
     """New scenarios over the range that `learn` was given, or else its default. Also returns truth and forecast."""
-    steady = model.equilibrium
+    equilibrium = model.equilibrium
     settings = model.settings
     recipe = model.record.get("scenarios", {})
-    fields = steady.system.fields([0.0])[0]
+    fields = equilibrium.system.fields([0.0])[0]
     duration = recipe.get("duration", 300 * settings.dt)
     forcing, damping = (
-        Span.of(name, recipe.get(name, usual), own)
+        CoefficientRange.of(name, recipe.get(name, usual), own)
         for name, usual, own in zip(("forcing", "damping"), (0.2, 0.0), fields, strict=True)
     )
     times = np.arange(round(duration / settings.dt) + 1) * settings.dt
-    scenarios = draw_scenarios(steady, forcing, damping, 8, times, np.random.default_rng(_RANDOM_SEED))
-    truth = place.sweep(steady, scenarios, members, duration, _RANDOM_SEED, longest_dt=steady.dt, sample_dt=settings.dt)
+    scenarios = draw_scenarios(equilibrium, forcing, damping, 8, times, np.random.default_rng(_RANDOM_SEED))
+    truth = runner.sweep(
+        equilibrium, scenarios, members, duration, _RANDOM_SEED, longest_dt=equilibrium.dt, sample_dt=settings.dt
+    )
     forecast = hindcast(model, scenarios, truth)
-    floor = sampling_floor(truth.sel(time=forecast.time), steady, settings.modes, settings.mean_modes)
-    scores = {"surrogate": response_error(forecast, truth, steady), f"noise of the truth, {members:,} members": floor}
+    floor = sampling_floor(truth.sel(time=forecast.time), equilibrium, settings.modes, settings.mean_modes)
+    scores = {
+        "surrogate": response_error(forecast, truth, equilibrium),
+        f"noise of the truth, {members:,} members": floor,
+    }
     return scores, truth, forecast
 
 

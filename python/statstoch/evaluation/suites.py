@@ -13,7 +13,7 @@ from ..systems.integration import integrate
 from ..systems.lorenz96 import Lorenz96
 from ..systems.two_scale import TwoScaleLorenz96
 
-TEST_STARTS = ((0.6, 0.6), (1.4, 0.8), (0.8, 1.4), (1.2, 1.2))
+TEST_SCALINGS = ((0.6, 0.6), (1.4, 0.8), (0.8, 1.4), (1.2, 1.2))
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ def _suites() -> dict[str, Suite]:
         lambda t: 23 - 2 * t,
         lambda t: 18.0 if t < 1 else 22.0,
     ]
-    two_scale = [Scenario(TwoScaleLorenz96(forcing=f), *TEST_STARTS[i % 4]) for i, f in enumerate(slow)]
+    two_scale = [Scenario(TwoScaleLorenz96(forcing=f), *TEST_SCALINGS[i % 4]) for i, f in enumerate(slow)]
     return {
-        "homogeneous": Suite([Scenario(system, *start) for start in TEST_STARTS for system in uniform], 3.5, 1001),
-        "inhomogeneous": Suite([Scenario(system, *start) for start in TEST_STARTS for system in waves], 2.75, 1002),
+        "homogeneous": Suite([Scenario(system, *start) for start in TEST_SCALINGS for system in uniform], 3.5, 1001),
+        "inhomogeneous": Suite([Scenario(system, *start) for start in TEST_SCALINGS for system in waves], 2.75, 1002),
         "new-forcing": Suite([Scenario(Lorenz96(40, forcing)) for forcing in unseen], 2.75, 1003),
         "two-scale": Suite(two_scale, 3.0, 1004),
     }
@@ -61,11 +61,11 @@ class Family:
     is_gaussian: bool = False
 
 
-RING_SEED = 1005
-TRIAL_SEED = 1007
+LORENZ96_SEED = 1005
+SUITE_SEED = 1007
 
 
-def ring_families() -> dict[str, Family]:
+def lorenz96_families() -> dict[str, Family]:
     usual = Lorenz96()
     sites = np.arange(40)
 
@@ -81,13 +81,13 @@ def ring_families() -> dict[str, Family]:
     def gaussians(ensembles: list[np.ndarray]) -> Family:
         return Family(usual, [Scenario(usual, **gaussian_like(members)) for members in ensembles], 2.0, True)
 
-    steady = rough_equilibrium(usual, 8.0, 10.0)
+    equilibrium = rough_equilibrium(usual, 8.0, 10.0)
     state = integrate(usual, 8 + 0.1 * np.sin(sites**2), 0.01, 1000)
     shapes = [bump(40), Lorenz96(40, np.where(sites < 20, 6.0, 10.0)), Lorenz96(40, 8 + 2 * wave(40, 8))]
     starts = {"scaled": [Lorenz96(40, f) for f in (7.0, 8.0, 9.0, 9.0)], "waves": [_waves(k) for k in (1, 2, 3, 1)]}
     return {
         **{
-            k: Family(usual, [Scenario(s, *start) for s, start in zip(v, TEST_STARTS, strict=True)])
+            k: Family(usual, [Scenario(s, *start) for s, start in zip(v, TEST_SCALINGS, strict=True)])
             for k, v in starts.items()
         },
         "shapes": Family(usual, [Scenario(system) for system in shapes]),
@@ -100,8 +100,10 @@ def ring_families() -> dict[str, Family]:
         "narrow": Family(usual, [white(8.0, state, deviation) for deviation in (0.3, 1.0)]),
         "locked": moved(Lorenz96(32, 5.0), Lorenz96(32, 5.5)),
         **{
-            f"Gaussian of {members:,}": gaussians([steady.sample(members, seed=RING_SEED + case) for case in range(3)])
+            f"Gaussian of {members:,}": gaussians(
+                [equilibrium.sample(members, seed=LORENZ96_SEED + case) for case in range(3)]
+            )
             for members in (20, 100, 1000)
         },
-        "filter": gaussians([analysis_ensemble(steady, 40, 2, noise, 0.2, RING_SEED) for noise in (1.0, 2.0)]),
+        "filter": gaussians([analysis_ensemble(equilibrium, 40, 2, noise, 0.2, LORENZ96_SEED) for noise in (1.0, 2.0)]),
     }

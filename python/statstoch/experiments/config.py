@@ -15,11 +15,11 @@ from ..systems.lorenz96 import Lorenz96
 from ..systems.storage import BUILT_IN, load_system
 from ..systems.system import System
 from ..training.settings import TrainingSettings
-from .lorenz96_protocols import RING_PROTOCOLS
+from .lorenz96_protocols import LORENZ96_PROTOCOLS
 
 FORMAT_VERSION = 1
 _PAPER_PROTOCOLS = ("paper-homogeneous", "paper-inhomogeneous", "paper-all", "paper-extended")
-PROTOCOLS = ("homogeneous", "inhomogeneous", *_PAPER_PROTOCOLS, *RING_PROTOCOLS)
+PROTOCOLS = ("homogeneous", "inhomogeneous", *_PAPER_PROTOCOLS, *LORENZ96_PROTOCOLS)
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
@@ -48,8 +48,8 @@ class SystemSettings:
     def build(self, reading: Reading | None = None, usual: System | None = None) -> System:
         """`usual` stands in for Lorenz-96 where there is no source."""
         reading = reading or Reading()
-        own_ring = self.source == "lorenz96" or not (self.source or usual)
-        system = Lorenz96(self.n) if own_ring else load_system(self.source) if self.source else usual
+        is_lorenz96 = self.source == "lorenz96" or not (self.source or usual)
+        system = Lorenz96(self.n) if is_lorenz96 else load_system(self.source) if self.source else usual
         assert system is not None
 
         def value(kind: str) -> Any:

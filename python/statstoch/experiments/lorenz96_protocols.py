@@ -21,7 +21,7 @@ _WEAK_FORCINGS = (4.4, 6.2)
 _WEAK_SPIN_UPS = (24.0, 160.0)
 _SPIN_UP = 8.0
 _SCENARIOS_PER_BASE = 8
-_START_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
+_INITIAL_SHARES = {"equilibrium": 0.16, "scaled": 0.3, "kicked": 0.28, "white": 0.14, "coloured": 0.06, "narrow": 0.06}
 _WEAK_SHARE = 0.2
 # Starts with variances alone have no flux, so this share of those that variances describe withhold theirs.
 _WITHHELD_SHARE = 0.7
@@ -44,10 +44,10 @@ def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
 
 
 # Each draws the mean forcing of a steady state, and the spin-up of its members.
-RING_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing, "ensemble-ring": _mixed_forcing}
+LORENZ96_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing, "ensemble-ring": _mixed_forcing}
 
 
-def ring_groups(
+def lorenz96_groups(
     protocol: str, n: int, count: int, times: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[Equilibrium, list[Scenario], np.ndarray]]:
     """`count` scenarios in groups, with the steady state that they start from, and which of them tell their flux.
@@ -55,14 +55,14 @@ def ring_groups(
     Fields bend only at `times`.
     """
     for first in range(0, count, _SCENARIOS_PER_BASE):
-        level, spin_up = RING_PROTOCOLS[protocol](rng)
+        level, spin_up = LORENZ96_PROTOCOLS[protocol](rng)
         uneven = rng.uniform(0, 0.3) * _shape(n, rng) if rng.random() < 0.1 else 0.0
         base = rough_equilibrium(Lorenz96(n, level * (1 + uneven)), level, spin_up)
         size = min(_SCENARIOS_PER_BASE, count - first)
         starts = [_start] * size
         told = np.ones(size, bool)
         if protocol == "ensemble-ring":
-            starts = list(rng.choice(np.array(list(_ENSEMBLE_STARTS)), size, p=list(_ENSEMBLE_STARTS.values())))
+            starts = list(rng.choice(np.array(list(_INITIAL_KINDS)), size, p=list(_INITIAL_KINDS.values())))
             told = np.array([start is not _start or rng.random() > _WITHHELD_SHARE for start in starts])
         yield base, [Scenario(_system(n, level, times, rng), **start(base, rng)) for start in starts], told
 
@@ -109,7 +109,7 @@ def _system(n: int, level: float, times: np.ndarray, rng: np.random.Generator) -
 def _start(base: Equilibrium, rng: np.random.Generator) -> dict[str, Any]:
     n = base.system.n
     spread = np.sqrt(base.covariance[0, 0])
-    kind = rng.choice(list(_START_SHARES), p=list(_START_SHARES.values()))
+    kind = rng.choice(list(_INITIAL_SHARES), p=list(_INITIAL_SHARES.values()))
     scales = {"alpha": rng.uniform(0.2, 1.8), "beta": rng.uniform(0.4, 1.7)}
     if kind == "equilibrium":
         return {}
@@ -152,4 +152,4 @@ def _filter_gaussian(base: Equilibrium, rng: np.random.Generator) -> dict[str, A
     return gaussian_like(analysis_ensemble(base, members, spacing, noise, interval, int(rng.integers(2**62))))
 
 
-_ENSEMBLE_STARTS = {_start: 0.7, _attractor_gaussian: 0.19, _filter_gaussian: 0.11}
+_INITIAL_KINDS = {_start: 0.7, _attractor_gaussian: 0.19, _filter_gaussian: 0.11}

@@ -9,58 +9,58 @@ import xarray as xr
 from ..base.checks import count_steps
 from ..files.timing import TimeOptions
 from ..statistics.equilibrium import Equilibrium, load_equilibrium
-from ..statistics.runner import Workplace
+from ..statistics.runner import Runner
 from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics
 from ..surrogate.model import Surrogate
 from ..training.datasets import split_runs
 from ..training.loop import train
 from .config import Configuration
-from .lorenz96_protocols import RING_PROTOCOLS, ring_groups
+from .lorenz96_protocols import LORENZ96_PROTOCOLS, lorenz96_groups
 from .protocols import protocol_scenarios
 
 
-def reference_equilibrium(config: Configuration, place: Workplace) -> Equilibrium:
+def reference_equilibrium(config: Configuration, runner: Runner) -> Equilibrium:
     settings = config.equilibrium
     if settings.file:
         return load_equilibrium(settings.file)
     system = replace(config.system, forcing=settings.forcing, damping=settings.damping).build()
-    return place.equilibrium(system, settings.seed, settings.members, settings.snapshots)
+    return runner.equilibrium(system, settings.seed, settings.members, settings.snapshots)
 
 
 def training_runs(
-    config: Configuration, steady: Equilibrium, place: Workplace, time: TimeOptions | None = None
+    config: Configuration, equilibrium: Equilibrium, runner: Runner, time: TimeOptions | None = None
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
     """The runs to train on and those to validate on."""
     data = config.data
 
     def read(paths: list[str]) -> xr.Dataset:
         # Each run counts its times from its own first date.
-        runs = [read_statistics(path, steady.system.sites, deepcopy(time or TimeOptions())) for path in paths]
+        runs = [read_statistics(path, equilibrium.system.sites, deepcopy(time or TimeOptions())) for path in paths]
         return as_cases("the training files", runs)
 
     def generate(validation: bool, count: int, members: int, duration: float) -> xr.Dataset:
         rng = np.random.default_rng([data.seed, validation])
         spacing = config.model.dt
-        if data.protocol in RING_PROTOCOLS:
+        if data.protocol in LORENZ96_PROTOCOLS:
             times = sample_times(0.0, spacing, count_steps("duration", duration, "the model's dt", spacing) + 1)
             groups = []
-            for base, scenarios, told in ring_groups(data.protocol, steady.system.n, count, times, rng):
+            for base, scenarios, told in lorenz96_groups(data.protocol, equilibrium.system.n, count, times, rng):
                 options = {"longest_dt": base.dt, "sample_dt": spacing, "covariance": True}
-                runs = place.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
+                runs = runner.sweep(base, scenarios, members, duration, int(rng.integers(2**62)), **options)
                 # A flux counts only beside the variances that it was taken with.
                 runs["flux_variance"] *= xr.DataArray(told, dims="case")
                 # Training is in single precision, and the covariances are large.
                 groups.append(runs.astype("float32"))
             return xr.concat(groups, "case")
-        scenarios = protocol_scenarios(data.protocol, steady.system, count, duration, rng, validation)
-        dt = spacing if steady.system.usual_dt >= 0.01 else steady.system.usual_dt
+        scenarios = protocol_scenarios(data.protocol, equilibrium.system, count, duration, rng, validation)
+        dt = spacing if equilibrium.system.usual_dt >= 0.01 else equilibrium.system.usual_dt
         options = {
             "longest_dt": dt,
             "sample_dt": spacing,
             "covariance": "matrix" in (config.model.flux, config.model.closure),
         }
-        runs = place.sweep(steady, scenarios, members, duration, 2 * data.seed + validation, **options)
+        runs = runner.sweep(equilibrium, scenarios, members, duration, 2 * data.seed + validation, **options)
         return with_shifts(runs, data.shifts, rng)
 
     if data.files:
@@ -90,17 +90,17 @@ def with_shifts(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.D
     return moved.assign_coords(site=runs.site)
 
 
-def train_configured(config: Configuration, place: Workplace, time: TimeOptions | None = None) -> Surrogate:
-    steady = reference_equilibrium(config, place)
-    runs, validation = training_runs(config, steady, place, time)
+def train_configured(config: Configuration, runner: Runner, time: TimeOptions | None = None) -> Surrogate:
+    equilibrium = reference_equilibrium(config, runner)
+    runs, validation = training_runs(config, equilibrium, runner, time)
     if second := config.refinement.epochs and config.refinement:
         # These are made first, so that runs which do not fit together are found before any training is spent.
-        added = training_runs(replace(config, data=second.data(config.data)), steady, place)
+        added = training_runs(replace(config, data=second.data(config.data)), equilibrium, runner)
         pairs = zip(split_runs(runs, validation), split_runs(*added), strict=True)
         all_runs, all_checks = (as_cases("[data] and [refinement]", pair) for pair in pairs)
-    model = train(runs, steady, config.model, config.training, validation=validation, **place.training)
+    model = train(runs, equilibrium, config.model, config.training, validation=validation, **runner.training)
     if not second:
         return model
     settings = replace(config.training, epochs=second.epochs, learning_rate=second.learning_rate, first_rollout=0)
-    options = place.within("refinement").training
-    return train(all_runs, steady, training=settings, validation=all_checks, initial=model, **options)
+    options = runner.within("refinement").training
+    return train(all_runs, equilibrium, training=settings, validation=all_checks, initial=model, **options)

@@ -107,10 +107,10 @@ def read_columns(path: Path) -> Container:
     for column, (name, units, kind) in enumerate(zip(table.names, table.units, kinds, strict=True)):
         if not name and (kind == "blank" or column):
             continue
-        stem, place = stem_and_number(name)
-        joins = place is not None and not stem.startswith("unnamed") and (stem or UNNAMED) not in taken
-        if place is not None and joins:
-            families.setdefault(stem or UNNAMED, []).append((place, column))
+        stem, index = stem_and_number(name)
+        joins = index is not None and not stem.startswith("unnamed") and (stem or UNNAMED) not in taken
+        if index is not None and joins:
+            families.setdefault(stem or UNNAMED, []).append((index, column))
         fetch = partial({"dates": cells.dates, "text": cells.texts}.get(kind, cells.column), column)
         container.variables.append(Variable(name, (rows,), fetch, (ROWS,), {"units": units}, kind, is_part=joins))
     for name, members in families.items():

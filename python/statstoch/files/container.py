@@ -132,8 +132,8 @@ class Container:
         for bad, cause in ((marked, "a value that is marked as missing"), (~np.isfinite(values), "a gap")):
             if bad.any():
                 index = tuple(int(i) for i in np.argwhere(bad)[0])
-                place = self.place(index[0]) if self.lines else f"index {index}"
-                raise self.error(f"{name} has {cause} ({values[index]:g}) at {place}. Fill it, or leave it out.")
+                location = self.location(index[0]) if self.lines else f"index {index}"
+                raise self.error(f"{name} has {cause} ({values[index]:g}) at {location}. Fill it, or leave it out.")
         self._warn_of_markers(name, values)
         return values
 
@@ -156,5 +156,5 @@ class Container:
         # NetCDF's classic formats store a text as a row of characters.
         return np.array(["".join(row).strip() for row in texts]) if texts.ndim == 2 else texts
 
-    def place(self, row: int) -> str:
+    def location(self, row: int) -> str:
         return f"line {self.lines[row]}" if self.lines else f"index {row}"

@@ -40,7 +40,7 @@ def assemble(
         raise container.error("it has one mean for all sites, so the number of sites must be given as n.")
     n = n or mean.shape[1]
     if (variance < 0).any():
-        raise container.error(f"at {container.place(int(np.argwhere(variance < 0)[0, 0]))}, a variance is negative.")
+        raise container.error(f"at {container.location(int(np.argwhere(variance < 0)[0, 0]))}, a variance is negative.")
 
     def on_sites(name: str, values: np.ndarray) -> np.ndarray:
         if values.shape[-1] not in (1, n):

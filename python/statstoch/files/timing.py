@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..base.checks import apart, warn
+from ..base.checks import distinct_digits, warn
 from ..decoding.axes import ROW_NAMES, TIME_NAMES, counts_rows, declares_time, plain_name
 from ..decoding.calendars import STATE_THE_UNIT, Calendar, is_dated, seconds_in
 from ..decoding.times import disorder
@@ -120,14 +120,14 @@ def checked_times(container: Container, times: np.ndarray, allow_gaps: bool) -> 
     if (spacing <= 0).any():
         row = int(np.argmax(spacing <= 0)) + 1
         advice = "; sort the rows" if spacing[row - 1] else ""
-        raise container.error(f"at {container.place(row)}, {disorder(times)}{advice}.")
+        raise container.error(f"at {container.location(row)}, {disorder(times)}{advice}.")
     if not allow_gaps and len(spacing) > 3:
         usual = np.median(spacing)
         if np.isclose(spacing, usual, rtol=0.01).mean() >= _EVEN_SHARE and spacing.max() > _GAP * usual:
             row = int(np.argmax(spacing > _GAP * usual)) + 1
-            before, after = apart(times[row - 1], times[row])
+            before, after = distinct_digits(times[row - 1], times[row])
             raise container.error(
-                f"at {container.place(row)}, there is a gap from t = {before} to {after} in times that are "
+                f"at {container.location(row)}, there is a gap from t = {before} to {after} in times that are "
                 f"otherwise {usual:g} apart. Fill it, or pass --allow-gaps (allow_gaps=True) to interpolate."
             )
     return times

@@ -189,28 +189,28 @@ class TorchArrays(Arrays):
             raise ValueError(f"Tensors on {device} are not supported; use the CPU or CUDA.")
         survive_fork()
         self.library = sys.modules["torch"]
-        self.place = device
+        self.torch_device = device
         self.device = str(device)
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
-        return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.place)
+        return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.torch_device)
 
     def _convert(self, value: Any, dtype: str) -> Array:
         torch = self.library
         kind = getattr(self.library, dtype)
         if isinstance(value, (int, float, complex)):
-            return torch.full((), value, dtype=kind, device=self.place)
+            return torch.full((), value, dtype=kind, device=self.torch_device)
         if is_cupy(value):
             value = torch.from_dlpack(value)
         elif not is_tensor(value):
             value = torch.from_numpy(np.array(value, dtype=getattr(np, dtype)))
-            if self.place.type == "cuda":
+            if self.torch_device.type == "cuda":
                 # A copy from pageable memory may wait for the stream.
-                value = value.pin_memory().to(self.place, non_blocking=True)
+                value = value.pin_memory().to(self.torch_device, non_blocking=True)
         return (value if value.dtype == kind else value.to(kind)).contiguous()
 
     def _described(self, array: Array) -> tuple[int, int, str, bool]:
-        if array.device != self.place:
+        if array.device != self.torch_device:
             raise ValueError(f"A kernel on {self.device} was given memory on {array.device}.")
         plain = array.is_contiguous() and not (array.is_conj() or array.is_neg())
         return array.data_ptr(), array.nbytes, _format_of(array.dtype), plain
@@ -218,9 +218,9 @@ class TorchArrays(Arrays):
     def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
         if self.device == "cpu":
             return super().launch(kernel, precision, self._buffers(fields))
-        with self.library.cuda.device(self.place):
-            stream = self.library.cuda.current_stream(self.place).cuda_stream
-            return self._launch_on_gpu(self.place.index, stream, kernel, precision, fields)
+        with self.library.cuda.device(self.torch_device):
+            stream = self.library.cuda.current_stream(self.torch_device).cuda_stream
+            return self._launch_on_gpu(self.torch_device.index, stream, kernel, precision, fields)
 
 
 NUMPY = Arrays()

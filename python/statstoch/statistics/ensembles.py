@@ -15,7 +15,7 @@ from ..systems.system import System
 SHARD_MEMBERS = 65_536
 
 
-def check_start(alpha: float, beta: float) -> None:
+def check_scaling(alpha: float, beta: float) -> None:
     finite_number("alpha", alpha)
     if finite_number("beta", beta) < 0:
         raise ValueError(f"beta scales the variance and must not be negative, but is {beta}.")
@@ -82,10 +82,10 @@ class Ensemble:
     def __post_init__(self) -> None:
         whole_number("members", self.members, least=1)
         whole_number("seed", self.seed)
-        check_start(self.alpha, self.beta)
+        check_scaling(self.alpha, self.beta)
         one_of("dtype", self.dtype, ("float32", "float64"))
 
-    def settled(self, first: int, device: str | None = None) -> Array:
+    def spun_up(self, first: int, device: str | None = None) -> Array:
         """A shard's members on `device`, unperturbed. Chaos forgets their rounding too, so they are in float32."""
         rng = np.random.default_rng([self.seed, self.stream, first])
         arrays = arrays_on(device)
@@ -106,7 +106,7 @@ class Ensemble:
         return u
 
     def shard(self, first: int, device: str | None = None) -> Array:
-        return perturbed(self.settled(first, device), self.mean, self.alpha, self.beta, self.dtype)
+        return perturbed(self.spun_up(first, device), self.mean, self.alpha, self.beta, self.dtype)
 
     def draw(self, device: str | None = None) -> np.ndarray:
         require_memory(f"{self.members:,} members", self.members * self.system.n * np.dtype(self.dtype).itemsize)

@@ -16,8 +16,8 @@ from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system
 from .averaging import time_average
-from .ensembles import Ensemble, check_start
-from .flux import steady_flux
+from .ensembles import Ensemble, check_scaling
+from .flux import equilibrium_flux
 from .schema import statistics_dataset
 from .spin_up import FIRST_STEPS, run_pilot
 
@@ -61,7 +61,7 @@ class Equilibrium:
     settled: bool = True
 
     def __post_init__(self) -> None:
-        _require_steady(self.system)
+        _require_autonomous(self.system)
         n = self.system.basis.n
         modes = self.system.basis.size
         shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n)}
@@ -112,11 +112,11 @@ class Equilibrium:
 
     def start(self, alpha: float = 1.0, beta: float = 1.0, time: float = 0.0) -> xr.Dataset:
         """The exact statistics of `sample`, as a history of one time for a forecast."""
-        check_start(alpha, beta)
+        check_scaling(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
         variables["site_variance"] = beta * self.covariance.diagonal()[None]
         if self.site_covariance is not None and isinstance(self.system, QuadraticSystem):
-            flux = beta**1.5 * steady_flux(self.system, self.mean_field, self.covariance)
+            flux = beta**1.5 * equilibrium_flux(self.system, self.mean_field, self.covariance)
             variables |= {"covariance": beta * self.covariance[None], "flux": np.stack([flux, flux])}
             variables["flux_variance"] = variables["site_variance"][[0, 0]]
         basis = self.system.basis
@@ -177,7 +177,7 @@ def load_equilibrium(path: PathLike) -> Equilibrium:
         return Equilibrium.from_arrays(arrays)
 
 
-def _require_steady(system: System) -> None:
+def _require_autonomous(system: System) -> None:
     require_system(system)
     if system.varies_in_time or system.fields([0.0]).ndim > 3:
         raise ValueError("An equilibrium needs one forcing and one damping, both constant in time.")
@@ -215,7 +215,7 @@ def equilibrium(
         >>> round(eq.mean, 1), eq.spin_up
         (2.3, 8.0)
     """
-    _require_steady(system)
+    _require_autonomous(system)
     system = system.on_host()
     seed = whole_number("seed", seed)
     members = whole_number("members", members, least=2)

@@ -28,7 +28,7 @@ def shifted_flux_sum(
     return total + feedback[..., None] * row + exchange.swapaxes(-1, -2)
 
 
-def steady_flux(system: System, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def equilibrium_flux(system: System, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The flux under which this covariance stands still."""
     drift = system.jacobian(mean) @ covariance
     noise = system.noise_amplitudes()

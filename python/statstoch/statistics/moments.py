@@ -19,10 +19,10 @@ _ENDS = [0, -1]
 
 def gather(job: Job, u0: Array, first_row: int) -> Moments:
     """Integrate (members, n) states. `first_row` places them in the noise stream and in messages."""
-    place = device_of(u0)
+    own_device = device_of(u0)
     device = job.plan.device
     every = job.plan.every
-    arrays = arrays_like(u0) if device in (None, place, place.partition(":")[0]) else arrays_on(str(device))
+    arrays = arrays_like(u0) if device in (None, own_device, own_device.partition(":")[0]) else arrays_on(str(device))
     u = arrays.convert("u0", u0, dtype_name(u0))
     whole = Run._make([None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:]])
     parts: list[Moments] = []

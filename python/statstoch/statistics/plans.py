@@ -89,8 +89,8 @@ class Job:
         steps = plan.intervals * plan.every
         self.resolved = system.resolved
         self.layout = plan.sum_layout(self.basis)
-        place = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
-        self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *place)
+        position = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
+        self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *position)
         samples_per_call = max(1, _SUMS_PER_CALL // self.layout["width"])
         longest = min(longest_segment(system, plan.t0, plan.dt, steps), plan.every * samples_per_call)
         self.state_steps = {index * plan.every for index in plan.state_indices}

@@ -15,13 +15,13 @@ from .tasks import fingerprint
 
 
 @dataclass(frozen=True)
-class Workplace:
+class Runner:
     folder: Path | None = None
     device: str = "cpu"
     executor: Any = None
     progress: bool = False
 
-    def within(self, name: str) -> "Workplace":
+    def within(self, name: str) -> "Runner":
         return replace(self, folder=self.folder and self.folder / name)
 
     @property
@@ -41,12 +41,12 @@ class Workplace:
         return {"checkpoint_dir": self.folder, "device": device, "progress": self.progress}
 
     def sweep(
-        self, steady: Equilibrium, cases: Sequence[Scenario], members: int, duration: float, seed: int, **options: Any
+        self, eq: Equilibrium, cases: Sequence[Scenario], members: int, duration: float, seed: int, **options: Any
     ) -> xr.Dataset:
         """A `longest_dt` is shortened until it divides `sample_dt`."""
         if longest := options.pop("longest_dt", None):
             options["dt"] = options["sample_dt"] / math.ceil(options["sample_dt"] / longest - 1e-9)
-        return sweep(steady, cases, members, duration, seed=seed, **options, **self.monte_carlo)
+        return sweep(eq, cases, members, duration, seed=seed, **options, **self.monte_carlo)
 
     def equilibrium(self, system: System, seed: int, members: int, snapshots: int, **options: Any) -> Equilibrium:
         """It is kept, as cached runs and checkpoints go by its bits, which another processor would not repeat."""
@@ -56,7 +56,7 @@ class Workplace:
         if path and path.exists():
             return load_equilibrium(path)
         where = {"device": self.device, "executor": self.executor}
-        steady = equilibrium(system, seed, members=members, snapshots=snapshots, **where, **options)
+        eq = equilibrium(system, seed, members=members, snapshots=snapshots, **where, **options)
         if path:
-            steady.save(path, overwrite=True)
-        return steady
+            eq.save(path, overwrite=True)
+        return eq

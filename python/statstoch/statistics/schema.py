@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..base.checks import apart, count_steps, time_value
+from ..base.checks import count_steps, distinct_digits, time_value
 from ..decoding.axes import role_along, site_order, values_of
 from ..decoding.calendars import Calendar, is_calendar, is_dated
 from ..decoding.packing import is_encoded
@@ -51,7 +51,7 @@ def sample_indices(state_times: Any, t0: float, spacing: float, last: int) -> li
     wanted = [time_value("A state time", t) for t in np.atleast_1d(state_times if state_times is not None else [])]
     indices = [count_steps(f"State time {t:g} less the start", t - t0, "the sample spacing", spacing) for t in wanted]
     if indices and max(indices) > last:
-        asked, end = apart(max(wanted), t0 + last * spacing)
+        asked, end = distinct_digits(max(wanted), t0 + last * spacing)
         raise ValueError(f"State time {asked} is past the end of the run, t = {end}.")
     return sorted(set(indices))
 

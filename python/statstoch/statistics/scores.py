@@ -82,15 +82,15 @@ def response_error(
     means = [
         basis.amplitudes(field) for field in (*(d.mean_field.values for d in pair.values()), equilibrium.mean_field)
     ]
-    steady = equilibrium.mode_variance
+    mode_variance = equilibrium.mode_variance
     errors = {
-        name: relative_error(means[0][..., group], means[1][..., group], means[2][group], 1 / steady[group])
+        name: relative_error(means[0][..., group], means[1][..., group], means[2][group], 1 / mode_variance[group])
         for name, group in mean_groups(basis, mean_modes).items()
     }
     guess, actual = (
         d.mode_variance.values[..., columns_of(f"The {name}", d.wavenumber.values, modes)] for name, d in pair.items()
     )
-    errors["variance"] = relative_error(guess, actual, steady[list(modes)], steady[list(modes)] ** -2.0)
+    errors["variance"] = relative_error(guess, actual, mode_variance[list(modes)], mode_variance[list(modes)] ** -2.0)
     return {name: errors[name] for name in ("mean", "variance", "inhomogeneous_mean") if name in errors}
 
 

@@ -13,7 +13,7 @@ from ..base.disk import PathLike
 from ..systems.quadratic import noise_matrix
 from ..systems.storage import same_equations
 from ..systems.system import System, require_system
-from .ensembles import SHARD_MEMBERS, Ensemble, check_start, perturbed
+from .ensembles import SHARD_MEMBERS, Ensemble, check_scaling, perturbed
 from .equilibrium import Equilibrium
 from .moments import Moments, gather
 from .plans import Job, make_plan, require_room
@@ -42,7 +42,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         require_system(self.system)
-        check_start(self.alpha, self.beta)
+        check_scaling(self.alpha, self.beta)
         n = self.system.sites
         if self.kick is not None:
             object.__setattr__(self, "kick", real_array("kick", self.kick))
@@ -66,7 +66,7 @@ class _Group:
     def run(self) -> Moments:
         sample = self.sample
         runs = []
-        u = sample.settled(self.first, self.cases[0][0].plan.device)
+        u = sample.spun_up(self.first, self.cases[0][0].plan.device)
         rng = np.random.default_rng([sample.seed, sample.stream, self.first, 1])
         for job, case in self.cases:
             start = perturbed(u, sample.mean, case.alpha, case.beta, sample.dtype, case.kick, case.noise, rng)

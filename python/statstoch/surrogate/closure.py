@@ -15,7 +15,7 @@ from .settings import ModelSettings
 from .timeline import Cases, Timeline
 
 
-class Frame(ABC):
+class Projection(ABC):
     """The way from users' statistics to the tensors of the equations, and back."""
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Frame(ABC):
         """A forecast as the variables of a dataset, each (case, time, ...)."""
 
 
-class Scope(ABC):
+class Validity(ABC):
     """What a closure can serve. It refuses, or warns of, the rest."""
 
     # The share of its training values, at either end, that does not count as covered.
@@ -73,7 +73,7 @@ class Loss(Protocol):
         """The loss of each batch entry."""
 
 
-class Errors(Protocol):
+class Uncertainty(Protocol):
     """What a forecast knows of itself. `members` is the size of the ensemble that the statistics are of."""
 
     def set_range(self, runs: Timeline) -> None:
@@ -89,8 +89,8 @@ class Errors(Protocol):
 class Closure(nn.Module, ABC):
     """A network, and the stepper of the equations that it closes."""
 
-    frame: Frame
-    scope: Scope
+    projection: Projection
+    validity: Validity
     loss_kind: Callable[[Any, Timeline], Loss]
     # The fields in which its usual `TrainingSettings` differ from the default.
     usual_training: ClassVar[Mapping[str, Any]] = {}
@@ -109,7 +109,7 @@ class Closure(nn.Module, ABC):
         super().__init__()
         self.equilibrium = equilibrium
         self.settings = settings
-        self.errors: Errors | None = None
+        self.errors: Uncertainty | None = None
 
     def prepare(self, timeline: Timeline) -> Timeline:
         """Add to true statistics whatever else `begin` reads."""
@@ -142,5 +142,5 @@ def roll_out(closure: Closure, memory: Memory, history: Timeline, fields: Tensor
     """From the history's last time through each step of `fields`: the paper's Algorithm 1."""
     stepper = closure.stepper(history, fields, request)
     for step in range(0, len(fields), closure.stride):
-        stepper.advance(step, memory(step, stepper.seen))
+        stepper.advance(step, memory(step, stepper.observed))
     return stepper.path()

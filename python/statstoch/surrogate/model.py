@@ -136,12 +136,12 @@ class Surrogate:
             >>> model.forecast(ss.Lorenz96(forcing=9.0), model.equilibrium.start(alpha=0.7), 2.0).mean_field.shape
             (201, 40)
         """
-        place = torch_device(device)
+        target = torch_device(device)
         dt = self.settings.dt
-        closure = self._closure(place)
+        closure = self._closure(target)
         systems = list(system) if isinstance(system, Sequence) else [system]
         n = _common_sites(closure, systems)
-        basis, wavenumbers, mean_modes = closure.frame.modes(systems[0])
+        basis, wavenumbers, mean_modes = closure.projection.modes(systems[0])
         cases, batched = start_cases(history, systems[0], basis)
         if cases.shape[2] != n:
             raise ValueError(f"The history has {cases.shape[2]} sites, but the system has n = {n}.")
@@ -163,12 +163,12 @@ class Surrogate:
         # Each step sees the forcing and damping of its middle.
         middles = t0 + dt * (np.arange(steps) + 0.5 if steps else np.zeros(1))
         middles[-1] -= rest * dt / 2
-        fields, own_axes = scenario_fields(systems, middles, place)
+        fields, own_axes = scenario_fields(systems, middles, target)
         batch = max(fields.shape[1], cases.shape[0])
         if {fields.shape[1], cases.shape[0]} - {1, batch}:
             raise ValueError(f"There are {fields.shape[1]} scenarios but {cases.shape[0]} histories.")
         _require_room(closure, batch, steps, n, request)
-        closure.scope.check_fields(on_host(compact(fields)))
+        closure.validity.check_fields(on_host(compact(fields)))
         differentiable = any(map(tracks_gradients, (fields, *cases.arrays.values(), *cases.fluxes.values())))
         with nullcontext() if differentiable else torch.inference_mode():
             past = history_timeline(closure, cases, systems, batch)
@@ -200,17 +200,17 @@ class Surrogate:
                 f"Case {case} of the forecast became non-finite at t = {cases.times[-1] + step * self.settings.dt:g}. "
                 "The paper's closure has no bound, and the others have theirs only under positive damping."
             )
-        used = ranges_of(closure.scope.quantities(mean[span], variance[span], on_host(compact(fields))))
-        warn_outside(self.training_range, used, closure.scope.advice)
-        closure.scope.check_forecast(cases, mean, variance)
+        used = ranges_of(closure.validity.quantities(mean[span], variance[span], on_host(compact(fields))))
+        warn_outside(self.training_range, used, closure.validity.advice)
+        closure.validity.check_forecast(cases, mean, variance)
         errors = closure.errors(past, path, path.mean.new_tensor(cases.members)) if closure.errors else {}
-        return closure.frame.variables(path, request) | errors
+        return closure.projection.variables(path, request) | errors
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors file, atomically."""
-        steady = {name: torch.from_numpy(np.array(array)) for name, array in self.equilibrium.to_arrays().items()}
+        stored = {name: torch.from_numpy(np.array(array)) for name, array in self.equilibrium.to_arrays().items()}
         contents = {"settings": asdict(self.settings), "training_range": self.training_range, "record": self.record}
-        write_tensors(path, "model", {"weights": self.weights, "equilibrium": steady}, contents, overwrite)
+        write_tensors(path, "model", {"weights": self.weights, "equilibrium": stored}, contents, overwrite)
 
 
 def _steps_of(closure: Closure, duration: Any) -> tuple[int, float]:
@@ -234,7 +234,7 @@ def _common_sites(closure: Closure, systems: Sequence[System]) -> int:
         raise ValueError("The list of systems is empty.")
     for system in systems:
         require_system(system)
-        closure.scope.require_system(system)
+        closure.validity.require_system(system)
         if system.n != systems[0].n:
             raise ValueError(f"One batch has one size, but these systems have n = {systems[0].n} and {system.n}.")
     return systems[0].sites

@@ -27,10 +27,10 @@ class Memory(ABC):
     """A closure's network during one rollout."""
 
     @abstractmethod
-    def __call__(self, step: int, seen: Any) -> Any:
+    def __call__(self, step: int, observed: Any) -> Any:
         """What closes the equations for the next `stride` steps, from what the stepper shows of the state."""
 
-    def misses(self, truth: Timeline) -> dict[str, Tensor]:
+    def residuals(self, truth: Timeline) -> dict[str, Tensor]:
         """Errors of its own that the training log should follow."""
         return {}
 
@@ -39,9 +39,9 @@ class Stepper(Protocol):
     """The equations during one rollout."""
 
     @property
-    def seen(self) -> Any: ...
+    def observed(self) -> Any: ...
 
-    def advance(self, step: int, closed: Any) -> None: ...
+    def advance(self, step: int, closure_terms: Any) -> None: ...
 
     def path(self) -> Timeline:
         """The start and the state after every step."""

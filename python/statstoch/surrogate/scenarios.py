@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.checks import apart, require_finite
+from ..base.checks import distinct_digits, require_finite
 from ..decoding.times import time_tolerance
 from ..kernels.arrays import TorchArrays, is_tensor
 from ..statistics.schema import sample_times
@@ -40,8 +40,8 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
 
 def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
-    cases = _on_the_grid(closure, closure.frame.needed_history(history))
-    timeline = closure.frame.project(cases, next(closure.parameters()))
+    cases = _on_the_grid(closure, closure.projection.needed_history(history))
+    timeline = closure.projection.project(cases, next(closure.parameters()))
     timeline = timeline.map(lambda _, part: part.expand(-1, batch, *part.shape[2:]))
     has = [name in cases.arrays for name in ("forcing", "damping")]
     if not all(has) and len(cases.times) > 1:
@@ -56,7 +56,7 @@ def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
     tolerance = time_tolerance(np.array([times[-1] - settings.dt, times[-1]]))
     steps = int((times[-1] - times[0] + tolerance) / settings.dt)
     if steps < settings.history_steps:
-        needed, given = apart(settings.history * settings.dt, times[-1] - times[0])
+        needed, given = distinct_digits(settings.history * settings.dt, times[-1] - times[0])
         raise ValueError(
             f"The history is too short: this model needs {settings.history + 1} samples {settings.dt:g} apart, which "
             f"span {needed}, but got {len(times)} that span {given}. The models 'lorenz96', 'homogeneous' and "
@@ -68,7 +68,7 @@ def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
         return cases if len(nearest) == len(times) else cases.at(nearest)
     if settings.history_steps:
         missed = grid[np.abs(times[nearest] - grid).argmax()]
-        wanted, found = apart(missed, times[np.abs(times - missed).argmin()])
+        wanted, found = distinct_digits(missed, times[np.abs(times - missed).argmin()])
         raise ValueError(
             f"This model needs its history sampled every {settings.dt:g}, but the nearest to t = {wanted} "
             f"is at {found}."

@@ -96,13 +96,13 @@ class Timeline:
     flux: Tensor | None = None
     members: Tensor | None = None  # a forecast's fluctuations, at the times that were asked for
     # Of the first time alone: the flux of third moments, and 1 where that is known or 0 where it is a guess.
-    start_flux: Tensor | None = None
+    initial_flux: Tensor | None = None
     knows_flux: Tensor | None = None
 
     def window(self, runs: Tensor, starts: Tensor, steps: int) -> "Timeline":
         """For each of `runs`, the `steps` steps from its entry of `starts`."""
         times = starts + torch.arange(steps + 1, device=starts.device)[:, None]
-        rows = {"fields": times[:-1], "flux": times[:-1], "start_flux": 0 * times[:1], "knows_flux": 0 * times[:1]}
+        rows = {"fields": times[:-1], "flux": times[:-1], "initial_flux": 0 * times[:1], "knows_flux": 0 * times[:1]}
         window = self.map(lambda name, part: part[rows.get(name, times), runs])
         return window if window.knows_flux is None else replace(window, knows_flux=window.knows_flux * (starts == 0))
 

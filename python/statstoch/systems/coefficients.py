@@ -110,19 +110,19 @@ def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) 
     Entries that have the state's labels in another order are put in the state's.
     """
     keys = [axis.key for axis in wanted]
-    places = []
+    indices = []
     for axis in own:
-        free = [place for place, other in enumerate(wanted) if not other.name and place not in places]
+        free = [index for index, other in enumerate(wanted) if not other.name and index not in indices]
         if axis.key not in keys and not free:
             raise ValueError(f"{name} has the axis {axis.name!r}, but the state has {[a.name for a in wanted]}.")
-        places.append(keys.index(axis.key) if axis.key in keys else free[0])
+        indices.append(keys.index(axis.key) if axis.key in keys else free[0])
     values = value.values if isinstance(value, TimeSeries) else value[None]
-    for position, (axis, place) in enumerate(zip(own, places, strict=True), 1):
-        ours, theirs = (np.asarray(part.labels).ravel().tolist() for part in (axis, wanted[place]))
+    for position, (axis, index) in enumerate(zip(own, indices, strict=True), 1):
+        ours, theirs = (np.asarray(part.labels).ravel().tolist() for part in (axis, wanted[index]))
         if ours != theirs and len(set(ours)) == len(ours) == len(theirs) and set(ours) == set(theirs):
             values = values.take([ours.index(label) for label in theirs], position)
     values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
-    values = np.moveaxis(values, range(1, len(own) + 1), [place + 1 for place in places])
+    values = np.moveaxis(values, range(1, len(own) + 1), [index + 1 for index in indices])
     return (
         TimeSeries(value.times, values, value.name, interpolation=value.interpolation)
         if isinstance(value, TimeSeries)

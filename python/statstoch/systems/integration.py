@@ -23,7 +23,7 @@ from ..kernels.arrays import (
 )
 from ..kernels.stepping import Run
 from .coefficients import sample
-from .noise import STREAM_START, NoisePlace, step_index
+from .noise import STREAM_START, StreamPosition, step_index
 from .series import is_series
 from .system import System, require_system
 
@@ -70,18 +70,18 @@ def trajectory(
         >>> ss.trajectory(ss.Lorenz96(), np.ones((3, 40)), dt=0.01, steps=100, every=10).shape
         (11, 3, 40)
     """
-    dt, steps, t0, place = timing(dt, steps, t0, seed)
+    dt, steps, t0, position = timing(dt, steps, t0, seed)
     every = whole_number("every", every, least=1)
     if steps % every:
         warn(f"every = {every} does not divide steps = {steps}, so the path ends after {steps - steps % every} steps.")
-    return advance(system, u0, dt, steps - steps % every, t0, place, seed is not None, every)
+    return advance(system, u0, dt, steps - steps % every, t0, position, seed is not None, every)
 
 
-def timing(dt: Any, steps: Any, t0: Any, seed: Any) -> tuple[float, int, float, NoisePlace]:
+def timing(dt: Any, steps: Any, t0: Any, seed: Any) -> tuple[float, int, float, StreamPosition]:
     dt = positive_number("dt", dt)
     t0 = time_value("t0", t0)
-    place = NoisePlace(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
-    return dt, whole_number("steps", steps), t0, place
+    position = StreamPosition(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
+    return dt, whole_number("steps", steps), t0, position
 
 
 def checked_state(system: System, u0: Any, name: str = "u0") -> tuple[System, Arrays, Array, str]:
@@ -155,13 +155,13 @@ def advance(
     dt: float,
     steps: int,
     t0: float,
-    place: NoisePlace = STREAM_START,
+    position: StreamPosition = STREAM_START,
     deliberate: bool = True,
     every: int = 0,
 ) -> Array:
     """The last states or, if `every` is not 0, all samples, from a given place in the noise stream."""
     system, arrays, u0, dtype = checked_state(system, u0)
-    whole = system.run(arrays, dtype, dt, steps, t0, every, *place)
+    whole = system.run(arrays, dtype, dt, steps, t0, every, *position)
     shape = whole.result_shape(u0.shape)
     if 0 in shape:
         return arrays.empty(shape, dtype) if every else u0 + 0
@@ -192,7 +192,7 @@ def advance(
         elif every and done and done % every == 0:
             samples.append(u[None])
     if whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(u):
-        system.noise_watch.record(place, steps, to_numpy(start), to_numpy(u), deliberate)
+        system.noise_watch.record(position, steps, to_numpy(start), to_numpy(u), deliberate)
     result = arrays.join(samples) if every else u
     return result if u0.ndim == 2 else result.reshape(shape)
 

@@ -10,7 +10,7 @@ from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Array, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
 from .coefficients import aligned
 from .integration import checked_state, longest_segment, segments, timing
-from .noise import NoisePlace
+from .noise import StreamPosition
 from .step_function import StepFunction
 from .system import System
 
@@ -38,7 +38,7 @@ def tangent(
 
 @on_device_of(1)
 def _tangent(
-    system: System, u0: Any, v0: Any, dt: float, steps: int, t0: float, place: NoisePlace
+    system: System, u0: Any, v0: Any, dt: float, steps: int, t0: float, position: StreamPosition
 ) -> tuple[Array, Array]:
     v0 = _lined_up(v0, u0) if is_labelled(v0) else v0
     system, arrays, u0, dtype = checked_state(system, u0)
@@ -51,7 +51,7 @@ def _tangent(
         return u0 + 0, v + 0
     u = u0.reshape(-1, system.n)
     v = v.reshape(-1, *shape[-2:])
-    whole = system.run(arrays, dtype, dt, steps, t0, 0, *place)
+    whole = system.run(arrays, dtype, dt, steps, t0, 0, *position)
     for run in segments(system, arrays, u0.shape, dtype, whole, longest_segment(system, t0, dt, steps)):
         if is_tensor(u):
             from ..kernels import stepping_operators
@@ -70,15 +70,15 @@ def _lined_up(v0: Any, u0: Any) -> np.ndarray:
     values, own = as_state("v0", v0)
     states = as_state("u0", u0)[1] if is_labelled(u0) else [UNNAMED_AXIS] * (np.ndim(u0) - 1)
     shared = [axis.key for axis in states if axis.name]
-    free = [place for place, axis in enumerate(own) if axis.key not in shared]
+    free = [index for index, axis in enumerate(own) if axis.key not in shared]
     if not free:
         raise ValueError(
             f"v0 has the axes {[axis.name for axis in own]} of u0, and none of directions. "
             "For one direction at each state, pass v0.expand_dims('direction')."
         )
-    place = max(free, key=lambda place: (own[place].role not in ("member", "case"), place))
-    values = np.moveaxis(values, place, -2)
-    batch = own[:place] + own[place + 1 :]
+    index = max(free, key=lambda index: (own[index].role not in ("member", "case"), index))
+    values = np.moveaxis(values, index, -2)
+    batch = own[:index] + own[index + 1 :]
     if not any(axis.name for axis in states):
         return values
     lined = aligned("v0", values.reshape(*values.shape[:-2], -1), batch, states)
@@ -100,10 +100,10 @@ def _checked_directions(v0: Any, shape: tuple[int, ...]) -> Array:
 
 
 class JacobianFunction(StepFunction):
-    """It finds its place in the noise as the step does, so the same calls meet the same draws."""
+    """It finds its index in the noise as the step does, so the same calls meet the same draws."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases kept no seed and no place.
+        # Earlier releases kept no seed and no index.
         vars(self).update(vars(StepFunction(state["system"], state["substeps"], None)) | state)
 
     def __call__(self, x: Any, t: float | None, dt: float) -> Array:
@@ -115,8 +115,8 @@ class JacobianFunction(StepFunction):
             )
         return super().__call__(x, t, dt)
 
-    def _take(self, x: Any, dt: float, t0: float, place: NoisePlace, deliberate: bool) -> Array:
-        return _tangent(self.system, x, np.eye(self.system.n), dt, self.substeps, t0, place)[1].swapaxes(-1, -2)
+    def _take(self, x: Any, dt: float, t0: float, position: StreamPosition, deliberate: bool) -> Array:
+        return _tangent(self.system, x, np.eye(self.system.n), dt, self.substeps, t0, position)[1].swapaxes(-1, -2)
 
 
 def jacobian_function(system: System, substeps: int = 1, *, seed: int | None = None) -> JacobianFunction:

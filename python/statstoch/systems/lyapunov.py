@@ -55,7 +55,7 @@ def lyapunov_spectrum(
     count = n if count is None else whole_number("count", count, least=1, below=n + 1)
     batch = common_shape("u0, forcing and damping", [tuple(u.shape[:-1]), system.fields([t0]).shape[1:-2]])
     u = arrays.library.broadcast_to(u, (*batch, n))
-    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(n, count)))[0]
+    orthonormal = np.linalg.qr(np.random.default_rng(0).normal(size=(n, count)))[0]
     totals = np.zeros((*batch, count))
     done = 0
     interval = 1
@@ -65,7 +65,7 @@ def lyapunov_spectrum(
     with tqdm(desc="Lyapunov exponents", total=steps, disable=None if progress else True, leave=False) as bar:
         while done < steps and totals.size:
             interval = min(interval, steps - done)
-            end, turned, growth, rounding = _grown(system, u, frame, dt, interval, t0 + done * dt, seed)
+            end, turned, growth, rounding = _grown(system, u, orthonormal, dt, interval, t0 + done * dt, seed)
             spread = max(np.ptp(growth, axis=-1).max(), np.abs(growth).max(), 1e-9) if rounding < np.inf else np.inf
             if rounding > _ROUNDING[dtype] or spread > 4 * _LOG_SPREAD[dtype]:
                 if interval == 1:
@@ -76,7 +76,7 @@ def lyapunov_spectrum(
                 interval = max(1, interval // 4)
                 continue
             u = end
-            frame = turned
+            orthonormal = turned
             totals = totals + growth
             done = done + interval
             before = state
@@ -94,20 +94,20 @@ def lyapunov_spectrum(
 
 
 def _grown(
-    system: System, u: Array, frame: np.ndarray, dt: float, steps: int, t0: float, seed: int | None
+    system: System, u: Array, orthonormal: np.ndarray, dt: float, steps: int, t0: float, seed: int | None
 ) -> tuple[Array, np.ndarray, np.ndarray, float]:
     """The next state and frame, the logarithm of each direction's growth, and the share by which rounding moved it.
 
     A sum of the directions is carried too. It would stay their sum but for rounding, whenever that came.
     """
-    weights = np.cos(1.0 + np.arange(frame.shape[-1]))[:, None]
-    directions = np.concatenate([frame, frame @ weights], -1).swapaxes(-1, -2)
+    weights = np.cos(1.0 + np.arange(orthonormal.shape[-1]))[:, None]
+    directions = np.concatenate([orthonormal, orthonormal @ weights], -1).swapaxes(-1, -2)
     try:
         end, changes = tangent(system, u, directions, dt, steps, t0=t0, seed=seed)
     except BlowUpError:
         # This raises if it is the run itself that blew up, and not only its changes.
         integrate(system, u, dt, steps, t0=t0, seed=seed or 0)
-        return u, frame, frame[..., 0, :], np.inf
+        return u, orthonormal, orthonormal[..., 0, :], np.inf
     moved, total = np.split(to_numpy(changes).swapaxes(-1, -2).astype(float), [-1], -1)
     turned, triangle = np.linalg.qr(moved)
     sizes = np.abs(triangle.diagonal(axis1=-2, axis2=-1))

@@ -11,7 +11,7 @@ from ..base.checks import warn
 _MOST_WATCHED = 64
 
 
-class NoisePlace(NamedTuple):
+class StreamPosition(NamedTuple):
     """Where a call's first member and step lie in the stream."""
 
     seed: int = 0
@@ -20,7 +20,7 @@ class NoisePlace(NamedTuple):
     first_step: int = 0
 
 
-STREAM_START = NoisePlace()
+STREAM_START = StreamPosition()
 
 
 def step_index(t: float, dt: float) -> int:
@@ -48,11 +48,13 @@ class NoiseWatch:
     def seeds(self) -> set[int]:
         return {seed for seed, _ in self._uses}
 
-    def record(self, place: NoisePlace, steps: int, start: np.ndarray, end: np.ndarray, deliberate: bool) -> None:
+    def record(
+        self, position: StreamPosition, steps: int, start: np.ndarray, end: np.ndarray, deliberate: bool
+    ) -> None:
         """A `deliberate` caller chose the seed, and may want the same noise for another start."""
         before, after = (repr(state.shape).encode() + state[:2].tobytes() for state in (start, end))
-        key = (place.seed, place.entry)
-        first = place.first_step
+        key = (position.seed, position.entry)
+        first = position.first_step
         use = self._uses.pop(key, None)
         if use is not None and first in use.steps and before not in (use.first_start, use.last_start):
             if before == use.last_end:

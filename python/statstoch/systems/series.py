@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import apart, one_of, real_array
+from ..base.checks import distinct_digits, one_of, real_array
 from ..decoding.axes import is_labelled, unlabelled, values_of
 from ..decoding.calendars import Calendar
 from ..decoding.times import require_increasing
@@ -65,8 +65,8 @@ class TimeSeries:
         last = float(self.times[-1])
         slack = _SLACK * (last - first)
         if begin < first - slack or end > last + slack:
-            has_from, needs_from = apart(first, begin)
-            has_to, needs_to = apart(last, end)
+            has_from, needs_from = distinct_digits(first, begin)
+            has_to, needs_to = distinct_digits(last, end)
             raise ValueError(
                 f"{self.name} covers t = {has_from} to {has_to}, but the run needs it from {needs_from} to "
                 f"{needs_to}. Shorten the run or extend the series."

@@ -6,7 +6,7 @@ from typing import Any
 from ..base.checks import positive_number, time_value, whole_number
 from ..kernels.arrays import Array
 from .integration import advance
-from .noise import STREAM_START, NoisePlace, step_index
+from .noise import STREAM_START, StreamPosition, step_index
 from .system import System, require_system
 
 # A lone state, such as the truth of a twin experiment, would otherwise share its noise with member 0.
@@ -37,13 +37,13 @@ class StepFunction:
         time, step = self._reached[entry]
         # Counting on, rather than dividing by dt, keeps the draws apart when dt changes from call to call.
         first = step if timeless or abs(t0 - time) < 1e-3 * small else step_index(t0, small)
-        place = NoisePlace(self.seed or 0, entry, 0, first)
-        end = self._take(x, small, t0, place, deliberate=self.seed is not None and not lone)
+        position = StreamPosition(self.seed or 0, entry, 0, first)
+        end = self._take(x, small, t0, position, deliberate=self.seed is not None and not lone)
         self._reached[entry] = (math.nan if timeless else t0 + small * self.substeps, first + self.substeps)
         return end
 
-    def _take(self, x: Any, dt: float, t0: float, place: NoisePlace, deliberate: bool) -> Array:
-        return advance(self.system, x, dt, self.substeps, t0, place, deliberate)
+    def _take(self, x: Any, dt: float, t0: float, position: StreamPosition, deliberate: bool) -> Array:
+        return advance(self.system, x, dt, self.substeps, t0, position, deliberate)
 
 
 def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-from ..base.checks import apart
+from ..base.checks import distinct_digits
 from ..decoding.times import time_tolerance
 from ..kernels.arrays import to_numpy
 from ..statistics.schema import Statistics, as_cases, in_basis_of
@@ -43,7 +43,7 @@ def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int
             raise ValueError(f"{name} lack the {variable} that they were made under, as {variable}(time, site).")
     if not np.allclose(spacing, dt, rtol=0, atol=2 * time_tolerance(cases.time.values)):
         index = int(np.abs(spacing - dt).argmax())
-        wanted, found = apart(dt, spacing[index])
+        wanted, found = distinct_digits(dt, spacing[index])
         raise ValueError(
             f"{name} must be sampled every dt = {wanted}, but the sample after t = {float(cases.time[index]):g} "
             f"comes {found} later. Resample them, or change the model's dt."
@@ -55,8 +55,8 @@ def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int
             f"{name} lack the covariance, which this closure is trained on. Make them with covariance=True."
         )
     given = Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis))
-    timeline = closure.frame.project(given, next(closure.parameters()))
-    closure.scope.check_fields(to_numpy(timeline.fields))
+    timeline = closure.projection.project(given, next(closure.parameters()))
+    closure.validity.check_fields(to_numpy(timeline.fields))
     return closure.prepare(timeline)
 
 

@@ -91,9 +91,15 @@ def update(
         raise BlowUpError("The loss or its gradient is non-finite.")
     optimizer.step()
     with torch.no_grad():
-        misses = {"mean": (path.mean - truth.mean)[1:], "total_variance": (path.variance - truth.variance)[1:].sum(-1)}
-        misses |= memory.misses(truth)
-        return {"loss": float(value), **{f"{name}_mse": float(miss.square().mean()) for name, miss in misses.items()}}
+        residuals = {
+            "mean": (path.mean - truth.mean)[1:],
+            "total_variance": (path.variance - truth.variance)[1:].sum(-1),
+        }
+        residuals |= memory.residuals(truth)
+        return {
+            "loss": float(value),
+            **{f"{name}_mse": float(residual.square().mean()) for name, residual in residuals.items()},
+        }
 
 
 @torch.no_grad()
@@ -155,7 +161,7 @@ def train(
         raise TypeError(f"initial must be a model, as load_model returns, not {type(initial).__name__}.")
     model = model or (initial.settings if initial else ModelSettings())
     settings = training or TrainingSettings.usual(model.closure)
-    place = torch_device(device)
+    target = torch_device(device)
     closure = build_closure(equilibrium, model, settings.seed)
     if initial:
         _require_continuable(initial, equilibrium, model)
@@ -171,16 +177,16 @@ def train(
         if closure.errors:
             closure.errors.set_range(data)
     ranges = ranges_of(
-        closure.scope.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()),
-        closure.scope.rare_share,
+        closure.validity.quantities(data.mean.numpy(), data.variance.numpy(), data.fields.numpy()),
+        closure.validity.rare_share,
     )
     identity = run_identity((own, held_out), equilibrium, model, settings)
     if initial:
         identity = fingerprint([identity, *(weights.numpy() for _, weights in sorted(initial.weights.items()))])
 
-    closure = closure.to(place, torch.float32)
-    data = data.to(torch.float32, place)
-    checks = checks.to(torch.float32, place)
+    closure = closure.to(target, torch.float32)
+    data = data.to(torch.float32, target)
+    checks = checks.to(torch.float32, target)
     loss = type(closure).loss_kind(closure, data)
     optimizer = _OPTIMIZERS[settings.optimizer](closure.parameters())
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
 from statstoch.surrogate.matrix_functions import matrix_root, noise_amplitude, positive_part
 from statstoch.surrogate.paper.separation import diagnose, separate
-from statstoch.surrogate.reduced.closure import ReducedFrame
+from statstoch.surrogate.reduced.closure import ReducedProjection
 from statstoch.surrogate.reduced.equations import Flux, ReducedEquations
 from statstoch.surrogate.reduced.fluctuations import Covariances, Members, Variances
 from statstoch.surrogate.timeline import Cases
@@ -38,7 +38,7 @@ def field(coordinates, modes):
 )
 def test_full_coupling_is_the_projected_physical_tendency(eq, rng, mean_modes, modes):
     equations, drive = setup(eq, mean_modes=mean_modes, modes=modes, coupling="full")
-    mean, z = rng.normal(size=len(equations.steady_mean)), rng.normal(size=(6, len(equations.membership)))
+    mean, z = rng.normal(size=len(equations.equilibrium_mean)), rng.normal(size=(6, len(equations.membership)))
     ahead, behind = (tendency(field(mean, mean_modes) + sign * field(z, modes), FORCING, DAMPING) for sign in (1, -1))
     state, covariance = torch.tensor(mean)[None], torch.tensor(z.T @ z / 6)[None]
     drift = equations.mean_tendency(drive, state, equations.variance_of(covariance), covariance)[0].numpy()
@@ -84,7 +84,7 @@ def run(state, drive, flux, steps=40):
 
 def test_the_diagonal_model_is_the_uncoupled_limit_and_the_papers_formula(eq):
     equations, drive = setup(eq)
-    variance = equations.steady_variance[None]
+    variance = equations.equilibrium_variance[None]
     flux = Flux(None, 2 + variance, 3 * variance)
     assert_close(
         *(
@@ -103,7 +103,7 @@ def test_the_diagonal_model_is_the_uncoupled_limit_and_the_papers_formula(eq):
 def test_members_converge_to_the_covariance_limit_as_the_root_of_their_number(eq, rng, coupling, kind):
     equations, _ = setup(eq, coupling=coupling, flux=kind, modes=(0, 1, 7, 8, 9))
     drive = equations.drives(torch.tensor(np.stack([FORCING, DAMPING])).expand(1, 16, 2, 40))[0]
-    start = equations.steady_covariance.expand(16, -1, -1)
+    start = equations.equilibrium_covariance.expand(16, -1, -1)
     flux = separate(equations, torch.tensor(rng.normal(size=7 + (45 if kind == "matrix" else 5))).expand(16, -1) / 2)
     limit = run(Covariances(equations, start), drive, flux).covariance()
     sizes = (64, 512, 4096)
@@ -120,7 +120,9 @@ def test_members_converge_to_the_covariance_limit_as_the_root_of_their_number(eq
 def test_replaying_the_diagnosed_flux_reproduces_the_statistics(eq, coupling, kind):
     equations, _ = setup(eq, coupling=coupling, flux=kind)
     truth = ss.sweep(eq, [ss.Scenario(ss.Lorenz96(40, FORCING, DAMPING), 0.6, 1.3)], 1024, 0.5, covariance=True)
-    series = diagnose(equations, ReducedFrame(equations).project(Cases.of("truth", truth), equations.steady_mean))
+    series = diagnose(
+        equations, ReducedProjection(equations).project(Cases.of("truth", truth), equations.equilibrium_mean)
+    )
     mean = series.mean[0]
     state = (
         Covariances(equations, series.covariance[0]) if equations.coupled else Variances(equations, series.variance[0])

@@ -13,22 +13,22 @@ from .baseline import fit_trajectories, forecast_trajectories, sample_trajectori
 _LEADS = (0.1, 0.3, 0.5, 1.0, 1.5)
 
 
-def appendix_figure(steady: Equilibrium, updates: int) -> tuple[Figure, str]:
+def appendix_figure(equilibrium: Equilibrium, updates: int) -> tuple[Figure, str]:
     """The figure, and a table of the errors, for a small and a larger training set."""
     settings = ModelSettings(closure="paper", hidden=100)
-    scenarios = protocol_scenarios("paper-homogeneous", steady.system, 5, 4.0, np.random.default_rng(0), True)
-    unseen = sample_trajectories(steady, settings, scenarios, 40, 4.0, seed=1)
+    scenarios = protocol_scenarios("paper-homogeneous", equilibrium.system, 5, 4.0, np.random.default_rng(0), True)
+    unseen = sample_trajectories(equilibrium, settings, scenarios, 40, 4.0, seed=1)
     figure, axes = grid(3, 3, "Fitting single trajectories (the appendix's baseline)", 2.0)
     rows = []
     for index, each in enumerate((1, 100)):
-        seen = sample_trajectories(steady, settings, scenarios, each, 4.0, seed=0)
-        model, log = fit_trajectories(settings, seen, updates)
-        size = f"{seen.z.shape[1]} trajectories"
+        training = sample_trajectories(equilibrium, settings, scenarios, each, 4.0, seed=0)
+        model, log = fit_trajectories(settings, training, updates)
+        size = f"{training.z.shape[1]} trajectories"
         colour = ("#2e9e4f", "#b0339b")[index]
         for panel, values in zip(axes[0], log.T, strict=False):
             blocks = np.array_split(np.arange(updates), min(updates, 50))
             panel.semilogy([b.mean() for b in blocks], [values[b].mean() for b in blocks], color=colour)
-        for column, (label, data) in enumerate((("training", seen), ("new", unseen))):
+        for column, (label, data) in enumerate((("training", training), ("new", unseen))):
             z, errors = forecast_trajectories(model, data)
             lead = settings.dt * np.arange(1, len(z) + 1)
             axes[0, 2].semilogy(lead, errors, color=colour, linestyle=("-", ":")[column], label=f"{size}: {label}")

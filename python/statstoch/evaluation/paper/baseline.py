@@ -13,7 +13,7 @@ from ...statistics.simulation import simulate
 from ...statistics.sweeps import Scenario
 from ...surrogate.layers import root_mean_square
 from ...surrogate.paper.network import IncrementNetwork
-from ...surrogate.reduced.closure import ReducedFrame
+from ...surrogate.reduced.closure import ReducedProjection
 from ...surrogate.reduced.equations import ReducedEquations
 from ...surrogate.settings import ModelSettings
 from ...surrogate.timeline import Cases, tensor_like
@@ -30,16 +30,23 @@ class Trajectories:
 
 
 def sample_trajectories(
-    steady: Equilibrium, settings: ModelSettings, scenarios: Sequence[Scenario], each: int, duration: float, seed: int
+    equilibrium: Equilibrium,
+    settings: ModelSettings,
+    scenarios: Sequence[Scenario],
+    each: int,
+    duration: float,
+    seed: int,
 ) -> Trajectories:
     """`each` members of a 500-member ensemble for every scenario."""
-    equations = ReducedEquations(steady, settings)
+    equations = ReducedEquations(equilibrium, settings)
     parts = []
     times = np.arange(round(duration / settings.dt) + 1) * settings.dt
     for index, case in enumerate(scenarios):
-        u0 = steady.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
+        u0 = equilibrium.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
         run = simulate(case.system, u0, duration, settings.dt, state_times=times)
-        timeline = ReducedFrame(equations).project(Cases.of("The run", as_cases("The run", run)), equations.steady_mean)
+        timeline = ReducedProjection(equations).project(
+            Cases.of("The run", as_cases("The run", run)), equations.equilibrium_mean
+        )
         departures = run.states.values[:, :each] - run.mean_field.values[:, None]
         z = tensor_like(departures @ equations.fluctuations.analysis.T, timeline.mean)
         drives = equations.drives(timeline.fields)

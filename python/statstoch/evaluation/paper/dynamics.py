@@ -8,20 +8,20 @@ from matplotlib.figure import Figure
 
 from ...experiments.protocols import PAPER_SCALES, wave
 from ...statistics.equilibrium import Equilibrium, equilibrium
-from ...statistics.runner import Workplace
+from ...statistics.runner import Runner
 from ...statistics.sweeps import Scenario
 from ..plotting import add_legend, grid
 
 _ALPHA_COLOURS = ScalarMappable(Normalize(0.5, 1.5), colormaps["viridis"])
 
 
-def transient_figures(steady: Equilibrium, members: int, place: Workplace) -> dict[str, Figure]:
-    n = steady.system.n
+def transient_figures(eq: Equilibrium, members: int, runner: Runner) -> dict[str, Figure]:
+    n = eq.system.n
     betas = (0.5, 1.5)
-    scenarios = [Scenario(steady.system, alpha, beta) for beta in betas for alpha in PAPER_SCALES]
-    runs = place.sweep(steady, scenarios, members, 3.0, 3001)
+    scenarios = [Scenario(eq.system, alpha, beta) for beta in betas for alpha in PAPER_SCALES]
+    runs = runner.sweep(eq, scenarios, members, 3.0, 3001)
     mean = runs.mean_field.mean("site").values
-    total = runs.mode_variance.values @ steady.system.basis.multiplicity()
+    total = runs.mode_variance.values @ eq.system.basis.multiplicity()
 
     responses, axes = grid(2, 2, "Responses to perturbed starts", sharex=True, sharey="row")
     rates, panels = grid(
@@ -62,15 +62,15 @@ def transient_figures(steady: Equilibrium, members: int, place: Workplace) -> di
     return {"growth_rates": rates, "responses": responses}
 
 
-def inhomogeneous_figures(steady: Equilibrium, members: int, place: Workplace) -> dict[str, Figure]:
-    n = steady.system.n
+def inhomogeneous_figures(eq: Equilibrium, members: int, runner: Runner) -> dict[str, Figure]:
+    n = eq.system.n
     shapes, [[forcing, damping]] = grid(1, 2, "Inhomogeneous forcing and damping")
     spectra, [[energy, variance]] = grid(1, 2, "Equilibrium spectra", 2.8)
     covariances, [panels] = grid(1, 3, "Equilibrium covariance of the modes, $|R_{kl}|$", 2.6, sharey=True)
     fourier = np.fft.rfft(np.eye(n), axis=0) / n
     for k in range(4):
-        system = steady.system.replace(forcing=8 + 1.5 * wave(n, k), damping=1 + 0.5 * wave(n, k))
-        own = equilibrium(system, k, members=max(2, members // 16), device=place.device) if k else steady
+        system = eq.system.replace(forcing=8 + 1.5 * wave(n, k), damping=1 + 0.5 * wave(n, k))
+        own = equilibrium(system, k, members=max(2, members // 16), device=runner.device) if k else eq
         style = {"label": f"wave k = {k}"} if k else {"label": "unperturbed", "color": "black", "linestyle": "--"}
         forcing.plot(system.forcing, **style)
         damping.plot(system.damping, **style)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...statistics.runner import Workplace
+from ...statistics.runner import Runner
 from ...surrogate.hindcasts import hindcast
 from ...surrogate.model import Surrogate
 from ..plotting import FORECAST, TRUTH, add_legend, compare, grid, mean_modes, summaries
@@ -89,8 +89,8 @@ def _mode_figure(truth: xr.Dataset, forecast: xr.Dataset, model: Surrogate, titl
     return figure
 
 
-def suite_figures(model: Surrogate, suite: str, members: int, place: Workplace) -> dict[str, Figure]:
-    truth = suite_truth(suite, model.equilibrium, members, place)
+def suite_figures(model: Surrogate, suite: str, members: int, runner: Runner) -> dict[str, Figure]:
+    truth = suite_truth(suite, model.equilibrium, members, runner)
     sizes = (500,) if suite == "new-forcing" else (500, 100, 50)
     forecasts = {f"M = {size}": hindcast(model, SUITES[suite].scenarios, truth, size) for size in sizes}
     shown = shown_cases(suite)

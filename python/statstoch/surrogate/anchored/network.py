@@ -28,8 +28,8 @@ _NUDGE = 3e-3
 
 
 class AnchoredClosure(ReducedClosure):
-    steady_theta: Tensor
-    steady_rates: Tensor
+    equilibrium_theta: Tensor
+    equilibrium_rates: Tensor
     control_matrix: Tensor
     offsets: Tensor
     bias_mask: Tensor
@@ -42,14 +42,14 @@ class AnchoredClosure(ReducedClosure):
         equations = self.equations
         system = equilibrium.system.resolved
         self.stride = settings.stride
-        means = len(equations.steady_mean)
-        modes = len(equations.steady_variance)
+        means = len(equations.equilibrium_mean)
+        modes = len(equations.equilibrium_variance)
         hidden = settings.hidden
         waves = list(settings.mean_modes[1:])
         symmetric = system.is_homogeneous and settings.mean_modes[0] == 0 and 0 < 2 * max(waves, default=0) < system.n
         # Stored weights go by this name.
         self.ring = WaveMemory(waves, settings.channels, hidden) if symmetric else None
-        self.scope.shift_symmetric = self.ring is not None
+        self.validity.shift_symmetric = self.ring is not None
         self.memory_size = 2 * hidden + (2 * self.ring.count * self.ring.channels if self.ring else 0)
         # The mean coordinates that the LSTM reads and drives directly. The wave memory has the others.
         self.plain = 1 if symmetric else means
@@ -73,8 +73,8 @@ class AnchoredClosure(ReducedClosure):
         self.register_buffer("theta_scale", torch.ones(means))
         theta, rates = self._anchor()
         constants = {
-            "steady_theta": theta,
-            "steady_rates": rates,
+            "equilibrium_theta": theta,
+            "equilibrium_rates": rates,
             "control_matrix": torch.block_diag(equations.mean_analysis, tensor_like(damping_analysis.T, theta)),
             "offsets": ((torch.arange(settings.stride).double() + 0.5) / settings.stride - 0.5)[:, None, None],
             "bias_mask": torch.tensor([1.0, 1.0, 0.0, 1.0]).repeat_interleave(hidden),
@@ -85,9 +85,9 @@ class AnchoredClosure(ReducedClosure):
         """Θ, and D beside Σ², for which the discrete step leaves the equilibrium where it is."""
         equations = self.equations
         dt = self.equations.dt
-        drive = equations.drives(equations.steady_fields[None, None])[0]
-        mean = equations.steady_mean[None]
-        variance = equations.steady_variance[None]
+        drive = equations.drives(equations.equilibrium_fields[None, None])[0]
+        mean = equations.equilibrium_mean[None]
+        variance = equations.equilibrium_variance[None]
         growth, turning = equations.rate(drive, mean)[0].chunk(2)
         # Modes that decay by themselves get more noise, so that D is positive for all.
         noise = equations.settings.relaxation + 2 * (-growth).relu()
@@ -98,33 +98,33 @@ class AnchoredClosure(ReducedClosure):
         damping = growth + (1 - kept.sqrt()) / dt
         return -equations.mean_tendency(drive, mean, variance, None)[0], torch.cat([damping, noise * variance[0]])
 
-    def _steady_state(self) -> Tensor:
-        return torch.cat([self.equations.steady_mean, self.equations.steady_variance])
+    def _equilibrium_state(self) -> Tensor:
+        return torch.cat([self.equations.equilibrium_mean, self.equations.equilibrium_variance])
 
     def _controls(self, fields: Tensor) -> Tensor:
         """Departures of the forcing and the damping in the resolved modes, (steps, batch, controls)."""
-        controls = (compact(fields) - self.equations.steady_fields).flatten(2) @ self.control_matrix
+        controls = (compact(fields) - self.equations.equilibrium_fields).flatten(2) @ self.control_matrix
         return controls.expand(*fields.shape[:2], -1)
 
     def calibrate(self, runs: Timeline) -> None:
         # What counts as no variation depends on the system's units.
-        steady = self._steady_state()
-        fields = self.equations.steady_fields.abs().max()
+        anchor_state = self._equilibrium_state()
+        fields = self.equations.equilibrium_fields.abs().max()
         self.state_scale.copy_(
-            root_mean_square(torch.cat([runs.mean, runs.variance], -1) - steady, 1e-9 * steady.abs())
+            root_mean_square(torch.cat([runs.mean, runs.variance], -1) - anchor_state, 1e-9 * anchor_state.abs())
         )
         self.control_scale.copy_(root_mean_square(self._controls(runs.fields), 1e-7 * fields))
         # Θ must be able to pull the mean back, and to supply what the resolved terms miss. The second is the
         # larger for a mode whose forcing is mostly cancelled by unresolved feedback.
         equations = self.equations
-        means = len(self.steady_theta)
+        means = len(self.equilibrium_theta)
         drives = equations.drives(runs.fields[:: equations.settings.stride])
         missed = [
             (runs.mean[time + 1] - runs.mean[time]) / equations.dt
             - equations.mean_tendency(drive, runs.mean[time], runs.variance[time], None)
             for time, drive in zip(range(0, len(runs.fields), equations.settings.stride), drives, strict=True)
         ]
-        supply = (torch.stack(missed) - self.steady_theta).square().mean((0, 1)).sqrt()
+        supply = (torch.stack(missed) - self.equilibrium_theta).square().mean((0, 1)).sqrt()
         self.theta_scale.copy_((equations.settings.relaxation * self.state_scale[:means]).maximum(1.25 * supply))
         if self.ring:
             # The two parts of a wave share a scale, or a shift would not be a rotation.
@@ -138,7 +138,7 @@ class AnchoredClosure(ReducedClosure):
     def energy_radius(self, fields: Tensor) -> Tensor:
         equations = self.equations
         weights = equations.mean_weights
-        size = len(self.steady_theta)
+        size = len(self.equilibrium_theta)
         operator = weights.sqrt()[:, None] * equations.mean_linear.view(size, size) / weights.sqrt()
         growth = torch.cat(
             [torch.linalg.eigvalsh((operator + operator.T) / 2), equations.rate_linear.chunk(2)[0]]
@@ -147,9 +147,9 @@ class AnchoredClosure(ReducedClosure):
         dissipation = fields[:, :, 1].amin((0, 2)) - growth
         resolved = map_fields(fields, equations.fields_to_drive[..., :size], torch.zeros_like(weights))
         forcing = (resolved.square() @ weights).amax(0).sqrt()
-        push = forcing + ((self.steady_theta.abs() + self._theta_limit()).square() @ weights).sqrt()
-        noise = np.exp(_LOG_LIMIT) * self.steady_rates.chunk(2)[1] @ equations.variance_weights
-        radius = (push + (push**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
+        total_forcing = forcing + ((self.equilibrium_theta.abs() + self._theta_limit()).square() @ weights).sqrt()
+        noise = np.exp(_LOG_LIMIT) * self.equilibrium_rates.chunk(2)[1] @ equations.variance_weights
+        radius = (total_forcing + (total_forcing**2 + 2 * dissipation * noise).sqrt()) / (2 * dissipation)
         return radius.where(dissipation > 0, torch.inf)
 
     def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "AnchoredMemory":
@@ -163,17 +163,17 @@ class AnchoredClosure(ReducedClosure):
 
     def growth(self) -> Tensor:
         """At equilibrium, from one evaluation of the network to the next; negative if that is stable."""
-        steady = self._steady_state()
-        means = len(self.steady_theta)
+        anchor_state = self._equilibrium_state()
+        means = len(self.equilibrium_theta)
         scale = torch.cat([self.state_scale, self.state_scale.new_ones(self.memory_size)]) * _NUDGE
-        nudges, remembered = torch.diag(scale).tensor_split([len(steady)], 1)
-        fields = self.equations.steady_fields.expand(self.stride, len(scale), -1, -1)
-        mean, variance = (steady + nudges)[None].tensor_split([means], 2)
+        nudges, remembered = torch.diag(scale).tensor_split([len(anchor_state)], 1)
+        fields = self.equations.equilibrium_fields.expand(self.stride, len(scale), -1, -1)
+        mean, variance = (anchor_state + nudges)[None].tensor_split([means], 2)
         start = Timeline(mean, variance, fields[:0])
         memory = self.begin(start, fields)
         memory.restore(remembered)
         path = roll_out(self, memory, start, fields, Request())
-        moved = torch.cat([path.mean[-1], path.variance[-1]], 1) - steady
+        moved = torch.cat([path.mean[-1], path.variance[-1]], 1) - anchor_state
         return growth_of(torch.cat([moved, memory.contents()], 1) / scale)
 
 
@@ -189,9 +189,9 @@ class AnchoredMemory(Memory):
         batch = controls.shape[1]
         self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
         self.waves = WaveRun(closure.ring, batch) if closure.ring else None
-        self.steady = closure._steady_state()
+        self.anchor_state = closure._equilibrium_state()
         self.state_scale = closure.state_scale
-        self.means = len(closure.steady_theta)
+        self.means = len(closure.equilibrium_theta)
         bias = closure.cell_bias * closure.bias_mask
         self.cell_weights = (closure.cell.weight_ih, closure.cell.weight_hh, bias, torch.zeros_like(bias))
         self.layer = (closure.layer.weight, closure.layer.bias)
@@ -199,8 +199,8 @@ class AnchoredMemory(Memory):
         self.readout = closure.readout.weight * _OUTPUT_GAIN
         self.offsets = closure.offsets
         # Θ is linear in the bounded outputs and the rates exponential, so each has zeros in the other's factors.
-        theta = closure.steady_theta
-        rates = closure.steady_rates
+        theta = closure.equilibrium_theta
+        rates = closure.equilibrium_rates
         pad = torch.nn.functional.pad
         self.anchor = pad(theta, (0, len(rates)))
         self.limit = pad(closure._theta_limit(), (0, len(rates)))
@@ -217,12 +217,12 @@ class AnchoredMemory(Memory):
         if self.waves:
             self.waves.memory = contents[:, 2 * width :].T.reshape(self.waves.memory.shape)
 
-    def __call__(self, step: int, seen: Tensor) -> Tensor:
-        return self.evaluate(seen, self.controls[step // self.stride])
+    def __call__(self, step: int, observed: Tensor) -> Tensor:
+        return self.evaluate(observed, self.controls[step // self.stride])
 
-    def evaluate(self, seen: Tensor, controls: Tensor) -> Tensor:
+    def evaluate(self, observed: Tensor, controls: Tensor) -> Tensor:
         memory = self.waves
-        state = (seen - self.steady) / self.state_scale
+        state = (observed - self.anchor_state) / self.state_scale
         if memory:
             departure, variances = state.tensor_split([self.means], 1)
             kinds = torch.cat([departure, controls], 1).view(state.shape[0], KINDS, -1)

@@ -21,7 +21,7 @@ class CovarianceLoss(ABC):
         self.names = list(self.weights)
 
     @abstractmethod
-    def misses_of(self, forecast: Timeline, truth: Timeline) -> Sequence[Tensor]:
+    def residuals(self, forecast: Timeline, truth: Timeline) -> Sequence[Tensor]:
         """In units of the spread, each (time, batch, entries)."""
 
     @abstractmethod
@@ -33,7 +33,7 @@ class CovarianceLoss(ABC):
         return (squares + 1e-6).sqrt()
 
     def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
-        return torch.stack([miss[1:].square().mean((0, 2)) for miss in self.misses_of(forecast, truth)], -1)
+        return torch.stack([residual[1:].square().mean((0, 2)) for residual in self.residuals(forecast, truth)], -1)
 
     def response(self, truth: Timeline) -> Tensor:
         return self.terms(self.at_rest(truth), truth)

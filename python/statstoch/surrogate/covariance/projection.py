@@ -6,12 +6,12 @@ from torch import Tensor
 
 from ...systems.basis import Basis
 from ...systems.system import System
-from ..closure import Frame
+from ..closure import Projection
 from ..rollout import Request
 from ..timeline import Timeline
 
 
-class CovarianceFrame(Frame):
+class CovarianceProjection(Projection):
     def weights(self) -> Tensor | float:
         """Of the squares in the energy."""
         return 1.0

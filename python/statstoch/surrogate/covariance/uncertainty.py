@@ -19,9 +19,9 @@ from ..timeline import Timeline
 # In steps.
 _MEMORIES = (3.0, 12.0, 50.0)
 # A miss should be at most twice the stated error, and that at most four times the miss.
-_SAFETY = 1.3
+_MARGIN = 1.3
 # For how many steps the sampling error of the start's own members counts.
-_START_MEMORY = 12.0
+_SAMPLING_MEMORY = 12.0
 # The noise of the held-out runs hides misses below this share of the response, so none is claimed.
 _LEAST_SHARE = 0.015
 # Past the training range, the error grows by up to this share of the response.
@@ -34,7 +34,7 @@ _THINNING = 7
 _FITS = 100
 
 
-class Signs(NamedTuple):
+class Predictors(NamedTuple):
     """What a forecast shows of itself, each (time, batch, count)."""
 
     measures: Tensor  # mean squares: the response of the mean, that of the variances, and then any others
@@ -42,12 +42,12 @@ class Signs(NamedTuple):
     sizes: Tensor  # mean squares whose greatest values in training are its range
 
 
-class StatedErrors(nn.Module, ABC):
+class FittedUncertainty(nn.Module, ABC):
     weights: Tensor  # for the mean and for the variance: one for each term
     shares: Tensor  # the same, for each variable; or one for all
     greatest: Tensor  # of each size, in training
     longest: Tensor  # of the training runs, in steps
-    # How many there are of each of the `Signs`.
+    # How many there are of each of the `Predictors`.
     counts: ClassVar[tuple[int, int, int]]
     # Of terms that a fit may lose in the noise. The last is the equilibrium's own error.
     least_weights: ClassVar[dict[int, float]] = {-1: 0.1}
@@ -63,7 +63,7 @@ class StatedErrors(nn.Module, ABC):
         self.register_buffer("longest", torch.ones(()))
 
     @abstractmethod
-    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs: ...
+    def predictors(self, history: Timeline, path: Timeline, members: float | Tensor) -> Predictors: ...
 
     @abstractmethod
     def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
@@ -74,21 +74,21 @@ class StatedErrors(nn.Module, ABC):
         """The variance that counts as 1. It broadcasts to (time, batch, n)."""
 
     @staticmethod
-    def _terms(signs: Signs) -> tuple[Tensor, Tensor]:
+    def _terms(predictors: Predictors) -> tuple[Tensor, Tensor]:
         """(time, batch, terms); also the remembered response of the mean and of the variance."""
-        measures = signs.measures[..., None]
-        rates = 1 / signs.measures.new_tensor(_MEMORIES)
+        measures = predictors.measures[..., None]
+        rates = 1 / predictors.measures.new_tensor(_MEMORIES)
         remembered = [0 * measures[0] * rates]
         # A step's error goes with the larger of its two ends.
         for measure in measures[:-1].maximum(measures[1:]):
             remembered.append(remembered[-1].lerp(measure, rates))
         response, others = torch.stack(remembered).tensor_split([2], 2)
-        by_cause = signs.causes[..., None] * response.flatten(2)[:, :, None]
+        by_cause = predictors.causes[..., None] * response.flatten(2)[:, :, None]
         return pad(torch.cat([by_cause.flatten(2), others.flatten(2)], 2), (0, 1), value=1e-5), response
 
     def set_range(self, runs: Timeline) -> None:
         # A change of damping by a thousandth in a step is outside a training that had none.
-        self.greatest.copy_(self.signs(runs, runs, torch.inf).sizes.amax((0, 1)).clamp(min=1e-6))
+        self.greatest.copy_(self.predictors(runs, runs, torch.inf).sizes.amax((0, 1)).clamp(min=1e-6))
         self.longest.fill_(len(runs.fields))
 
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
@@ -96,10 +96,10 @@ class StatedErrors(nn.Module, ABC):
         samples = []
         for start in (history, replace(history, knows_flux=0 * history.knows_flux)):
             path = forecast(start)
-            miss = torch.stack(self.standardised(path.mean - truth.mean, path.variance - truth.variance, path), 2)
+            residual = torch.stack(self.standardised(path.mean - truth.mean, path.variance - truth.variance, path), 2)
             variance = self.standardised(truth.mean, truth.variance, path)[1]
             noise = torch.stack([variance, 2 * variance.square()], 2) / members
-            samples.append((self._terms(self.signs(start, path, members))[0], miss.square(), noise))
+            samples.append((self._terms(self.predictors(start, path, members))[0], residual.square(), noise))
         design, squares, noise = (
             torch.cat(parts, 1)[2::_THINNING].flatten(0, 1).double() for parts in zip(*samples, strict=True)
         )
@@ -116,17 +116,17 @@ class StatedErrors(nn.Module, ABC):
 
     def forward(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
-        signs = self.signs(history, path, members[:, None])
-        terms, response = self._terms(signs)
-        sizes = signs.sizes
-        squares = _SAFETY**2 * (terms @ self.weights.T)[..., None] * self.shares
+        predictors = self.predictors(history, path, members[:, None])
+        terms, response = self._terms(predictors)
+        sizes = predictors.sizes
+        squares = _MARGIN**2 * (terms @ self.weights.T)[..., None] * self.shares
         steps = torch.arange(len(sizes)).to(sizes)[:, None]
         overtime = (steps.clamp(max=self.settling_steps) / self.longest).square()
         excess = (sizes / self.greatest).amax(-1).cummax(0)[0].maximum(overtime).clamp(1, 100)[..., None, None]
         share = _LEAST_SHARE + _OUTSIDE_SHARE * (1 - excess.rsqrt())
         squares = squares * excess + share.square() * response.amax(-1, True)
         variance = self.standardised(path.mean, path.variance, path)[1]
-        fading = ((-2 / _START_MEMORY * steps).exp() / members)[..., None, None]
+        fading = ((-2 / _SAMPLING_MEMORY * steps).exp() / members)[..., None, None]
         squares = squares + fading * torch.stack([variance.abs(), 2 * variance.square()], -2)
         mean, variance = squares.sqrt().unbind(-2)
         unit = self.unit(path)

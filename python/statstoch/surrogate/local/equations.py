@@ -139,9 +139,9 @@ def close(mean: Tensor, covariance: Tensor, outputs: Tensor) -> tuple[Tensor, Te
 def _half_step(mean: Tensor, covariance: Tensor, fields: Tensor, dt: float) -> Tensor:
     """RK4 for the mean, under the feedback of a covariance that is held."""
     ahead, behind = covariance.flatten(1).index_select(1, stencils_for(mean).feedback).chunk(2, 1)
-    push = fields[:, 0] + ahead - behind
+    total_forcing = fields[:, 0] + ahead - behind
     damping = fields[:, 1]
-    return rk4_step(lambda u, _: tendency(u, push, damping, torch.roll), mean, 0.0, dt / 2)
+    return rk4_step(lambda u, _: tendency(u, total_forcing, damping, torch.roll), mean, 0.0, dt / 2)
 
 
 def local_step(mean: Tensor, covariance: Tensor, outputs: Tensor, fields: Tensor, dt: float) -> tuple[Tensor, ...]:

@@ -16,7 +16,7 @@ class LocalLoss(CovarianceLoss):
     weights: ClassVar = {"mean": 1.0, "site_variance": 1.0, "variance": 0.4, "covariance": 0.6}
     least_response = 0.1
 
-    def misses_of(self, forecast: Timeline, truth: Timeline) -> tuple[Tensor, ...]:
+    def residuals(self, forecast: Timeline, truth: Timeline) -> tuple[Tensor, ...]:
         assert forecast.covariance is not None and truth.covariance is not None
         n = truth.mean.shape[-1]
         spread = truth.variance[-1, :, :n].mean(-1, keepdim=True)

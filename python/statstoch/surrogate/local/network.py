@@ -14,10 +14,10 @@ from ..settings import ModelSettings
 from ..timeline import Timeline, compact
 from .equations import DAMPING_REACH, FLUX_INPUTS, INPUTS, NOISE_REACH, OUTPUT_WIDTHS, flux_inputs, local_inputs
 from .loss import LocalLoss
-from .projection import LocalFrame
+from .projection import LocalProjection
 from .stepper import LocalStepper
-from .uncertainty import LocalErrors
-from .validity import LocalScope
+from .uncertainty import LocalUncertainty
+from .validity import LocalValidity
 
 _NEIGHBOURS = (-2, -1, 1, 2)
 _OUTPUT_LIMIT = 4.0
@@ -42,9 +42,9 @@ class LocalClosure(Closure):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        self.frame = LocalFrame(settings.dt)
-        self.scope = LocalScope(settings.reads_flux)
-        self.scope.require_system(equilibrium.system)
+        self.projection = LocalProjection(settings.dt)
+        self.validity = LocalValidity(settings.reads_flux)
+        self.validity.require_system(equilibrium.system)
         self.dt = settings.dt
         hidden = settings.hidden
         width = 2 * settings.hidden
@@ -63,7 +63,7 @@ class LocalClosure(Closure):
         if settings.reads_flux:
             layers = nn.Linear(INPUTS + FLUX_INPUTS, width), nn.SiLU(), nn.Linear(width, hidden), nn.Tanh()
             self.first_memory = nn.Sequential(*layers)
-            self.errors = LocalErrors(settings.dt, equilibrium.spin_up)
+            self.errors = LocalUncertainty(settings.dt, equilibrium.spin_up)
         self.register_buffer("centre", torch.zeros(INPUTS))
         self.register_buffer("scale", torch.ones(INPUTS))
 
@@ -76,15 +76,15 @@ class LocalClosure(Closure):
 
     def _recall(self, history: Timeline, fields: Tensor) -> Tensor:
         """The first memory. The start's flux stands for all that came before it; where that is unknown it is blank."""
-        assert history.covariance is not None and history.start_flux is not None and history.knows_flux is not None
+        assert history.covariance is not None and history.initial_flux is not None and history.knows_flux is not None
         mean = history.mean[0]
         covariance = history.covariance[0]
         if not self.settings.reads_flux:
             return mean.new_zeros(*mean.shape, self.settings.hidden)
         damping = (history.fields if len(history.fields) else fields)[0, :, 1]
-        seen = (local_inputs(mean, covariance, damping, self.dt) - self.centre) / self.scale
-        flux = flux_inputs(mean, covariance, history.start_flux[0]) / _USUAL_FLUX
-        return self.first_memory(torch.cat([seen, flux], -1)) * history.knows_flux[0, :, None, None]
+        observed = (local_inputs(mean, covariance, damping, self.dt) - self.centre) / self.scale
+        flux = flux_inputs(mean, covariance, history.initial_flux[0]) / _USUAL_FLUX
+        return self.first_memory(torch.cat([observed, flux], -1)) * history.knows_flux[0, :, None, None]
 
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return LocalStepper(self.dt, history, fields, request)
@@ -124,13 +124,13 @@ class LocalMemory(Memory):
         self.last = [torch.cat([of_memory, of_outputs / _OUTPUT_LIMIT]) for of_memory, of_outputs in layers]
         self.widths = [closure.settings.hidden, closure.settings.hidden, sum(OUTPUT_WIDTHS)]
 
-    def __call__(self, step: int, seen: Tensor) -> Tensor:
+    def __call__(self, step: int, observed: Tensor) -> Tensor:
         memory = self.memory
-        heard = memory.narrow(2, 0, self.channels).index_select(1, self.neighbours).view(*seen.shape[:2], -1)
-        gate, value = linear(torch.cat([seen, memory, heard], -1), self.weight, self.bias).chunk(2, -1)
+        heard = memory.narrow(2, 0, self.channels).index_select(1, self.neighbours).view(*observed.shape[:2], -1)
+        gate, value = linear(torch.cat([observed, memory, heard], -1), self.weight, self.bias).chunk(2, -1)
         features = silu(gate) * value
         features = features + silu(linear(features, *self.second))
         rate, target, outputs = linear(features, *self.last).split(self.widths, -1)
         # An implicit Euler step of a relaxation at the rate s exp(rate). The last input is the step times s.
-        self.memory = torch.lerp(memory, target.contiguous().tanh(), (rate + seen[..., -1:].log()).sigmoid())
+        self.memory = torch.lerp(memory, target.contiguous().tanh(), (rate + observed[..., -1:].log()).sigmoid())
         return outputs.contiguous().tanh() * _OUTPUT_LIMIT

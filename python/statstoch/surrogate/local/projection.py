@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.arrays import to_numpy
-from ..covariance.projection import CovarianceFrame
+from ..covariance.projection import CovarianceProjection
 from ..timeline import Cases, Timeline
 from .equations import sums_of, variances_from
 
@@ -19,7 +19,7 @@ _HISTORY_STEPS = 60
 _TELLING_MEMBERS = 200
 
 
-class LocalFrame(CovarianceFrame):
+class LocalProjection(CovarianceProjection):
     def __init__(self, dt: float) -> None:
         self.dt = dt
 
@@ -30,14 +30,14 @@ class LocalFrame(CovarianceFrame):
         return history.at(slice(max(first, 0), None))
 
     def project(self, cases: Cases, like: Tensor) -> Timeline:
-        covariance = start_covariance(cases, like)
+        covariance = initial_covariance(cases, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
         timeline = Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
         flux, known = cases.first_flux(like)
         fewness = _TELLING_MEMBERS / like.new_tensor(cases.members)
         flux = flux * (known / (1 + fewness**2))[:, None, None]
         known = known | (fewness > 1) | known.new_tensor(has_low_rank(cases, 0))
-        return replace(timeline, start_flux=flux[None], knows_flux=known[None].to(like))
+        return replace(timeline, initial_flux=flux[None], knows_flux=known[None].to(like))
 
 
 def has_low_rank(cases: Cases, time: int) -> np.ndarray:
@@ -48,7 +48,7 @@ def has_low_rank(cases: Cases, time: int) -> np.ndarray:
     return values[:, 0] < 1e-6 * values[:, -1]
 
 
-def start_covariance(cases: Cases, like: Tensor) -> Tensor:
+def initial_covariance(cases: Cases, like: Tensor) -> Tensor:
     """(time, case, n, n). A forecast by a reduced model holds only a part of its covariance, and is refused."""
     n = cases.shape[2]
     known = cases.arrays

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.uncertainty import Signs, StatedErrors
+from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
 from .equations import ROW_REACH
 
@@ -19,7 +19,7 @@ _FEW_MEMBERS = 40
 _TIGHT_SPREAD = 0.04
 
 
-class LocalErrors(StatedErrors):
+class LocalUncertainty(FittedUncertainty):
     counts = (5, 7, 4)
 
     def __init__(self, dt: float, spin_up: float) -> None:
@@ -34,7 +34,7 @@ class LocalErrors(StatedErrors):
         unit = self.unit(path)
         return mean / unit.sqrt(), variance[..., : mean.shape[-1]] / unit
 
-    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs:
+    def predictors(self, history: Timeline, path: Timeline, members: float | Tensor) -> Predictors:
         assert history.covariance is not None and history.knows_flux is not None
         n = path.mean.shape[-1]
         size = self.unit(path)[..., 0].sqrt()
@@ -48,23 +48,25 @@ class LocalErrors(StatedErrors):
         damping = path.fields[:, :, 1].mean(-1)
         weak = (torch.cat([damping, damping[-1:]]) / size - _CHAOTIC_DAMPING).relu() if len(damping) else 0 * size
         peak = n * path.variance[..., n + 1 :].amax(-1) / (spread * size.square())
-        locked = (peak / _CHAOTIC_PEAK - 1).relu()
+        on_wave = (peak / _CHAOTIC_PEAK - 1).relu()
         narrow = (mean.var(-1) / spread).clamp(max=10).square()
         far = _FEW_MEMBERS * _far_correlations(history.covariance[-1]).expand_as(size)
         unknown = (1 - history.knows_flux).expand_as(size)
         causes = [0 * size + _ORDINARY, _ORDINARY * unknown, far * (1 - unknown), far * unknown]
         narrow = narrow.cummax(0)[0]
         tight = (-spread[:1] / _TIGHT_SPREAD).exp()
-        causes += [locked.cummax(0)[0], narrow * tight, narrow * (1 - tight)]
+        causes += [on_wave.cummax(0)[0], narrow * tight, narrow * (1 - tight)]
         measures = [
             response(mean),
             response(variance),
             weak.square(),
-            (locked * weak).square(),
-            locked.clamp(max=3) * spread / 100,
+            (on_wave * weak).square(),
+            on_wave.clamp(max=3) * spread / 100,
         ]
         sizes = [response(mean), response(variance), (self.dt * size) ** 8, weak.square()]
-        return Signs(torch.stack(measures, -1), normalize(torch.stack(causes, -1), p=1, dim=-1), torch.stack(sizes, -1))
+        return Predictors(
+            torch.stack(measures, -1), normalize(torch.stack(causes, -1), p=1, dim=-1), torch.stack(sizes, -1)
+        )
 
 
 def _far_correlations(covariance: Tensor) -> Tensor:

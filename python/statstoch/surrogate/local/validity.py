@@ -6,7 +6,7 @@ from ...base.checks import warn
 from ...kernels.arrays import to_numpy
 from ...systems.lorenz96 import Lorenz96
 from ...systems.system import System
-from ..closure import Scope
+from ..closure import Validity
 from ..coverage import RangeWarning, extremes
 from ..timeline import Cases
 from .equations import LEAST_SITES
@@ -19,10 +19,10 @@ _NARROW_CONTRAST = 0.8
 # For each site.
 _ENOUGH_MEMBERS = 4
 # A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
-_LOCKED_PEAK = 5.0
+_WAVE_PEAK = 5.0
 
 
-class LocalScope(Scope):
+class LocalValidity(Validity):
     # The training runs are drawn from wide ranges, whose ends are thinly covered.
     rare_share = 0.002
 
@@ -63,7 +63,7 @@ class LocalScope(Scope):
                     "misses a quarter to a half of their response. Use ss.load_model('lorenz96'), or ss.simulate.",
                     RangeWarning,
                 )
-        if (n * variance[0, :, n + 1 :].max(-1) > _LOCKED_PEAK * spread[0]).any():
+        if (n * variance[0, :, n + 1 :].max(-1) > _WAVE_PEAK * spread[0]).any():
             warn(
                 "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
                 "a third of the response in mode_variance, and most of all responses if the ring is not chaotic, "

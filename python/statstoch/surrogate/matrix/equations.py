@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...statistics.equilibrium import Equilibrium
-from ...statistics.flux import steady_flux
+from ...statistics.flux import equilibrium_flux
 from ...systems.system import System
 from ..layers import register_constants
 from ..timeline import compact
@@ -34,13 +34,13 @@ def require_small(system: System) -> None:
         )
 
 
-def roots_of(steady: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
+def roots_of(equilibrium: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
     """The matrix from x to u − m_eq, and its inverse. Each x_i stays as near to u_i as it can."""
-    spread = np.sqrt(steady.covariance.diagonal().clip(0))
-    spread = np.maximum(spread, _LEAST_SPREAD * np.abs(steady.mean_field))
+    spread = np.sqrt(equilibrium.covariance.diagonal().clip(0))
+    spread = np.maximum(spread, _LEAST_SPREAD * np.abs(equilibrium.mean_field))
     # A variable that rests at zero has no size of its own.
     spread = np.where(spread > 1e-15 * spread.max(), spread, _LEAST_SPREAD * spread.max())
-    values, vectors = np.linalg.eigh(steady.covariance / np.outer(spread, spread))
+    values, vectors = np.linalg.eigh(equilibrium.covariance / np.outer(spread, spread))
     roots = np.sqrt(values.clip(_LEAST_EIGENVALUE))
     return spread[:, None] * (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T / spread
 
@@ -48,29 +48,29 @@ def roots_of(steady: Equilibrium) -> tuple[np.ndarray, np.ndarray]:
 class MatrixEquations(nn.Module):
     colouring: Tensor
     whitening: Tensor
-    steady_mean: Tensor
-    steady_fields: Tensor
-    steady_variances: Tensor  # of the sites, then of the modes
+    equilibrium_mean: Tensor
+    equilibrium_fields: Tensor
+    equilibrium_variances: Tensor  # of the sites, then of the modes
     to_variances: Tensor  # from a flattened covariance to those, over their steady values
     identity: Tensor
     quadratic: Tensor  # B_ijk, symmetric in j and k
     operator: Tensor  # A(0)
     source: Tensor  # σσᵀ
-    steady_flux: Tensor
+    equilibrium_flux: Tensor
     half_step: Tensor  # from x beside a constant tendency to x half a step later
     whole_step: Tensor
     energy_weights: Tensor
     metric: Tensor  # the same, as a matrix on x
 
-    def __init__(self, steady: Equilibrium, dt: float) -> None:
+    def __init__(self, equilibrium: Equilibrium, dt: float) -> None:
         super().__init__()
-        system = steady.system
-        colouring, whitening = roots_of(steady)
-        n = steady.system.n
+        system = equilibrium.system
+        colouring, whitening = roots_of(equilibrium)
+        n = equilibrium.system.n
         self.dt = dt
         self.system = system
         products = dt * system.bilinear(colouring.T[:, None], colouring.T[None]) @ whitening.T
-        operator = dt * whitening @ system.jacobian(steady.mean_field) @ colouring
+        operator = dt * whitening @ system.jacobian(equilibrium.mean_field) @ colouring
         noise = whitening @ system.noise_amplitudes()
         modes = system.basis.coordinates(range(system.basis.size))
         of_sites, of_modes = (np.einsum("ia,ib->abi", rows, rows) for rows in (colouring, modes.analysis @ colouring))
@@ -81,15 +81,18 @@ class MatrixEquations(nn.Module):
         constants = {
             "colouring": colouring,
             "whitening": whitening,
-            "steady_mean": steady.mean_field,
-            "steady_fields": system.fields([0.0])[0],
-            "steady_variances": variances,
+            "equilibrium_mean": equilibrium.mean_field,
+            "equilibrium_fields": system.fields([0.0])[0],
+            "equilibrium_variances": variances,
             "to_variances": to_variances.reshape(n * n, -1) / variances,
             "identity": np.eye(n),
             "quadratic": (products + products.swapaxes(0, 1)).transpose(2, 0, 1) / 2,
             "operator": operator,
             "source": dt * noise @ noise.T,
-            "steady_flux": dt * whitening @ steady_flux(system, steady.mean_field, steady.covariance) @ whitening.T,
+            "equilibrium_flux": dt
+            * whitening
+            @ equilibrium_flux(system, equilibrium.mean_field, equilibrium.covariance)
+            @ whitening.T,
             "half_step": scipy.linalg.expm(driven / 2)[:n].T,
             "whole_step": scipy.linalg.expm(driven)[:n].T,
             "energy_weights": system.basis.site_weights,
@@ -106,9 +109,9 @@ class MatrixEquations(nn.Module):
 
     def drives(self, fields: Tensor) -> tuple[Tensor, Tensor]:
         """What changes of forcing and damping add to the tendency at x = 0, and the change of damping itself."""
-        forcing, damping = (self.dt * (compact(fields) - self.steady_fields)).unbind(2)
-        push = (forcing - damping * self.steady_mean) @ self.whitening.T
-        return push.expand(*fields.shape[:2], -1), damping.expand(*fields.shape[:2], -1)
+        forcing, damping = (self.dt * (compact(fields) - self.equilibrium_fields)).unbind(2)
+        forcing_change = (forcing - damping * self.equilibrium_mean) @ self.whitening.T
+        return forcing_change.expand(*fields.shape[:2], -1), damping.expand(*fields.shape[:2], -1)
 
     def energy_radius(self, fields: Tensor) -> Tensor | None:
         """That of the system itself, whose Σ w u² obeys dr²/dt ≤ −2δ r² + 2 |f| r + Σ w σ²."""
@@ -120,9 +123,9 @@ class MatrixEquations(nn.Module):
         linear = roots * fields.new_tensor(self.system.apply_linear(np.eye(self.system.n))) / roots[:, None]
         least = torch.diag_embed(damping.amin(0).expand(-1, len(roots))) - (linear + linear.T) / 2
         dissipation = torch.linalg.eigvalsh(least)[:, 0]
-        push = (forcing * roots).norm(dim=-1).amax(0)
-        reach = (push**2 + 2 * dissipation * (self.energy_weights @ fields.new_tensor(noise))).sqrt()
-        return (_RADIUS_MARGIN * (push + reach) / (2 * dissipation)).where(dissipation > 0, torch.inf)
+        forcing_change = (forcing * roots).norm(dim=-1).amax(0)
+        reach = (forcing_change**2 + 2 * dissipation * (self.energy_weights @ fields.new_tensor(noise))).sqrt()
+        return (_RADIUS_MARGIN * (forcing_change + reach) / (2 * dissipation)).where(dissipation > 0, torch.inf)
 
 
 class Conserving:
@@ -133,7 +136,7 @@ class Conserving:
         self.operator = equations.operator.flatten()
         self.identity = equations.identity.flatten()
         # The steady flux's own share is sampling error, and is left, so that the equilibrium stays still.
-        self.at_rest = (self.metric * (equations.source + equations.steady_flux)).sum()
+        self.at_rest = (self.metric * (equations.source + equations.equilibrium_flux)).sum()
 
     def __call__(self, drift: Tensor, source: Tensor, covariance: Tensor) -> Tensor:
         weighted = (self.metric @ covariance).flatten(1)

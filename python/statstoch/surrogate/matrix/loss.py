@@ -18,7 +18,7 @@ class MatrixLoss(CovarianceLoss):
     weights: ClassVar = {"mean": 1.0, "site_variance": 1.0, "covariance": 0.7}
     least_response = 0.05
 
-    def misses_of(self, forecast: Timeline, truth: Timeline) -> tuple[Tensor, ...]:
+    def residuals(self, forecast: Timeline, truth: Timeline) -> tuple[Tensor, ...]:
         assert forecast.covariance is not None and truth.covariance is not None
         mean, variance = self.closure.equations.standardised(
             forecast.mean - truth.mean, forecast.variance - truth.variance
@@ -29,7 +29,7 @@ class MatrixLoss(CovarianceLoss):
         # Once a forecast has run away, its gradients are noise, and would drown those of the times before.
         lost = (variance.abs() > _LOST * truth.variance[..., : mean.shape[-1]].clamp(min=1)) | (mean.abs() > _LOST)
         kept = ~lost.any(-1, keepdim=True).cummax(0)[0]
-        return tuple(miss * kept for miss in (mean, variance, covariance))
+        return tuple(residual * kept for residual in (mean, variance, covariance))
 
     def eased(self, squares: Tensor) -> Tensor:
         """Halving any run's error counts alike, so that easy cases become accurate even where others cannot."""

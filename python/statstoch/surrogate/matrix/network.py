@@ -19,10 +19,10 @@ from ..timeline import Timeline
 from .eddies import Eddies
 from .equations import Conserving, MatrixEquations
 from .loss import MatrixLoss
-from .projection import MatrixFrame
-from .stepper import Closed, MatrixStepper
-from .uncertainty import MatrixErrors
-from .validity import MatrixScope
+from .projection import MatrixProjection
+from .stepper import ClosureTerms, MatrixStepper
+from .uncertainty import MatrixUncertainty
+from .validity import MatrixValidity
 
 # The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
 _EDDY_STRIDE = 3
@@ -45,8 +45,8 @@ _PROBE_STEPS = 150
 
 
 class MatrixClosure(Closure):
-    frame: MatrixFrame
-    errors: MatrixErrors
+    projection: MatrixProjection
+    errors: MatrixUncertainty
     state_scale: Tensor
 
     keeps_covariance = takes_any_duration = is_picked_by_loss = True
@@ -57,10 +57,10 @@ class MatrixClosure(Closure):
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
-        self.scope = MatrixScope(equilibrium)
+        self.validity = MatrixValidity(equilibrium)
         self.equations = equations = MatrixEquations(equilibrium, settings.dt)
-        self.frame = MatrixFrame(equations)
-        self.errors = MatrixErrors(self.frame, equilibrium.spin_up / settings.dt)
+        self.projection = MatrixProjection(equations)
+        self.errors = MatrixUncertainty(self.projection, equilibrium.spin_up / settings.dt)
         n = equilibrium.system.n
         hidden = settings.hidden
         self.eddies = Eddies(equations) if n <= MOST_WITH_EDDIES else None
@@ -119,9 +119,9 @@ class MatrixClosure(Closure):
         nudges = torch.randn(1, _PROBES, n + 1, n, generator=torch.Generator().manual_seed(0)).to(equations.identity)
         mean = _NUDGE * nudges[:, :, 0]
         change = _NUDGE / n**0.5 * nudges[:, :, 1:]
-        fields = equations.steady_fields.expand(2 * _PROBE_STEPS, _PROBES, -1, -1)
+        fields = equations.equilibrium_fields.expand(2 * _PROBE_STEPS, _PROBES, -1, -1)
         start = Timeline(mean, mean, fields[:0], equations.identity + (change + change.mT) / 2)
-        start = replace(start, start_flux=0 * change, knows_flux=0 * mean[..., 0])
+        start = replace(start, initial_flux=0 * change, knows_flux=0 * mean[..., 0])
         path = roll_out(self, self.begin(start, fields), start, fields, Request())
         sizes = torch.cat([path.mean, path.variance - 1], -1)[::_PROBE_STEPS].flatten(1).norm(dim=1)
         # What has fallen to the level of rounding counts as falling still, and what has saturated as growing still.
@@ -155,8 +155,8 @@ class MatrixMemory(Memory):
         self.to_theta = self.to_theta * _THETA_GAIN
         self.root = closure.noise_root.flatten()
 
-        flux = closure.frame.unexpected_flux(history)
-        along = (flux * equations.steady_flux).sum((1, 2)) / (equations.steady_flux.square().sum() + 1e-12)
+        flux = closure.projection.unexpected_flux(history)
+        along = (flux * equations.equilibrium_flux).sum((1, 2)) / (equations.equilibrium_flux.square().sum() + 1e-12)
         known = [
             *self._inputs(mean, covariance),
             0 * mean,
@@ -168,8 +168,8 @@ class MatrixMemory(Memory):
         self.flux = (1 + _RIDGE) * torch.linalg.solve(covariance + _RIDGE * identity, flux).mT.flatten(1)
         self.flux_fading = (closure.flux_fading + 0.5).sigmoid().flatten()
 
-        steady_noise = equations.source + closure.noise_root @ closure.noise_root.T
-        self.anchor = (closure.turning - closure.turning.T - steady_noise / 2).flatten()
+        equilibrium_noise = equations.source + closure.noise_root @ closure.noise_root.T
+        self.anchor = (closure.turning - closure.turning.T - equilibrium_noise / 2).flatten()
         self.eddies = closure.eddies
         if self.eddies:
             self.maps = self.eddies.maps()
@@ -183,23 +183,23 @@ class MatrixMemory(Memory):
     def _inputs(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         return mean / self.mean_scale, linear(covariance.flatten(1), self.summary, self.summary_bias)
 
-    def __call__(self, step: int, seen: tuple[Tensor, Tensor]) -> Closed:
-        known = torch.cat([*self._inputs(*seen), self.dampings[step], self.memory], 1)
+    def __call__(self, step: int, observed: tuple[Tensor, Tensor]) -> ClosureTerms:
+        known = torch.cat([*self._inputs(*observed), self.dampings[step], self.memory], 1)
         gate, value, rate = linear(known, *self.cell).chunk(3, 1)
         target, features = linear(torch.cat([known, silu(gate) * value], 1), self.mixing).tanh().split(self.widths, 1)
         self.memory = self.memory.lerp(target, rate.sigmoid())
         self.flux = self.flux * self.flux_fading
         of_flux, of_drift, of_noise = (features @ self.to_gains).sigmoid().chunk(_GAINS, 1)
         drift = torch.addmm(self.anchor, features, self.to_drift).addcmul(of_flux, self.flux)
-        root = torch.addmm(self.root, features, self.to_root).view_as(seen[1])
+        root = torch.addmm(self.root, features, self.to_root).view_as(observed[1])
         source = torch.baddbmm(self.source, root, root.mT).flatten(1)
         if self.eddies:
             if step and step % _EDDY_STRIDE == 0:
-                self.latest = self.eddies(self.maps, seen[1])
+                self.latest = self.eddies(self.maps, observed[1])
             self.remembered = self.remembered.lerp(self.latest, self.eddy_rates)
             eddy_drift, eddy_noise = self.remembered.unbind()
             drift = drift.addcmul(of_drift, eddy_drift)
             source = source.addcmul(of_noise, eddy_noise)
         if self.conserving:
-            drift = self.conserving(drift, source, seen[1])
-        return Closed(drift, source.view_as(root), features @ self.to_theta)
+            drift = self.conserving(drift, source, observed[1])
+        return ClosureTerms(drift, source.view_as(root), features @ self.to_theta)

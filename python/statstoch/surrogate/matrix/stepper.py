@@ -17,7 +17,7 @@ CAP = 1e4
 _FARTHEST = 300.0
 
 
-class Closed(NamedTuple):
+class ClosureTerms(NamedTuple):
     """What a closure gives for one step: A(0) − D flattened, the covariance of all noise, and Θ."""
 
     drift: Tensor
@@ -31,8 +31,8 @@ class MatrixStepper(CovarianceStepper):
         self.equations = equations
         self.identity = equations.identity
         n = self.mean.shape[1]
-        pushes, dampings = equations.drives(fields)
-        self.pushes = (pushes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)).unbind()
+        forcing_changes, dampings = equations.drives(fields)
+        self.forcing_changes = (forcing_changes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)).unbind()
         # Most forecasts leave the damping as it is.
         self.dampings = dampings.unbind() if tracks_gradients(dampings) or on_host(dampings).any() else None
         self.feedback = equations.quadratic.view(n, -1).T
@@ -42,7 +42,7 @@ class MatrixStepper(CovarianceStepper):
         self.to_variances = equations.to_variances
         # The mean square of x, and twice the energy, from the second moments and the mean.
         metric = equations.metric
-        self.origin = equations.whitening @ equations.steady_mean
+        self.origin = equations.whitening @ equations.equilibrium_mean
         self.of_moments = torch.stack([self.identity.flatten() / n, metric.flatten()], 1)
         self.of_mean = torch.stack([0 * self.origin, 2 * metric @ self.origin], 1)
         self.at_rest = self.origin @ self.of_mean / 2
@@ -52,26 +52,26 @@ class MatrixStepper(CovarianceStepper):
         self.keep(self.covariance.flatten(1) @ self.to_variances)
 
     @property
-    def seen(self) -> tuple[Tensor, Tensor]:
+    def observed(self) -> tuple[Tensor, Tensor]:
         return self.mean, self.covariance
 
-    def advance(self, step: int, closed: Closed) -> None:
+    def advance(self, step: int, closure_terms: ClosureTerms) -> None:
         mean = self.mean
         before = self.covariance
-        push = self.pushes[step] + closed.theta
+        forcing_change = self.forcing_changes[step] + closure_terms.theta
         friction = None
         if self.dampings:
             friction = -(self.equations.whitening * self.dampings[step][:, None]) @ self.equations.colouring
 
         def tendency(mean: Tensor, moments: Tensor) -> Tensor:
             """Beside A(0) x."""
-            pushed = torch.addmm(push, moments, self.feedback)
-            return pushed if friction is None else pushed + (friction * mean[:, None]).sum(-1)
+            forced = torch.addmm(forcing_change, moments, self.feedback)
+            return forced if friction is None else forced + (friction * mean[:, None]).sum(-1)
 
         # Unbounded, the powers of the drift could overflow before the state is capped.
         middle = (torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step).clamp(-_FARTHEST, _FARTHEST)
-        drift = torch.addmm(closed.drift, middle, self.to_operator).view_as(before)
-        self._step_covariance(step, drift if friction is None else drift + friction, closed.source)
+        drift = torch.addmm(closure_terms.drift, middle, self.to_operator).view_as(before)
+        self._step_covariance(step, drift if friction is None else drift + friction, closure_terms.source)
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
         self.mean = torch.cat([mean, tendency(middle, moments)], 1) @ self.whole_step
         if not to_numpy(self._sizes() < self.bounds).all():

@@ -4,54 +4,54 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.uncertainty import Signs, StatedErrors
+from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
-from .projection import MatrixFrame
+from .projection import MatrixProjection
 
 # For so many steps a push or a flux acts, which makes their sizes comparable with that of a start.
-_PUSH_STEPS = 10
+_FORCING_STEPS = 10
 _FLUX_STEPS = 3
 
 
-class MatrixErrors(StatedErrors):
+class MatrixUncertainty(FittedUncertainty):
     counts = (6, 5, 5)
     # Most starts have nearly the equilibrium's flux, so a fit may take the others for outliers. An unknown flux, with
     # the middling memory, still counts as about a hundredth of a deviation.
-    least_weights = StatedErrors.least_weights | {-3: 2e-3}
+    least_weights = FittedUncertainty.least_weights | {-3: 2e-3}
     push_scale: Tensor  # makes the pushes of the training runs equally large in every direction
 
-    def __init__(self, frame: MatrixFrame, spin_up_steps: float) -> None:
-        super().__init__(frame.equations.system.n, spin_up_steps)
-        self.frame = frame
-        self.register_buffer("push_scale", torch.eye(frame.equations.system.n))
+    def __init__(self, projection: MatrixProjection, spin_up_steps: float) -> None:
+        super().__init__(projection.equations.system.n, spin_up_steps)
+        self.projection = projection
+        self.register_buffer("push_scale", torch.eye(projection.equations.system.n))
 
     def set_range(self, runs: Timeline) -> None:
         """A wide range of one forcing must not vouch for another."""
-        pushes = self.frame.equations.drives(runs.fields)[0].flatten(0, 1)
-        values, directions = torch.linalg.eigh(pushes.T @ pushes / len(pushes))
+        forcing_changes = self.projection.equations.drives(runs.fields)[0].flatten(0, 1)
+        values, directions = torch.linalg.eigh(forcing_changes.T @ forcing_changes / len(forcing_changes))
         usual = values.median().clamp(min=0) + 1e-6
         self.push_scale.copy_(directions * (2 * usual / (values.clamp(min=0) + usual)).sqrt())
         super().set_range(runs)
 
     def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
-        return self.frame.equations.standardised(mean, variance)
+        return self.projection.equations.standardised(mean, variance)
 
     def unit(self, path: Timeline) -> Tensor:
-        return self.frame.equations.steady_variances[: path.mean.shape[-1]]
+        return self.projection.equations.equilibrium_variances[: path.mean.shape[-1]]
 
-    def signs(self, history: Timeline, path: Timeline, members: float | Tensor) -> Signs:
+    def predictors(self, history: Timeline, path: Timeline, members: float | Tensor) -> Predictors:
         assert history.knows_flux is not None
         sizes = self._sizes(history, path)
         mean, variance, flux = sizes.unbind(-1)[:3]
         unknown = torch.cat([1 - history.knows_flux, 0 * mean[1:]])
         measures = torch.stack([mean, variance, mean.square(), variance.square(), flux, unknown], -1)
-        return Signs(measures, self._causes(history, path, flux[0], members), sizes)
+        return Predictors(measures, self._causes(history, path, flux[0], members), sizes)
 
     def _sizes(self, history: Timeline, path: Timeline) -> Tensor:
         """Mean squares of the departures of the mean, the variances, the flux, the forcing and the damping."""
-        flux = self.frame.unexpected_flux(history).square().sum(-1)[None]
-        push, damping = self.frame.equations.drives(path.fields)
-        drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in (push @ self.push_scale, damping)]
+        flux = self.projection.unexpected_flux(history).square().sum(-1)[None]
+        forcing_change, damping = self.projection.equations.drives(path.fields)
+        drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in (forcing_change @ self.push_scale, damping)]
         variance = path.variance[..., : path.mean.shape[-1]] - 1
         squares = (path.mean.square(), variance.square(), pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
         return torch.stack([part.mean(-1) for part in squares], -1)
@@ -59,7 +59,7 @@ class MatrixErrors(StatedErrors):
     def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float | Tensor) -> Tensor:
         """So far, the shares of: the system's own forcing, another, a scaled start, another, and the start's flux."""
         assert history.covariance is not None
-        equations = self.frame.equations
+        equations = self.projection.equations
         covariance = history.covariance[0]
         n = path.mean.shape[-1]
 
@@ -67,14 +67,18 @@ class MatrixErrors(StatedErrors):
             along = (values @ normalize(equations.whitening @ direction, dim=0)).square() / n
             return along, (values.square().mean(-1) - along).relu()
 
-        pushes = torch.stack(split(_PUSH_STEPS * equations.drives(path.fields)[0], equations.steady_fields[0]), -1)
-        scaled, moved = split(history.mean[0], equations.steady_mean)
+        forcing_changes = torch.stack(
+            split(_FORCING_STEPS * equations.drives(path.fields)[0], equations.equilibrium_fields[0]), -1
+        )
+        scaled, moved = split(history.mean[0], equations.equilibrium_mean)
         size = covariance.diagonal(dim1=1, dim2=2).mean(1)
-        stretched = covariance.square().sum((1, 2)) / n - size.square()
+        anisotropy = covariance.square().sum((1, 2)) / n - size.square()
         # Sampling noise is no cause. Where there is none at all, the causes count alike.
         starts = (
-            torch.stack([scaled + (size - 1).square(), moved + stretched, _FLUX_STEPS**2 * flux], -1)
+            torch.stack([scaled + (size - 1).square(), moved + anisotropy, _FLUX_STEPS**2 * flux], -1)
             - 2 * (n + 2) / members
         ).relu()
-        causes = torch.cat([pad(pushes, (0, 0, 0, 0, 1, 0)).cummax(0)[0], starts.expand(len(path.mean), -1, -1)], -1)
+        causes = torch.cat(
+            [pad(forcing_changes, (0, 0, 0, 0, 1, 0)).cummax(0)[0], starts.expand(len(path.mean), -1, -1)], -1
+        )
         return normalize(causes + 1e-9, p=1, dim=-1)

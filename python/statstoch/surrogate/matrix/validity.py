@@ -6,20 +6,20 @@ from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
 from ...systems.storage import same_equations
 from ...systems.system import System
-from ..closure import Scope
+from ..closure import Validity
 from ..coverage import RangeWarning, extremes
 from ..timeline import Cases
 from .equations import require_small, roots_of
 from .stepper import CAP
 
 
-class MatrixScope(Scope):
+class MatrixValidity(Validity):
     advice = " Its stated errors are widened; check it with ss.simulate."
 
-    def __init__(self, steady: Equilibrium) -> None:
-        self.system = system = steady.system
+    def __init__(self, equilibrium: Equilibrium) -> None:
+        self.system = system = equilibrium.system
         require_small(system)
-        self.whitening = roots_of(steady)[1]
+        self.whitening = roots_of(equilibrium)[1]
         self.own_fields = system.fields([0.0])[0]
 
     def require_system(self, system: System) -> None:

@@ -61,7 +61,7 @@ class PaperClosure(ReducedClosure):
         basis = equilibrium.system.basis
         groups = mean_groups(basis, settings.mean_modes).values()
         widths = [*(len(basis.coordinates(modes).slots) for modes in groups), flux_width(equations)]
-        self.state_width = len(equations.steady_mean) + len(equations.steady_variance)
+        self.state_width = len(equations.equilibrium_mean) + len(equations.equilibrium_variance)
         self.spans = list(pairwise(accumulate(widths, initial=self.state_width)))
         self.networks = nn.ModuleList(IncrementNetwork(self.state_width + w, settings.hidden, w) for w in widths)
         self.register_buffer("centre", torch.zeros(self.state_width + sum(widths)))
@@ -108,10 +108,10 @@ class PaperMemory(Memory):
             for network, window in zip(self.networks, self.windows, strict=True)
         ]
 
-    def __call__(self, step: int, seen: Tensor) -> Tensor:
+    def __call__(self, step: int, observed: Tensor) -> Tensor:
         closure = self.closure
         if step > 0:
-            latest = closure._per_network(torch.cat([seen, self.fluxes[-1]], -1))
+            latest = closure._per_network(torch.cat([observed, self.fluxes[-1]], -1))
             if closure.equations.settings.window == "sliding":
                 self.windows = [torch.cat([old[1:], new[None]]) for old, new in zip(self.windows, latest, strict=True)]
                 self.memories = self._read_windows()
@@ -122,7 +122,7 @@ class PaperMemory(Memory):
         self.fluxes.append(torch.addcmul(self.fluxes[-1], torch.cat(outputs, -1), closure.increment_scale))
         return torch.cat([part.flatten(1) for part in separate(closure.equations, self.fluxes[-1])], 1)[None]
 
-    def misses(self, truth: Timeline) -> dict[str, Tensor]:
+    def residuals(self, truth: Timeline) -> dict[str, Tensor]:
         assert truth.flux is not None
         theta, q = (torch.stack(self.fluxes[1:]) - truth.flux).tensor_split([truth.mean.shape[-1]], -1)
         return {"theta": theta, "q": q}

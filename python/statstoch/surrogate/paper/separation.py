@@ -15,7 +15,7 @@ _MATRIX_ITERATIONS = 40
 
 def flux_width(equations: ReducedEquations) -> int:
     size = len(equations.membership)
-    return size * (size + 1) // 2 if equations.settings.flux == "matrix" else len(equations.steady_variance)
+    return size * (size + 1) // 2 if equations.settings.flux == "matrix" else len(equations.equilibrium_variance)
 
 
 def _packed(matrix: Tensor) -> Tensor:
@@ -32,16 +32,18 @@ def _unpacked(packed: Tensor, size: int) -> Tensor:
 
 def separate(equations: ReducedEquations, flux: Tensor) -> Flux:
     """From Θ and Q side by side: D = ½ Q⁻ R_eq⁻¹ and ΣΣ* = Q⁺, to which the system's own noise is added."""
-    size = len(equations.steady_mean)
+    size = len(equations.equilibrium_mean)
     theta = flux[:, :size]
     q = flux[:, size:]
     if equations.settings.flux == "diagonal":
         gain = q.relu()
         source = gain + equations.variance_of(equations.noise_source)
-        return Flux(theta, (gain - q) / (2 * equations.steady_variance), source)
+        return Flux(theta, (gain - q) / (2 * equations.equilibrium_variance), source)
     q = _unpacked(q, len(equations.membership))
     gain = positive_part(q)
-    return Flux(theta, (gain - q) @ torch.linalg.inv(equations.steady_covariance) / 2, gain + equations.noise_source)
+    return Flux(
+        theta, (gain - q) @ torch.linalg.inv(equations.equilibrium_covariance) / 2, gain + equations.noise_source
+    )
 
 
 def diagnose(equations: ReducedEquations, timeline: Timeline) -> Timeline:
@@ -84,13 +86,13 @@ def _diagonal_flux(state: Covariances, drive: Drive, mean: Tensor, target: Tenso
     cross = equations.variance_of(carried)
     denominator = cross + (cross.square() - state.variance * loss).relu().sqrt()
     damping = loss / denominator.clamp(min=torch.finfo(loss.dtype).tiny) / dt
-    return (target - free).relu() / dt - 2 * damping * equations.steady_variance
+    return (target - free).relu() / dt - 2 * damping * equations.equilibrium_variance
 
 
 def _matrix_flux(state: Covariances, drive: Drive, mean: Tensor, theta: Tensor, q: Tensor, target: Tensor) -> Tensor:
     """The split has no inverse in closed form, so the miss is fed back, damped by how far R exceeds R_eq."""
     equations = state.equations
-    excess = torch.linalg.eigvals(torch.linalg.solve(equations.steady_covariance, state.matrix)).real.amax(-1)
+    excess = torch.linalg.eigvals(torch.linalg.solve(equations.equilibrium_covariance, state.matrix)).real.amax(-1)
     relaxation = 1 / excess.clamp(min=1)[:, None] / equations.dt
     for _ in range(_MATRIX_ITERATIONS):
         reached = state.step(drive, mean, separate(equations, torch.cat([theta, q], 1))).matrix

@@ -8,31 +8,31 @@ from torch import Tensor
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Basis
 from ...systems.system import System
-from ..closure import Closure, Frame
+from ..closure import Closure, Projection
 from ..rollout import Request, Stepper
 from ..settings import ModelSettings
 from ..timeline import Cases, Timeline, tensor_like
 from .equations import ReducedEquations
 from .loss import InformationLoss
 from .steppers import reduced_stepper
-from .validity import ReducedScope
+from .validity import ReducedValidity
 
 
 class ReducedClosure(Closure):
-    scope: ReducedScope
+    validity: ReducedValidity
     loss_kind = InformationLoss
 
     def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
         super().__init__(equilibrium, settings)
         self.equations = ReducedEquations(equilibrium, settings)
-        self.frame = ReducedFrame(self.equations)
-        self.scope = ReducedScope(equilibrium, settings)
+        self.projection = ReducedProjection(self.equations)
+        self.validity = ReducedValidity(equilibrium, settings)
 
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return reduced_stepper(self.equations, history, fields, request)
 
 
-class ReducedFrame(Frame):
+class ReducedProjection(Projection):
     def __init__(self, equations: ReducedEquations) -> None:
         self.equations = equations
 
@@ -60,7 +60,7 @@ class ReducedFrame(Frame):
         mean = path.mean.transpose(0, 1)
         to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
         # Unresolved modes of the mean stay at equilibrium, and a column of ones adds them in the same pass.
-        departure = torch.nn.functional.pad(mean - equations.steady_mean, (0, 1), value=1.0)
+        departure = torch.nn.functional.pad(mean - equations.equilibrium_mean, (0, 1), value=1.0)
         mean_field = departure @ torch.cat([to_mean, tensor_like(equations.equilibrium.mean_field[None], mean)])
         variables = {"mean_field": mean_field, "mode_variance": path.variance.transpose(0, 1).contiguous()}
         if request.covariance and path.covariance is not None:

@@ -72,10 +72,10 @@ class ReducedEquations(nn.Module):
     real_modes: Tensor
     mean_weights: Tensor
     variance_weights: Tensor
-    steady_mean: Tensor
-    steady_variance: Tensor
-    steady_covariance: Tensor
-    steady_fields: Tensor
+    equilibrium_mean: Tensor
+    equilibrium_variance: Tensor
+    equilibrium_covariance: Tensor
+    equilibrium_fields: Tensor
     fields_to_drive: Tensor
     drive_offset: Tensor
     state_to_seen: Tensor
@@ -96,9 +96,9 @@ class ReducedEquations(nn.Module):
         self.dt = settings.dt
         self.means = means = system.basis.coordinates(settings.mean_modes)
         self.fluctuations = waves = system.basis.coordinates(settings.modes)
-        steady = equilibrium.mode_variance
+        mode_variance = equilibrium.mode_variance
         for mode in (*settings.mean_modes, *settings.modes):
-            if steady[mode] <= 1e-12 * steady.max():
+            if mode_variance[mode] <= 1e-12 * mode_variance.max():
                 raise ValueError(f"Mode {mode} has no variance at equilibrium, so it cannot be resolved.")
 
         m = means.synthesis.T
@@ -139,17 +139,17 @@ class ReducedEquations(nn.Module):
             "real_modes": waves.membership.sum(axis=0) == 1,
             "mean_weights": means.energy_weights / system.n,
             "variance_weights": waves.energy_weights @ shares / system.n,
-            "steady_mean": means.analysis @ equilibrium.mean_field,
-            "steady_variance": steady[list(settings.modes)],
-            "steady_covariance": waves.analysis @ equilibrium.covariance @ waves.analysis.T,
-            "steady_fields": system.fields([0.0])[0],
+            "equilibrium_mean": means.analysis @ equilibrium.mean_field,
+            "equilibrium_variance": mode_variance[list(settings.modes)],
+            "equilibrium_covariance": waves.analysis @ equilibrium.covariance @ waves.analysis.T,
+            "equilibrium_fields": system.fields([0.0])[0],
         }
         buffers |= self._kernel_form(buffers)
         register_constants(self, buffers)
 
     def _kernel_form(self, own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The same terms as the kernel takes them; see `ReducedSteps` in cpp/problems.hpp."""
-        means = len(own["steady_mean"])
+        means = len(own["equilibrium_mean"])
         size, modes = own["membership"].shape
         # From the fluctuations' part of the state to the variances.
         to_variance = np.eye(size * size)[:, :: size + 1] @ own["membership"] if self.coupled else np.eye(modes)
@@ -178,13 +178,13 @@ class ReducedEquations(nn.Module):
 
     def kernel_fields(self) -> dict[str, Any]:
         size, modes = self.membership.shape
-        sizes = {"means": len(self.steady_mean), "size": size * self.coupled, "terms": len(self._layout)}
+        sizes = {"means": len(self.equilibrium_mean), "size": size * self.coupled, "terms": len(self._layout)}
         weights = {"weights": self.term_weights, "energy_weights": self.state_weights}
         by_mode = {"modes": modes * (self.settings.flux == "diagonal"), "mode_of": self._mode_of}
         return {"dt": self.dt, "layout": self._layout, **sizes, **weights, **by_mode}
 
     def unpacked_drive(self, packed: Tensor) -> Drive:
-        means = len(self.steady_mean)
+        means = len(self.equilibrium_mean)
         size, modes = self.membership.shape
         forcing, operator, rest = packed.tensor_split([means, means + means**2], 1)
         operator = operator.reshape(-1, means, means)
@@ -193,7 +193,7 @@ class ReducedEquations(nn.Module):
         return Drive(forcing, operator, rest, None)
 
     def unpacked_flux(self, packed: Tensor) -> Flux:
-        means = len(self.steady_mean)
+        means = len(self.equilibrium_mean)
         size = len(self.membership)
         width = (packed.shape[1] - means) // 2
         theta, damping, source = packed.split([means, width, width], 1)
@@ -213,14 +213,14 @@ class ReducedEquations(nn.Module):
     def mean_tendency(self, drive: Drive, mean: Tensor, variance: Tensor, covariance: Tensor | None) -> Tensor:
         """The resolved terms. The covariance is read only under full coupling, whose partner term it is."""
         if covariance is not None and self.settings.coupling == "full":
-            pushed = torch.addmm(drive.forcing, covariance.flatten(1), self.covariance_feedback)
+            forced = torch.addmm(drive.forcing, covariance.flatten(1), self.covariance_feedback)
         else:
-            pushed = torch.addmm(drive.forcing, variance, self.feedback)
+            forced = torch.addmm(drive.forcing, variance, self.feedback)
         if mean.shape[1] == 1:
             # Energy conservation leaves a single coordinate no quadratic term.
-            return torch.addcmul(pushed, drive.mean_operator[:, 0], mean)
+            return torch.addcmul(forced, drive.mean_operator[:, 0], mean)
         operator = drive.mean_operator + (mean @ self.quadratic).view(drive.mean_operator.shape)
-        return pushed + (operator * mean[:, None]).sum(-1)
+        return forced + (operator * mean[:, None]).sum(-1)
 
     def rate(self, drive: Drive, mean: Tensor) -> Tensor:
         """The quasilinear rates λ_k, (batch, 2 modes): all real parts, then all imaginary parts."""

@@ -75,7 +75,7 @@ class Members:
     def draw(cls, equations: ReducedEquations, covariance: Tensor, members: int, seed: int) -> "Members":
         """Gaussian members with this covariance, rescaled so that their variances are exactly its own."""
         variance = equations.variance_of(covariance)
-        root = matrix_root(covariance, equations.steady_variance.mean())
+        root = matrix_root(covariance, equations.equilibrium_variance.mean())
         z = _as_modes(equations, standard_normals(root, members, seed, 0) @ root)
         drawn = torch.view_as_real(z).square().sum((1, 3)) / (members - 1)
         factor = (variance / drawn.clamp(min=torch.finfo(drawn.dtype).tiny)).sqrt()
@@ -98,13 +98,13 @@ class Members:
         increments = None
         if flux.damping.ndim == 2:
             damping = flux.damping
-            noise = noise_amplitude(flux.source, equations.steady_variance)
+            noise = noise_amplitude(flux.source, equations.equilibrium_variance)
         else:
             assert coupling is not None
             coupling = coupling - flux.damping
             damping = torch.zeros_like(self.variance)
             noise = torch.ones_like(self.variance)
-            root = matrix_root(flux.source, equations.steady_variance.mean()) * equations.dt**0.5
+            root = matrix_root(flux.source, equations.equilibrium_variance.mean()) * equations.dt**0.5
             draws = standard_normals(root, self.z.shape[1], self.seed, self.steps_taken)
             increments = _as_modes(equations, draws @ root)
         if coupling is not None:
@@ -117,7 +117,7 @@ class Members:
 Fluctuations = Variances | Covariances | Members
 
 
-def start_fluctuations(
+def initial_fluctuations(
     equations: ReducedEquations, variance: Tensor, covariance: Tensor | None, members: int | None, seed: int
 ) -> Fluctuations:
     if members is None and not equations.coupled:
@@ -129,7 +129,7 @@ def start_fluctuations(
 
 def _in_slots(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
     """The last axis as the kernel has it, with a zero for the imaginary part of each real mode."""
-    width = 2 * len(equations.steady_variance)
+    width = 2 * len(equations.equilibrium_variance)
     if coordinates.shape[-1] == width:
         return coordinates
     slots = torch.as_tensor(equations.fluctuations.slots, device=coordinates.device)

@@ -20,7 +20,7 @@ class InformationLoss:
         self.equations = equations = closure.equations
         settings = equations.settings
         basis = equations.equilibrium.system.basis
-        steady = equations.equilibrium.mode_variance
+        mode_variance = equations.equilibrium.mode_variance
         multiplicity = basis.multiplicity()
         groups = mean_groups(basis, settings.mean_modes)
         self.names = [*groups, "variance"]
@@ -28,17 +28,21 @@ class InformationLoss:
         of_variance = list(settings.modes)
         weights = np.zeros((len(of_mean) + len(of_variance), len(self.names)))
         for column, modes in enumerate(groups.values()):
-            weights[: len(of_mean), column] = np.isin(of_mean, modes) * multiplicity[of_mean] / steady[of_mean] / 2
-        weights[len(of_mean) :, -1] = multiplicity[of_variance] / steady[of_variance] ** 2 / 4
-        self.weights = tensor_like(weights, equations.steady_mean)
+            weights[: len(of_mean), column] = (
+                np.isin(of_mean, modes) * multiplicity[of_mean] / mode_variance[of_mean] / 2
+            )
+        weights[len(of_mean) :, -1] = multiplicity[of_variance] / mode_variance[of_variance] ** 2 / 4
+        self.weights = tensor_like(weights, equations.equilibrium_mean)
         self.floor = _RESPONSE_FLOOR * self.response(runs).mean(0) + 1e-12
 
     def terms(self, forecast: Timeline, truth: Timeline) -> Tensor:
-        miss = torch.cat([forecast.mean - truth.mean, forecast.variance - truth.variance], -1)[1:]
-        return miss.square().mean(0) @ self.weights
+        residual = torch.cat([forecast.mean - truth.mean, forecast.variance - truth.variance], -1)[1:]
+        return residual.square().mean(0) @ self.weights
 
     def response(self, truth: Timeline) -> Tensor:
-        return self.terms(Timeline(self.equations.steady_mean, self.equations.steady_variance, truth.fields), truth)
+        return self.terms(
+            Timeline(self.equations.equilibrium_mean, self.equations.equilibrium_variance, truth.fields), truth
+        )
 
     def __call__(self, kind: str, forecast: Timeline, truth: Timeline) -> Tensor:
         terms = self.terms(forecast, truth)

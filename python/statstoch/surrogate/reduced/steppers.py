@@ -16,7 +16,7 @@ from ...kernels.torch_state import is_plain_call
 from ..rollout import Request, Stepper, ceiling_of
 from ..timeline import Timeline, compact, map_fields
 from .equations import Drive, ReducedEquations
-from .fluctuations import Covariances, Fluctuations, Members, Variances, start_fluctuations
+from .fluctuations import Covariances, Fluctuations, Members, Variances, initial_fluctuations
 
 # The drives of so many evaluations are computed at once.
 _BLOCKS_PER_PROJECTION = 512
@@ -28,10 +28,10 @@ def euler_steps(
     """The reference. It also serves ensembles, other devices, `torch.func` and second derivatives."""
     full = equations.settings.coupling == "full"
     for drive, packed in zip(drives, flux, strict=False):
-        closed = equations.unpacked_flux(packed)
+        closure_terms = equations.unpacked_flux(packed)
         tendency = equations.mean_tendency(drive, mean, state.variance, state.covariance() if full else None)
-        state = state.step(drive, mean, closed)
-        mean = torch.add(mean, tendency + closed.theta, alpha=equations.dt)
+        state = state.step(drive, mean, closure_terms)
+        mean = torch.add(mean, tendency + closure_terms.theta, alpha=equations.dt)
         if ceiling is not None:
             factor = (equations.twice_energy(mean, state.variance) / ceiling).clamp(min=1).rsqrt()
             mean = mean * factor[:, None]
@@ -56,7 +56,7 @@ class TorchStepper:
         self._reach(mean, state)
 
     @property
-    def seen(self) -> Tensor:
+    def observed(self) -> Tensor:
         return torch.cat([self.mean, self.state.variance], 1)
 
     def _reach(self, mean: Tensor, state: Fluctuations) -> None:
@@ -69,12 +69,12 @@ class TorchStepper:
         self.kept["mean"].append(mean)
         self.kept["variance"].append(state.variance)
 
-    def advance(self, step: int, closed: Tensor) -> None:
+    def advance(self, step: int, closure_terms: Tensor) -> None:
         if not self.drives:
-            self.drives = self.equations.drives(self.fields[step : step + _BLOCKS_PER_PROJECTION * len(closed)])
-        drives = self.drives[: len(closed)]
-        self.drives = self.drives[len(closed) :]
-        for mean, state in euler_steps(self.equations, self.mean, self.state, drives, closed, self.ceiling):
+            self.drives = self.equations.drives(self.fields[step : step + _BLOCKS_PER_PROJECTION * len(closure_terms)])
+        drives = self.drives[: len(closure_terms)]
+        self.drives = self.drives[len(closure_terms) :]
+        for mean, state in euler_steps(self.equations, self.mean, self.state, drives, closure_terms, self.ceiling):
             self._reach(mean, state)
 
     def path(self) -> Timeline:
@@ -98,7 +98,7 @@ class CompiledStepper:
         self.constants = equations.kernel_fields() | {"batch": len(mean), "ceiling": self.ceiling}
 
     @property
-    def seen(self) -> Tensor:
+    def observed(self) -> Tensor:
         return self.state @ self.equations.state_to_seen if self.equations.coupled else self.state
 
     def _drive(self, step: int, count: int) -> Tensor:
@@ -110,10 +110,10 @@ class CompiledStepper:
             self.pending = list(drives.expand(-1, len(self.state), -1).contiguous().split(count))[::-1]
         return self.pending[0] if constant else self.pending.pop()
 
-    def advance(self, step: int, closed: Tensor) -> None:
+    def advance(self, step: int, closure_terms: Tensor) -> None:
         left = len(self.fields) - step
-        flux = (closed if left >= len(closed) else closed[:left]).contiguous()
-        inputs = (self.state, flux, self._drive(step, len(closed)))
+        flux = (closure_terms if left >= len(closure_terms) else closure_terms[:left]).contiguous()
+        inputs = (self.state, flux, self._drive(step, len(closure_terms)))
         self.pieces.append(_Steps.apply(self, *inputs) if torch.is_grad_enabled() else self.run(*inputs))
         self.state = self.pieces[-1][-1]
 
@@ -129,7 +129,7 @@ class CompiledStepper:
 
     def run_in_torch(self, start: Tensor, flux: Tensor, drive: Tensor) -> Tensor:
         equations = self.equations
-        mean, rest = start.tensor_split([len(equations.steady_mean)], 1)
+        mean, rest = start.tensor_split([len(equations.equilibrium_mean)], 1)
         size = len(equations.membership)
         state = Covariances(equations, rest.view(-1, size, size)) if equations.coupled else Variances(equations, rest)
         drives = [equations.unpacked_drive(packed) for packed in drive.expand(len(flux), -1, -1)]
@@ -140,7 +140,7 @@ class CompiledStepper:
     def path(self) -> Timeline:
         equations = self.equations
         size = len(self.equations.membership)
-        mean, rest = torch.cat(self.pieces).tensor_split([len(equations.steady_mean)], 2)
+        mean, rest = torch.cat(self.pieces).tensor_split([len(equations.equilibrium_mean)], 2)
         # Autograd's nodes refer to this stepper, which must not keep them alive in turn.
         del self.pieces, self.state, self.pending
         if equations.coupled:
@@ -179,6 +179,6 @@ class _Steps(torch.autograd.Function):
 def reduced_stepper(equations: ReducedEquations, history: Timeline, fields: Tensor, request: Request) -> Stepper:
     mean = history.mean[-1]
     covariance = None if history.covariance is None else history.covariance[-1]
-    state = start_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
+    state = initial_fluctuations(equations, history.variance[-1], covariance, request.members, request.seed)
     compiled = request.members is None and is_plain_call(mean, fields)
     return (CompiledStepper if compiled else TorchStepper)(equations, mean, state, fields, request)

@@ -40,25 +40,29 @@ def _beyond_noise(squares: np.ndarray, noise: np.ndarray, freedom: np.ndarray) -
     return (squares - noise) * (one | together)[..., None]
 
 
-def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray) -> str | None:
-    basis = steady.system.basis
+def _unresolved_mean(
+    equilibrium: Equilibrium, settings: ModelSettings, mean: np.ndarray, noise: np.ndarray
+) -> str | None:
+    basis = equilibrium.system.basis
     kept = list(settings.mean_modes)
     rest = _others(basis.size, kept)
     counts = basis.mode_weights
     if not len(rest):
         return None
-    anchor = basis.amplitudes(steady.mean_field)
+    anchor = basis.amplitudes(equilibrium.mean_field)
     given = basis.amplitudes(mean)
     weights = counts[kept] * anchor[kept].conj()
     held = (weights @ anchor[kept]).real
-    alpha = (given[:, kept] @ weights).real / held if held > 1e-4 * steady.mode_variance.max() else np.ones(len(given))
+    alpha = (
+        (given[:, kept] @ weights).real / held if held > 1e-4 * equilibrium.mode_variance.max() else np.ones(len(given))
+    )
     # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
     departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
     excess = [
         _beyond_noise(np.abs(part) ** 2, noise[:, rest], basis.multiplicity()[rest]) * counts[rest]
         for part in departures
     ]
-    sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (steady.mode_variance @ counts))
+    sizes = np.sqrt(np.minimum(*(part.sum(1) for part in excess)).clip(0) / (equilibrium.mode_variance @ counts))
     if sizes.max() <= _MEAN_LIMIT:
         return None
     mode = rest[excess[1][sizes.argmax()].argmax()]
@@ -66,13 +70,13 @@ def _unresolved_mean(steady: Equilibrium, settings: ModelSettings, mean: np.ndar
 
 
 def _unresolved_variance(
-    steady: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
+    equilibrium: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
 ) -> tuple[np.ndarray, str | None]:
     """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
-    parts = steady.system.basis.multiplicity()
-    counts = steady.system.basis.mode_weights
+    parts = equilibrium.system.basis.multiplicity()
+    counts = equilibrium.system.basis.mode_weights
     kept = list(settings.modes)
-    anchor = steady.mode_variance
+    anchor = equilibrium.mode_variance
     beta = variance[:, kept] @ counts[kept] / (anchor[kept] @ counts[kept])
     rest = _others(len(anchor), [*kept, *np.flatnonzero(np.isnan(variance[0]))])
     if not len(rest):
@@ -80,8 +84,8 @@ def _unresolved_variance(
     expected = beta[:, None] * anchor[rest]
     # β has noise of its own.
     noise = expected**2 * 2 / members * (1 / parts[rest] + 1 / parts[kept].sum())
-    if steady.variance_error is not None:
-        noise += (beta[:, None] * steady.variance_error[rest]) ** 2
+    if equilibrium.variance_error is not None:
+        noise += (beta[:, None] * equilibrium.variance_error[rest]) ** 2
     excess = _beyond_noise((variance[:, rest] - expected) ** 2, noise, np.ones(len(rest))).clip(0)
     total = np.maximum(beta, 1) * (anchor @ counts)
     shares = np.sqrt(excess) @ counts[rest] / total
@@ -90,10 +94,14 @@ def _unresolved_variance(
     return beta, f"unresolved variances that differ from the equilibrium's shape by {shares.max():.1%} of the total"
 
 
-def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.ndarray, members: float) -> str | None:
-    basis = steady.system.basis
+def _correlations(
+    equilibrium: Equilibrium, settings: ModelSettings, covariance: np.ndarray, members: float
+) -> str | None:
+    basis = equilibrium.system.basis
     coordinates = basis.coordinates(range(basis.size))
-    given, anchor = (coordinates.analysis @ part @ coordinates.analysis.T for part in (covariance, steady.covariance))
+    given, anchor = (
+        coordinates.analysis @ part @ coordinates.analysis.T for part in (covariance, equilibrium.covariance)
+    )
     sizes = [np.sqrt(part.diagonal(axis1=-2, axis2=-1).clip(1e-300)) for part in (given, anchor)]
     given, anchor = (part / s[..., None] / s[..., None, :] for part, s in zip((given, anchor), sizes, strict=True))
     rows, columns = np.triu_indices(basis.n, 1)
@@ -112,10 +120,10 @@ def _correlations(steady: Equilibrium, settings: ModelSettings, covariance: np.n
     return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
 
 
-def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> str | None:
+def _uneven_variance(equilibrium: Equilibrium, sites: np.ndarray, members: float) -> str | None:
     """Variances that differ from site to site are correlations between modes, and tell of them without a covariance."""
-    anchor = steady.covariance.diagonal()
-    if steady.system.basis.vectors is not None or anchor.min() <= 0:
+    anchor = equilibrium.covariance.diagonal()
+    if equilibrium.system.basis.vectors is not None or anchor.min() <= 0:
         return None
     ratios = sites / anchor
     squares = (ratios / np.maximum(ratios.mean(1, keepdims=True), 1e-300) - 1) ** 2
@@ -125,22 +133,22 @@ def _uneven_variance(steady: Equilibrium, sites: np.ndarray, members: float) -> 
     return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
 
 
-def left_out(steady: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
+def left_out(equilibrium: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
     members = ensemble_size(history.attributes, _ORDINARY_MEMBERS)
     start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
     # Under torch.vmap, the first slice stands for all.
     start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}
-    variance = np.full((history.shape[0], steady.system.basis.size), np.nan)
+    variance = np.full((history.shape[0], equilibrium.system.basis.size), np.nan)
     known = history.wavenumbers < variance.shape[1]
     variance[:, history.wavenumbers[known].astype(int)] = start["mode_variance"][:, known]
-    beta, of_variance = _unresolved_variance(steady, settings, variance, members)
-    noise = np.where(np.isfinite(variance), variance, beta[:, None] * steady.mode_variance) / members
-    if steady.mean_error is not None:
-        noise += steady.mode_variance * (steady.mean_error**2).sum() / steady.covariance.trace()
-    findings = [_unresolved_mean(steady, settings, start["mean_field"], noise), of_variance, None]
+    beta, of_variance = _unresolved_variance(equilibrium, settings, variance, members)
+    noise = np.where(np.isfinite(variance), variance, beta[:, None] * equilibrium.mode_variance) / members
+    if equilibrium.mean_error is not None:
+        noise += equilibrium.mode_variance * (equilibrium.mean_error**2).sum() / equilibrium.covariance.trace()
+    findings = [_unresolved_mean(equilibrium, settings, start["mean_field"], noise), of_variance, None]
     # A forecast's own covariance holds the resolved modes alone.
     if "covariance" in start and np.isfinite(variance).all():
-        findings[2] = _correlations(steady, settings, start["covariance"], members)
+        findings[2] = _correlations(equilibrium, settings, start["covariance"], members)
     elif "site_variance" in start:
-        findings[2] = _uneven_variance(steady, start["site_variance"], members)
+        findings[2] = _uneven_variance(equilibrium, start["site_variance"], members)
     return findings

@@ -6,7 +6,7 @@ from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
 from ...systems.storage import same_equations
 from ...systems.system import System
-from ..closure import Scope
+from ..closure import Validity
 from ..coverage import UnresolvedWarning, extremes
 from ..settings import ModelSettings
 from ..timeline import Cases
@@ -17,14 +17,14 @@ _FIELDS = ("forcing", "damping")
 _UNSEEN_LIMIT = 0.05
 
 
-class ReducedScope(Scope):
+class ReducedValidity(Validity):
     # Whether the closure answers a wave of any phase alike.
     shift_symmetric = False
 
-    def __init__(self, steady: Equilibrium, settings: ModelSettings) -> None:
-        self.steady = steady
+    def __init__(self, equilibrium: Equilibrium, settings: ModelSettings) -> None:
+        self.equilibrium = equilibrium
         self.settings = settings
-        system = steady.system
+        system = equilibrium.system
         self.means = system.basis.coordinates(settings.mean_modes)
         self.own_fields = system.fields([0.0])[0]
         if system.kernel == "lorenz96":
@@ -32,10 +32,10 @@ class ReducedScope(Scope):
         self.way_out = f"Run ss.simulate, or train a model whose modes and mean_modes include it.{self.advice}"
         # The closure is told the mean damping too.
         span = np.column_stack([np.ones(system.sites), self.means.synthesis])
-        self.seen = ((self.means.synthesis @ self.means.analysis).T, span @ np.linalg.pinv(span))
+        self.projectors = ((self.means.synthesis @ self.means.analysis).T, span @ np.linalg.pinv(span))
 
     def require_system(self, system: System) -> None:
-        known = self.steady.system
+        known = self.equilibrium.system
         if system.n != known.n:
             raise ValueError(f"The model was trained for n = {known.n} and cannot serve n = {system.n}.{self.advice}")
         if not same_equations(system, known):
@@ -43,26 +43,28 @@ class ReducedScope(Scope):
                 f"The model was trained on another system, {known}; only forcing and damping may differ.{self.advice}"
             )
 
-    def _unseen(self, kind: int, values: np.ndarray) -> tuple[np.ndarray, float]:
+    def _unresolved_part(self, kind: int, values: np.ndarray) -> tuple[np.ndarray, float]:
         """The part of a change of forcing (kind 0) or damping (kind 1) outside the resolved modes, and its share.
 
         `values` is (cases, times, n), and the share is the greatest of any case.
         """
         change = values - self.own_fields[kind]
-        rest = change - change @ self.seen[kind]
-        unseen, whole = (np.linalg.norm(part, axis=-1).max(1) for part in (rest, change))
-        return rest, float((unseen / np.maximum(whole, 1e-4 * np.linalg.norm(self.own_fields[kind]) + 1e-300)).max())
+        rest = change - change @ self.projectors[kind]
+        unresolved, whole = (np.linalg.norm(part, axis=-1).max(1) for part in (rest, change))
+        return rest, float(
+            (unresolved / np.maximum(whole, 1e-4 * np.linalg.norm(self.own_fields[kind]) + 1e-300)).max()
+        )
 
     def check_fields(self, fields: np.ndarray) -> None:
         """Fourier modes that the model has no equation for are refused. In another basis some are bound to be left."""
-        basis = self.steady.system.basis
+        basis = self.equilibrium.system.basis
         mean_modes = list(self.settings.mean_modes)
         for kind, name in enumerate(_FIELDS) if fields.size else ():
             values = fields[:, :, kind].swapaxes(0, 1)
             if values.shape[-1] == 1:
                 # What is left out is linear in a uniform value, and so greatest at one of its extremes.
                 values = np.stack([values.min(1), values.max(1)], 1)
-            rest, share = self._unseen(kind, values)
+            rest, share = self._unresolved_part(kind, values)
             if np.abs(rest).max() <= 1e-5 * np.abs(values).max():
                 continue
             mode = int(np.abs(basis.amplitudes(rest)).max((0, 1)).argmax())
@@ -79,19 +81,21 @@ class ReducedScope(Scope):
                 )
 
     def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
-        findings = list(filter(None, left_out(self.steady, self.settings, history, -1)))
-        if findings and not (len(history.times) > 1 and self._grew_from_a_familiar_start(history)):
+        findings = list(filter(None, left_out(self.equilibrium, self.settings, history, -1)))
+        if findings and not (len(history.times) > 1 and self._grew_from_a_familiar_state(history)):
             warn(
                 f"The model cannot see part of this start: {'; '.join(findings)}. "
                 f"The forecast leaves that out, and may be far off. {self.way_out}",
                 UnresolvedWarning,
             )
 
-    def _grew_from_a_familiar_start(self, history: Cases) -> bool:
+    def _grew_from_a_familiar_state(self, history: Cases) -> bool:
         """Under a forcing that the model can serve. What grew so is what its memory stands for."""
         known = history.arrays
-        shares = [self._unseen(kind, known[name])[1] for kind, name in enumerate(_FIELDS) if name in known]
-        return max(shares, default=0) <= _UNSEEN_LIMIT and not any(left_out(self.steady, self.settings, history, 0))
+        shares = [self._unresolved_part(kind, known[name])[1] for kind, name in enumerate(_FIELDS) if name in known]
+        return max(shares, default=0) <= _UNSEEN_LIMIT and not any(
+            left_out(self.equilibrium, self.settings, history, 0)
+        )
 
     def quantities(self, mean: np.ndarray, variance: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
         """A shift-symmetric model knows the size of a wave, not its phase."""
@@ -113,4 +117,4 @@ class ReducedScope(Scope):
                     found[f"imaginary part of the {name}"] = values[..., first + 1]
         # Along whole rows first, which is several times as quick.
         ends = extremes(variance)
-        return found | {f"variance of mode {mode}": ends[:, place] for place, mode in enumerate(self.settings.modes)}
+        return found | {f"variance of mode {mode}": ends[:, column] for column, mode in enumerate(self.settings.modes)}
