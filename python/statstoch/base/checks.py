@@ -42,7 +42,7 @@ def distinct_digits(first: float, second: float) -> tuple[str, str]:
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
-def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> int:
+def whole_number(name: str, value: object, least: int = 0, below: int = 2**63) -> int:
     if type(value) is not int:
         if isinstance(value, bool) or not hasattr(value, "__index__"):
             raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -54,7 +54,7 @@ def whole_number(name: str, value: Any, least: int = 0, below: int = 2**63) -> i
     return value
 
 
-def finite_number(name: str, value: Any) -> float:
+def finite_number(name: str, value: object) -> float:
     if type(value) is not float:
         if isinstance(value, (str, bool, complex)) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
             raise TypeError(f"{name} must be a real number, not {value!r}.")
@@ -66,7 +66,7 @@ def finite_number(name: str, value: Any) -> float:
     return value
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     value = time_value(name, value)
     if value <= 0:
         raise ValueError(f"{name} must be positive, not {value}.")
@@ -88,7 +88,7 @@ def decimal_times(times: np.ndarray) -> np.ndarray:
     return exact
 
 
-def time_value(name: str, value: Any) -> float:
+def time_value(name: str, value: object) -> float:
     """A finite time or span. One in single precision becomes the short decimal that it stands for."""
     if type(value) is float and value - value == 0:
         return value
@@ -122,7 +122,7 @@ def require_finite(name: str, values: np.ndarray) -> None:
         raise NonFiniteError(f"{name} has the non-finite value {values[index]}{location}.")
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: object) -> np.ndarray:
     """A finite float64 copy."""
     if getattr(value, "requires_grad", False):
         raise TypeError(f"{name} requires a gradient, but is not differentiable here. Detach it.")
@@ -135,7 +135,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def unmasked(name: str, value: Any) -> np.ndarray:
+def unmasked(name: str, value: object) -> np.ndarray:
     """`np.asarray`, which would uncover what lies under a mask, also in a list of masked rows."""
     if isinstance(value, (list, tuple)) and value and isinstance(value[0], list | tuple):
         return np.array([unmasked(name, part) for part in value])
@@ -151,7 +151,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> None:
+def one_of(name: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)

@@ -6,11 +6,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from .checks import describe_size, require_memory
+from .types import PathLike
 
-PathLike = str | os.PathLike[str]
 _LIMIT_VARIABLE = "STATSTOCH_MAX_FILE_GIB"
 
 
@@ -78,7 +77,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         ) from error
 
 
-def require_version(path: PathLike, found: Any, newest: int) -> None:
+def require_version(path: PathLike, found: int | str, newest: int) -> None:
     if int(found) > newest:
         raise FileFormatError(
             f"{path}: its format version is {found}, and this statstoch reads up to {newest}. Upgrade statstoch."

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .disk import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
+from .disk import FileFormatError, reading, require_size, require_version, write_atomically
+from .types import PathLike
 
 _ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
