@@ -2,12 +2,11 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..base.checks import one_of, positive_number, warn, whole_number
-from ..base.disk import PathLike
+from ..base.types import Device, Executor, PathLike, RangeLike
 from ..kernels.arrays import device_name
 from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.runner import Runner
@@ -35,13 +34,13 @@ def learn(
     system: System,
     *,
     closure: str | None = None,
-    forcing_range: Any = 0.2,
-    damping_range: Any = 0.0,
+    forcing_range: RangeLike = 0.2,
+    damping_range: RangeLike = 0.0,
     minutes: float = 10.0,
     seed: int = 0,
     work_dir: PathLike | None = None,
-    device: Any = "cpu",
-    executor: Any = None,
+    device: Device = "cpu",
+    executor: Executor | None = None,
     progress: bool = True,
 ) -> Surrogate:
     """Make a surrogate of a system, about its own constant forcing and damping.

@@ -12,6 +12,7 @@ from ..autolearn.report import format_report
 from ..base.checks import distinct_digits, one_of
 from ..base.disk import require_writable
 from ..base.text import format_table
+from ..base.types import ArrayLike
 from ..decoding.times import time_tolerance
 from ..evaluation.plotting import by_variable, overview, save_figure, space_time
 from ..experiments.config import Configuration, load_preset
@@ -21,9 +22,9 @@ from ..statistics import simulation
 from ..statistics.runner import Runner
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
+from ..surrogate.initial import Initial, read_initial_condition
 from ..surrogate.model import Surrogate, load_model
 from ..surrogate.reduced.unresolved import left_out
-from ..surrogate.timeline import Cases
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
@@ -82,7 +83,7 @@ def simulate(arguments: Namespace) -> None:
     one_of("precision", run.precision, ("float32", "float64"))
     _check_outputs(arguments)
     with open_runner(arguments) as runner:
-        u0: Any
+        u0: ArrayLike
         if run.initial:
             u0 = _initial_ensemble(config, system.n, arguments).astype(run.precision)
         else:
@@ -122,7 +123,7 @@ def train(arguments: Namespace) -> None:
     print(f"Wrote {output}. The folder {runner.folder} is needed only to resume, and may be deleted.")
 
 
-def _fitting_model(system: System, start: xr.Dataset | None) -> Surrogate:
+def _fitting_model(system: System, u0: np.ndarray | None) -> Surrogate:
     """The narrowest shipped model that serves the system and the start, as that is the most accurate."""
     if system.kernel == "two_scale":
         return load_model("two-scale")
@@ -134,14 +135,12 @@ def _fitting_model(system: System, start: xr.Dataset | None) -> Surrogate:
     if system.n != 40 or highest > 3:
         return load_model("lorenz96")
     model = load_model("inhomogeneous" if highest else "homogeneous")
-    if start is None:
+    if u0 is None:
         return model
-    # Sampling noise is no excuse here: a filter's few members are the start itself.
-    cases = Cases.of("The start", as_cases("The start", start))
-    is_seen = start.attrs["members"] >= _ENOUGH_MEMBERS and not any(
-        left_out(model.equilibrium, model.settings, cases, -1)
-    )
-    return model if is_seen else load_model("lorenz96")
+    # Sampling noise is no excuse here: a filter's few members are the initial condition itself.
+    initial = read_initial_condition(u0, system, system.basis)
+    is_resolved = len(u0) >= _ENOUGH_MEMBERS and not any(left_out(model.equilibrium, model.settings, initial, -1))
+    return model if is_resolved else load_model("lorenz96")
 
 
 def forecast(arguments: Namespace) -> None:
@@ -157,12 +156,15 @@ def forecast(arguments: Namespace) -> None:
     system = config.system.build(reading, usual)
     if arguments.history and (run.initial or (run.alpha, run.beta) != (1, 1)):
         raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
-    history = None
-    if run.initial:
-        u0 = _initial_ensemble(config, system.n, arguments)
-        history = simulation.simulate(system, u0, 0.0, t0=arguments.start or 0, covariance=True)
-    model = model or _fitting_model(system, history)
-    if arguments.history:
+    u0 = _initial_ensemble(config, system.n, arguments) if run.initial else None
+    model = model or _fitting_model(system, u0)
+    history: Initial
+    if u0 is not None:
+        initial = read_initial_condition(
+            u0, system, system.basis if model.settings.closure == "local" else model.equilibrium.system.basis
+        )
+        history = replace(initial, times=initial.times + (arguments.start or 0))
+    elif arguments.history:
         history = read_statistics(arguments.history, system.sites, reading.time)
         if arguments.start is not None:
             times = history.time.values
@@ -171,7 +173,7 @@ def forecast(arguments: Namespace) -> None:
                 asked, found = distinct_digits(arguments.start, times[nearest])
                 raise ValueError(f"{arguments.history} has no sample at --start {asked}; the nearest is at {found}.")
             history = history.isel(time=slice(nearest + 1))
-    elif history is None:
+    else:
         # The local closure serves other rings than that of its own equilibrium, and starts where `simulate` does.
         other = model.settings.closure == "local" and (
             system.n != model.equilibrium.system.n or config.equilibrium != Configuration().equilibrium

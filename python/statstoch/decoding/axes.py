@@ -32,11 +32,11 @@ _SUMMARY = re.compile(
 ROW_NAMES = ("", "index", "unnamed:_0", "row", "id", "#", "no", "no.")
 
 
-def plain_name(name: Any) -> str:
+def plain_name(name: object) -> str:
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
-def role_of(name: Any) -> str | None:
+def role_of(name: object) -> str | None:
     """One of "time", "site", "member" and "case", or None for a name that does not tell."""
     name = "" if name is None else plain_name(name)
     roles = {"time": TIME_NAMES, "site": SITE_NAMES, "member": MEMBER_NAMES, "case": CASE_NAMES}
@@ -62,13 +62,13 @@ def site_order(labels: np.ndarray | None) -> np.ndarray | slice:
     return np.argsort(numbers) if is_family else slice(None)
 
 
-def stem_and_number(label: Any) -> tuple[str, int | None]:
+def stem_and_number(label: object) -> tuple[str, int | None]:
     """Of a name such as f_3, in lower case. Of pandas's several levels of names, the last counts."""
     match = re.fullmatch(r"(.*?)[_ -]?(\d+)", str(label[-1] if isinstance(label, tuple) else label).lower())
     return (match[1], int(match[2])) if match else (str(label).lower(), None)
 
 
-def is_summary(label: Any) -> bool:
+def is_summary(label: object) -> bool:
     """Whether an entry among an ensemble's members is by its name none of them."""
     return bool(_SUMMARY.search(plain_name(label)))
 
@@ -88,7 +88,7 @@ class Axis(NamedTuple):
 UNNAMED_AXIS = Axis("", None, None, {})
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     kinds = (("xarray", "DataArray"), ("pandas", "Series"), ("pandas", "DataFrame"))
     return any(isinstance(value, getattr(sys.modules.get(module), kind, ())) for module, kind in kinds)
 

@@ -36,7 +36,7 @@ def seconds_in(unit: str, calendar: str = _USUAL) -> float | None:
     return _SECONDS_IN.get(unit) or _SECONDS_IN.get(unit.removesuffix("s"))
 
 
-def is_dated(units: Any) -> bool:
+def is_dated(units: object) -> bool:
     """Whether numbers in these units are dates, as in "days since 2001-01-01" and "day as %Y%m%d.%f"."""
     return bool(re.search(r"\w\s+(since\s|as\s+%Y)", str(units), re.IGNORECASE))
 

@@ -20,6 +20,10 @@ def time_tolerance(*grids: np.ndarray) -> float:
     return max(_SHARE_OF_SPACING * min(spacings), min(rounding, min(spacings) / 20))
 
 
+def same_times(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.abs(first - second).max() <= time_tolerance(first, second)
+
+
 def round_down(value: float) -> float:
     """To 1, 2, 2.5 or 5 times a power of ten, so that round durations are whole multiples of it."""
     power = math.floor(math.log10(value) + 1e-9)

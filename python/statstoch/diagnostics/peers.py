@@ -8,23 +8,25 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..kernels import reference
+from ..kernels.reference import Operand
 
 DT = 1e-3
-Integrator = Callable[[Any, int], Any]
+Integrator = Callable[[Operand, int], Operand]
 
 
-def with_library(library: Any) -> Integrator:
+def with_library(library: ModuleType) -> Integrator:
     """The reference, on NumPy's, CuPy's or torch's arrays."""
     return lambda u, steps: reference.integrate(u, 8.0, 1.0, DT, steps, roll=library.roll)
 
 
-def _step(u: Any, roll: Callable[..., Any]) -> Any:
+def _step(u: Operand, roll: Callable[..., Operand]) -> Operand:
     return reference.rk4_step(lambda y, t: reference.tendency(y, 8.0, 1.0, roll), u, 0.0, DT)
 
 
@@ -33,7 +35,7 @@ def compiled_torch() -> Integrator:
     # With the sites first, each shift moves whole rows, which the compiler vectorises.
     step = torch.compile(lambda u: _step(u, lambda y, shift, _: torch.roll(y, shift, 0)), dynamic=False)
 
-    def run(u: Any, steps: int) -> Any:
+    def run(u: Operand, steps: int) -> Operand:
         u = u.T.contiguous()
         for _ in range(steps):
             u = step(u)
@@ -50,10 +52,10 @@ def jax_layouts() -> dict[str, Integrator]:
     jax.config.update("jax_enable_x64", True)
 
     def along(axis: int) -> Integrator:
-        def body(_: int, u: Any) -> Any:
+        def body(_: int, u: Operand) -> Operand:
             return _step(u, lambda y, shift, _: jax.numpy.roll(y, shift, axis))
 
-        def loop(u: Any, steps: int) -> Any:
+        def loop(u: Operand, steps: int) -> Operand:
             return jax.lax.fori_loop(0, steps, body, u.swapaxes(axis, 1)).swapaxes(axis, 1)
 
         compiled = jax.jit(loop, static_argnums=1)
@@ -67,7 +69,7 @@ def numba_kernel() -> Integrator:
     import numba
 
     @numba.njit(fastmath=True, inline="always")
-    def stage(u: Any, y: Any, total: Any, out: Any, keep: float, weight: float, reach: float) -> None:
+    def stage(u: Operand, y: Operand, total: Operand, out: Operand, keep: float, weight: float, reach: float) -> None:
         n = len(total)
         y[0], y[1], y[n + 2] = y[n], y[n + 1], y[2]
         for j in range(n):
@@ -77,7 +79,7 @@ def numba_kernel() -> Integrator:
 
     # Each member stays in the cache for all its steps, and padding keeps the modulo out of the inner loop.
     @numba.njit(parallel=True, fastmath=True)
-    def run(start: Any, steps: int) -> Any:
+    def run(start: Operand, steps: int) -> Operand:
         n = start.shape[1]
         end = np.empty_like(start)
         for member in numba.prange(len(start)):
@@ -137,7 +139,9 @@ def dapper_process(u: np.ndarray, steps: int) -> Iterator[tuple[Callable[[], flo
         yield run, np.load(Path(folder) / "end.npy")
 
 
-def plain_fluctuation_step(z: Any, rate: Any, damping: Any, noise: Any, dt: float, draws: Any) -> tuple[Any, Any]:
+def plain_fluctuation_step(
+    z: Operand, rate: Operand, damping: Operand, noise: Operand, dt: float, draws: Operand
+) -> tuple[Operand, Operand]:
     """On any library's arrays, with that library's own complex draws of ⟨|draw|²⟩ = 1."""
     end = (1 + dt * (rate - damping))[:, None] * z + (dt**0.5 * noise)[:, None] * draws
     return end, (end.real**2 + end.imag**2).sum(1) / (z.shape[1] - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from ..kernels import backend, reference, stepping
 from ..kernels.arrays import Arrays, TorchArrays, libraries_on, to_numpy
 from ..kernels.fluctuation import fluctuation_step
-from ..kernels.fluctuation_calls import step_backward, step_forward
+from ..kernels.fluctuation_calls import StepInputs, step_backward, step_forward
 from ..statistics.ensembles import perturbed
 from ..statistics.simulation import simulate
 from ..systems.integration import integrate, trajectory
@@ -175,7 +175,7 @@ def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int,
     if coupled:
         drawn["coupling"] = rng.normal(size=(shape[0], 2 * shape[2], 2 * shape[2]))
     own = converted(arrays, drawn, dtype)
-    inputs = [own.get(name) for name in ("z", "rate", "damping", "noise", "coupling", "increments", "real_modes")]
+    inputs = StepInputs(own["z"], own["rate"], own["damping"], own["noise"], own.get("coupling"))
     end, _ = step_forward(arrays, inputs, _DT, 0, 0)
     of_start = step_backward(arrays, inputs, (end, own["of_end"], own["noise"]), _DT, 0, 0, coupled)[0]
     gap = np.vdot(drawn["of_end"], to_numpy(end)) - np.vdot(to_numpy(of_start), drawn["z"])

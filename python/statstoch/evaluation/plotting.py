@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..base.disk import PathLike, write_atomically
+from ..base.disk import write_atomically
+from ..base.types import PathLike
 
 TRUTH = {"color": "#1f5fa8", "linewidth": 1.8}
 FORECAST = {"color": "#e8710a", "linewidth": 1.6, "linestyle": "--"}

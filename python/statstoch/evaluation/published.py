@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..base.disk import PathLike
+from ..base.types import PathLike
 from ..files.axes import time_first
 from ..files.formats import open_container
 from ..files.timing import TimeOptions, read_times

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..base.checks import one_of, positive_number, whole_number
-from ..base.disk import FileFormatError, PathLike, read_text, reading, require_version
+from ..base.disk import FileFormatError, read_text, reading, require_version
+from ..base.types import PathLike, RangeLike
 from ..files.forcing import read_series
 from ..files.timing import TimeOptions
 from ..surrogate.settings import ModelSettings
@@ -67,8 +68,8 @@ class SystemSettings:
 class LearningSettings:
     """The arguments of `learn`, which `train` calls for a system with a `source` and no files of data."""
 
-    forcing_range: Any = 0.2
-    damping_range: Any = 0.0
+    forcing_range: RangeLike = 0.2
+    damping_range: RangeLike = 0.0
     minutes: float = 10.0
     closure: str = ""
 

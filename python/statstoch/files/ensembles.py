@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.checks import warn
-from ..base.disk import PathLike
+from ..base.types import PathLike
 from ..decoding.axes import ROW_NAMES, counts_rows, is_summary, plain_name, site_order
 from .axes import axis_of, in_site_order
 from .choice import choose

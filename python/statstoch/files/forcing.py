@@ -1,11 +1,9 @@
 """Users' forcing and damping."""
 
-from typing import Any
-
 import numpy as np
 
 from ..base.checks import decimal_times, one_of, warn
-from ..base.disk import PathLike
+from ..base.types import PathLike, TimeOrigin, TimeUnit
 from ..decoding.axes import counts_rows
 from ..decoding.calendars import Calendar
 from ..systems.series import TimeSeries
@@ -26,8 +24,8 @@ def load_series(
     variable: str | None = None,
     time_column: str | None = None,
     time_axis: int | None = None,
-    time_unit: Any = None,
-    time_origin: Any = None,
+    time_unit: TimeUnit | None = None,
+    time_origin: TimeOrigin | None = None,
     interpolation: str = "linear",
     allow_gaps: bool = False,
 ) -> TimeSeries | np.ndarray:

@@ -10,8 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..base.disk import FileFormatError, PathLike, reading, require_size
+from ..base.disk import FileFormatError, reading, require_size
 from ..base.netcdf import is_netcdf
+from ..base.types import PathLike
 from .columns import read_columns
 from .container import UNNAMED, Container, Variable
 from .netcdf import netcdf_container

@@ -6,26 +6,43 @@ import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, TypeVar, cast
 
 import numpy as np
 
+from ..base.types import Array, Device
 from . import backend
 
-Array = Any
+if TYPE_CHECKING:
+    import torch
+
+# The named numbers and arrays of a kernel's call; see cpp/problems.hpp.
+Fields = dict[str, Array | float | str | None]
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NOT_DESCRIBED = {type(None), bool, int, float, str, np.ndarray, np.int64, np.float64}
 
 
-def is_tensor(value: Any) -> bool:
+class CupyArray(Array, Protocol):
+    """CuPy is optional, so its own type cannot be named."""
+
+    device: Any
+    data: Any
+    flags: Any
+    nbytes: int
+
+    def get(self) -> np.ndarray: ...
+
+
+def is_tensor(value: object) -> TypeGuard["torch.Tensor"]:
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
-def is_cupy(value: Any) -> bool:
+def is_cupy(value: object) -> TypeGuard[CupyArray]:
     return "cupy" in sys.modules and isinstance(value, getattr(sys.modules["cupy"], "ndarray", ()))
 
 
-def device_of(value: Any) -> str:
+def device_of(value: object) -> str:
     if is_cupy(value):
         return f"cuda:{value.device.id}"
     return str(value.device) if is_tensor(value) else "cpu"
@@ -42,13 +59,13 @@ def _numpy_name(dtype: np.dtype) -> str:
 
 
 @cache
-def _format_of(dtype: Any) -> str:
+def _format_of(dtype: object) -> str:
     """As the buffer protocol writes it. A type that no kernel takes keeps its name, for the message."""
     name = str(dtype).removeprefix("torch.")
     return {"float32": "f", "float64": "d", "complex64": "Zf", "complex128": "Zd", "int32": "i"}.get(name, name)
 
 
-def to_numpy(value: Any) -> np.ndarray:
+def to_numpy(value: object) -> np.ndarray:
     """Under `torch.vmap`, the axes that it hides come first."""
     if is_tensor(value):
         from .torch_state import untransformed
@@ -57,11 +74,11 @@ def to_numpy(value: Any) -> np.ndarray:
     return value.get() if is_cupy(value) else np.asanyarray(value)
 
 
-def _tensor_values(tensor: Any) -> np.ndarray:
+def _tensor_values(tensor: "torch.Tensor") -> np.ndarray:
     return (tensor.float() if dtype_name(tensor) == "bfloat16" else tensor).numpy(force=True)
 
 
-def tracks_gradients(value: Any) -> bool:
+def tracks_gradients(value: object) -> bool:
     """Whether autograd, forward mode or a transform of `torch.func` is following this value."""
     if not is_tensor(value):
         return False
@@ -99,7 +116,7 @@ def survive_fork() -> None:
 class Arrays:
     """NumPy arrays. Subclasses serve the other libraries."""
 
-    library: Any = np
+    library: ModuleType = np
     device = "cpu"
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
@@ -109,7 +126,7 @@ class Arrays:
         """`array` must be contiguous."""
         return self.library.empty_like(array)
 
-    def convert(self, name: str, value: Any, dtype: str) -> Array:
+    def convert(self, name: str, value: object, dtype: str) -> Array:
         """`value` as a contiguous array of this kind. Numbers and NumPy arrays are welcome on any device."""
         if is_tensor(value) or is_cupy(value):
             if device_of(value) != self.device:
@@ -122,7 +139,7 @@ class Arrays:
                 value = to_numpy(value) if self.device == "cpu" else value
         return self._convert(value, dtype)
 
-    def _convert(self, value: Any, dtype: str) -> Array:
+    def _convert(self, value: object, dtype: str) -> Array:
         array = np.asarray(value, dtype, order="C")
         return array if array.flags.aligned else array.copy()
 
@@ -130,20 +147,21 @@ class Arrays:
         """For cpp/buffers.hpp, which reads a NumPy array by itself."""
         raise NotImplementedError
 
-    def _buffers(self, fields: dict[str, Any]) -> dict[str, Any]:
+    def _buffers(self, fields: Fields) -> dict[str, object]:
         return {
-            name: value if type(value) in _NOT_DESCRIBED else self._described(value) for name, value in fields.items()
+            name: value if type(value) in _NOT_DESCRIBED else self._described(value)  # type: ignore[arg-type]
+            for name, value in fields.items()
         }
 
     def join(self, parts: list[Array]) -> Array:
         """Along the first axis."""
         return parts[0] if len(parts) == 1 else self.library.concatenate(parts)
 
-    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
         """Run a kernel on named numbers and arrays. False tells of a non-finite result; a GPU is not waited for."""
         return getattr(getattr(backend.cpu, precision), kernel)(None, fields)
 
-    def _launch_on_gpu(self, index: int, stream: int, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
+    def _launch_on_gpu(self, index: int, stream: int, kernel: str, precision: str, fields: Fields) -> bool:
         # Both libraries reuse freed memory in stream order, so scratch may be dropped once the work is queued.
         scratch = []
 
@@ -168,23 +186,23 @@ class CupyArrays(Arrays):
     def empty_like(self, array: Array) -> Array:
         return self.empty(array.shape, dtype_name(array))
 
-    def _convert(self, value: Any, dtype: str) -> Array:
+    def _convert(self, value: object, dtype: str) -> Array:
         with self.library.cuda.Device(self.index):
             return self.library.asarray(value, dtype, order="C")
 
     def _described(self, array: Array) -> tuple[int, int, str, bool]:
-        if device_of(array) != self.device:
+        if not is_cupy(array) or device_of(array) != self.device:
             raise ValueError(f"A kernel on {self.device} was given memory on {device_of(array)}.")
         return array.data.ptr, array.nbytes, _format_of(array.dtype), array.flags.c_contiguous
 
-    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
         with self.library.cuda.Device(self.index):
             stream = self.library.cuda.get_current_stream().ptr
             return self._launch_on_gpu(self.index, stream, kernel, precision, fields)
 
 
 class TorchArrays(Arrays):
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: "torch.device") -> None:
         if device.type not in ("cpu", "cuda", "meta"):
             raise ValueError(f"Tensors on {device} are not supported; use the CPU or CUDA.")
         survive_fork()
@@ -195,27 +213,31 @@ class TorchArrays(Arrays):
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         return self.library.empty(shape, dtype=getattr(self.library, dtype), device=self.torch_device)
 
-    def _convert(self, value: Any, dtype: str) -> Array:
+    def _convert(self, value: object, dtype: str) -> Array:
         torch = self.library
         kind = getattr(self.library, dtype)
         if isinstance(value, (int, float, complex)):
             return torch.full((), value, dtype=kind, device=self.torch_device)
         if is_cupy(value):
-            value = torch.from_dlpack(value)
-        elif not is_tensor(value):
-            value = torch.from_numpy(np.array(value, dtype=getattr(np, dtype)))
+            tensor = torch.from_dlpack(value)
+        elif is_tensor(value):
+            tensor = value
+        else:
+            tensor = torch.from_numpy(np.array(value, dtype=getattr(np, dtype)))
             if self.torch_device.type == "cuda":
                 # A copy from pageable memory may wait for the stream.
-                value = value.pin_memory().to(self.torch_device, non_blocking=True)
-        return (value if value.dtype == kind else value.to(kind)).contiguous()
+                tensor = tensor.pin_memory().to(self.torch_device, non_blocking=True)
+        if tensor.dtype != kind:
+            tensor = tensor.to(kind)
+        return tensor.contiguous()
 
     def _described(self, array: Array) -> tuple[int, int, str, bool]:
-        if array.device != self.torch_device:
-            raise ValueError(f"A kernel on {self.device} was given memory on {array.device}.")
+        if not is_tensor(array) or array.device != self.torch_device:
+            raise ValueError(f"A kernel on {self.device} was given memory on {device_of(array)}.")
         plain = array.is_contiguous() and not (array.is_conj() or array.is_neg())
         return array.data_ptr(), array.nbytes, _format_of(array.dtype), plain
 
-    def launch(self, kernel: str, precision: str, fields: dict[str, Any]) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
         if self.device == "cpu":
             return super().launch(kernel, precision, self._buffers(fields))
         with self.library.cuda.device(self.torch_device):
@@ -235,23 +257,23 @@ def arrays_like(array: Array) -> Arrays:
 def on_device_of(position: int) -> Callable[[Function], Function]:
     """Run a function with the device of its CuPy argument current, since CuPy computes on the current one."""
 
-    def decorate(function: Any) -> Any:
+    def decorate(function: Function) -> Function:
         name = function.__code__.co_varnames[position]
 
         @wraps(function)
-        def call(*arguments: Any, **options: Any) -> Any:
-            array: Any = arguments[position] if len(arguments) > position else options.get(name)
+        def call(*arguments: object, **options: object) -> object:
+            array = arguments[position] if len(arguments) > position else options.get(name)
             if type(array) is np.ndarray or is_tensor(array) or not is_cupy(array):
                 return function(*arguments, **options)
             with array.device:
                 return function(*arguments, **options)
 
-        return call
+        return cast(Function, call)
 
     return decorate
 
 
-def device_name(device: Any) -> str:
+def device_name(device: Device) -> str:
     """Either "cpu", "cuda" or "cuda:N", from whatever torch or CuPy takes for a device. It is not looked for."""
     number = getattr(device, "id", device)
     name = f"cuda:{number}" if isinstance(number, (int, np.integer)) and not isinstance(number, bool) else str(device)
@@ -260,7 +282,7 @@ def device_name(device: Any) -> str:
     return "cpu" if name.startswith("cpu") else name
 
 
-def checked_device(device: Any) -> str:
+def checked_device(device: Device) -> str:
     """None is the CPU."""
     name = "cpu" if device is None else device_name(device)
     if name != "cpu":
@@ -291,7 +313,7 @@ def libraries_on(device: str) -> list[Arrays]:
     return [first, TorchArrays(torch_device(device))]
 
 
-def torch_device(device: Any) -> Any:
+def torch_device(device: Device) -> "torch.device":
     import torch
 
     survive_fork()
@@ -301,7 +323,7 @@ def torch_device(device: Any) -> Any:
     return torch.empty(0, device=device).device
 
 
-def arrays_on(device: Any) -> Arrays:
+def arrays_on(device: Device) -> Arrays:
     """Arrays for a device that is given by name: CuPy's where it is installed, or else torch's."""
     device = checked_device(device)
     if device == "cpu":

@@ -5,11 +5,12 @@ import re
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TypedDict, cast
 
 from ..base.checks import one_of, whole_number
 
-cpu: Any = import_module("._cpu", __package__)
+cpu: ModuleType = import_module("._cpu", __package__)
 
 
 def set_num_threads(count: int) -> None:
@@ -37,7 +38,7 @@ def _default_thread_count() -> int:
 
 
 @cache
-def _cuda_module() -> Any:
+def _cuda_module() -> ModuleType | None:
     name = f"{__package__}._cuda"
     try:
         return import_module(name)
@@ -47,7 +48,7 @@ def _cuda_module() -> Any:
         return None
 
 
-def _lack_of_code(module: Any, index: int) -> str | None:
+def _lack_of_code(module: ModuleType, index: int) -> str | None:
     """Machine code runs on later chips of its own generation. PTX runs on any later chip, given a new driver."""
     chip = module.capability(index)
     only_ptx = False
@@ -69,11 +70,25 @@ def _lack_of_code(module: Any, index: int) -> str | None:
     )
 
 
-def _cuda_state() -> dict[str, Any]:
+class CudaState(TypedDict):
+    built: bool
+    available: bool
+    devices: int
+    reason: str | None
+
+
+class BackendInfo(TypedDict):
+    instruction_set: str
+    instruction_sets: list[str]
+    threads: int
+    cuda: CudaState
+
+
+def _cuda_state() -> CudaState:
     module = _cuda_module()
     devices = 0
     reason: str | None = "This build has no CUDA kernels. Reinstall on a machine with nvcc on the PATH."
-    note = Path(cpu.__file__).with_name("no_cuda.txt")
+    note = Path(str(cpu.__file__)).with_name("no_cuda.txt")
     if module is None and note.exists():
         reason = f"This build has no CUDA kernels: {note.read_text()}"
     if module is not None:
@@ -87,18 +102,18 @@ def _cuda_state() -> dict[str, Any]:
 
 
 @cache
-def cuda() -> Any:
+def cuda() -> ModuleType:
     """The CUDA module, or an error that says why it cannot be used."""
     state = _cuda_state()
     if not state["available"]:
         raise RuntimeError(f"CUDA was asked for but is unavailable. {state['reason']}")
-    return _cuda_module()
+    return cast(ModuleType, _cuda_module())
 
 
 _checked_devices: set[int] = set()
 
 
-def cuda_for(index: int) -> Any:
+def cuda_for(index: int) -> ModuleType:
     """The same, for one device."""
     module = cuda()
     if index not in _checked_devices and index < module.device_count():
@@ -108,7 +123,7 @@ def cuda_for(index: int) -> Any:
     return module
 
 
-def backend_info() -> dict[str, Any]:
+def backend_info() -> BackendInfo:
     """The instruction set in use and those supported, the thread count, and the state of CUDA.
 
     Example:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import positive_number, unmasked, warn, whole_number
-from .arrays import Array, Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
-from .fluctuation_calls import step_forward
+from ..base.types import Array, ArrayLike
+from .arrays import Arrays, arrays_like, dtype_name, is_cupy, is_tensor, on_device_of
+from .fluctuation_calls import StepInputs, step_forward
 
 _REAL_OF = {"complex64": "float32", "complex128": "float64"}
 
@@ -18,16 +19,16 @@ _REAL_OF = {"complex64": "float32", "complex128": "float64"}
 @on_device_of(0)
 def fluctuation_step(
     z: Array,
-    rate: Any,
-    damping: Any,
-    noise: Any,
+    rate: ArrayLike,
+    damping: ArrayLike,
+    noise: ArrayLike,
     dt: float,
     seed: int = 0,
     step: int | None = None,
     *,
-    coupling: Any = None,
-    conjugate_coupling: Any = None,
-    increments: Any = None,
+    coupling: ArrayLike | None = None,
+    conjugate_coupling: ArrayLike | None = None,
+    increments: ArrayLike | None = None,
     real_modes: Sequence[int] = (),
 ) -> tuple[Array, Array]:
     """One Euler–Maruyama step, z' = z + dt ((rate − damping) z + C z + C̃ z*) + noise dW.
@@ -60,9 +61,11 @@ def fluctuation_step(
     seed = whole_number("seed", seed)
     step = whole_number("step", 0 if step is None else step, below=2**32)
     given = z
-    inputs: tuple[Array, ...] = (z, rate, damping, noise, None, None, None)
+
     plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
-    if not (plain and _already_fit(z, rate, damping, noise)):
+    if plain and _already_fit(z, rate, damping, noise):
+        inputs = StepInputs(z, rate, damping, noise)  # type: ignore[arg-type]
+    else:
         inputs = _fitted(z, rate, damping, noise, coupling, conjugate_coupling, increments, real_modes)
     if is_tensor(z):
         from .fluctuation_operators import fluctuate
@@ -78,7 +81,7 @@ def fluctuation_step(
     return end, variance
 
 
-_last_result: dict[int, Any] = {}
+_last_result: dict[int, weakref.ref] = {}
 
 
 def _watch_for_a_loop(z: Array, end: Array, seed: int) -> None:
@@ -110,30 +113,29 @@ def _is_ready(array: Array) -> bool:
 
 def _fitted(
     z: Array,
-    rate: Any,
-    damping: Any,
-    noise: Any,
-    coupling: Any,
-    conjugate_coupling: Any,
-    increments: Any,
+    rate: ArrayLike,
+    damping: ArrayLike,
+    noise: ArrayLike,
+    coupling: ArrayLike | None,
+    conjugate_coupling: ArrayLike | None,
+    increments: ArrayLike | None,
     real_modes: Sequence[int],
-) -> tuple[Array, ...]:
-    """The inputs of `step_forward`."""
+) -> StepInputs:
     arrays = arrays_like(z)
     kind = dtype_name(z)
     batch = tuple(z.shape[:-2])
     modes = z.shape[-1]
     real = _REAL_OF[kind]
 
-    def fitted(name: str, value: Any, *tail: int) -> Array:
+    def fitted(name: str, value: ArrayLike | None, *tail: int) -> Array | None:
         return None if value is None else _fit(arrays, name, value, kind, batch, tail)
 
     mask = None
     if len(real_modes):
         chosen = [whole_number("A real mode's index", mode, below=modes) for mode in real_modes]
         mask = arrays.convert("real_modes", [float(mode in chosen) for mode in range(modes)], real)
-    return (
-        fitted("z", z, *z.shape[-2:]),
+    return StepInputs(
+        _fit(arrays, "z", z, kind, batch, z.shape[-2:]),
         _fit(arrays, "rate", rate, kind, batch, (modes,)),
         _fit(arrays, "damping", damping, real, batch, (modes,)),
         _fit(arrays, "noise", noise, real, batch, (modes,)),
@@ -147,7 +149,7 @@ def _fitted(
     )
 
 
-def _as_array(name: str, value: Any) -> Array:
+def _as_array(name: str, value: ArrayLike) -> Array:
     if is_tensor(value) or is_cupy(value):
         return value
     if any("member" in str(axis).lower() for axis in getattr(value, "dims", ())[-1:]):
@@ -155,7 +157,9 @@ def _as_array(name: str, value: Any) -> Array:
     return unmasked(name, value)
 
 
-def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ...], tail: tuple[int, ...]) -> Array:
+def _fit(
+    arrays: Arrays, name: str, value: ArrayLike, dtype: str, batch: tuple[int, ...], tail: tuple[int, ...]
+) -> Array:
     """`value` broadcast to batch + tail, with the batch axes made one."""
     if not isinstance(value, (int, float)):
         value = _as_array(name, value)
@@ -173,13 +177,18 @@ def _fit(arrays: Arrays, name: str, value: Any, dtype: str, batch: tuple[int, ..
     return array if len(batch) == 1 else array.reshape(math.prod(batch), *tail)
 
 
-def _real_matrix(arrays: Arrays, direct: Array, conjugate: Array) -> Array:
+def _real_matrix(arrays: Arrays, direct: Array | None, conjugate: Array | None) -> Array | None:
     """The matrix of z ↦ C z + C̃ z* on interleaved real and imaginary parts."""
-    if direct is None and conjugate is None:
-        return None
-    direct, conjugate = (0 if part is None else part for part in (direct, conjugate))
-    total = direct + conjugate
-    gap = direct - conjugate
+    if conjugate is None:
+        if direct is None:
+            return None
+        total = gap = direct
+    elif direct is None:
+        total = conjugate
+        gap = 0 - conjugate
+    else:
+        total = direct + conjugate
+        gap = direct - conjugate
     stack = arrays.library.stack
     blocks = stack([stack([total.real, -gap.imag], -1), stack([total.imag, gap.real], -1)], -3)
     return blocks.reshape(len(total), 2 * total.shape[1], -1)

@@ -1,12 +1,18 @@
 """Every kernel in plain NumPy: slow, readable, and what the compiled ones are tested against."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from ..base.types import ArrayLike
+
+# These functions take the numbers and arrays of any library that has arithmetic operators, JAX's too.
+Operand: TypeAlias = Any
 
 
-def tendency(u: Any, forcing: Any, damping: Any, roll: Callable[..., Any] = np.roll) -> Any:
+def tendency(u: Operand, forcing: Operand, damping: Operand, roll: Callable[..., Operand] = np.roll) -> Operand:
     """The Lorenz-96 right-hand side. Another library's `roll` makes it run on that library's arrays."""
     return (roll(u, -1, -1) - roll(u, 2, -1)) * roll(u, 1, -1) - damping * u + forcing
 
@@ -21,7 +27,7 @@ def stage_times(t: float, dt: float) -> tuple[float, float, float]:
     return t + margin, t + dt / 2, t + dt - margin
 
 
-def rk4_step(slope: Callable[[Any, float], Any], u: Any, t: float, dt: float) -> Any:
+def rk4_step(slope: Callable[[Operand, float], Operand], u: Operand, t: float, dt: float) -> Operand:
     first, middle, last = stage_times(t, dt)
     k1 = slope(u, first)
     k2 = slope(u + dt / 2 * k1, middle)
@@ -31,11 +37,17 @@ def rk4_step(slope: Callable[[Any, float], Any], u: Any, t: float, dt: float) ->
 
 
 def integrate(
-    u: Any, forcing: Any, damping: Any, dt: float, steps: int, t0: float = 0.0, roll: Callable[..., Any] = np.roll
-) -> Any:
+    u: Operand,
+    forcing: Operand,
+    damping: Operand,
+    dt: float,
+    steps: int,
+    t0: float = 0.0,
+    roll: Callable[..., Operand] = np.roll,
+) -> Operand:
     """RK4 for Lorenz-96. Forcing and damping are values or functions of time."""
 
-    def slope(state: Any, t: float) -> Any:
+    def slope(state: Operand, t: float) -> Operand:
         f, d = (value(t) if callable(value) else value for value in (forcing, damping))
         return tendency(state, f, d, roll)
 
@@ -44,7 +56,7 @@ def integrate(
     return u
 
 
-def philox(counter: Sequence[Any], seed: int) -> list[np.ndarray]:
+def philox(counter: Sequence[ArrayLike], seed: int) -> list[np.ndarray]:
     """Philox4x32-10 on four arrays of 32-bit words."""
     low = np.uint64(0xFFFFFFFF)
     shift = np.uint64(32)
@@ -61,7 +73,7 @@ def philox(counter: Sequence[Any], seed: int) -> list[np.ndarray]:
     return [a, b, c, d]
 
 
-def normals(shape: tuple[int, ...], seed: int, step: int, dtype: Any = np.float64) -> np.ndarray:
+def normals(shape: tuple[int, ...], seed: int, step: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """The kernels' stream for a z of this shape: complex draws whose two parts are standard normals."""
     *batch, members, modes = shape
     entry, member, pair = np.ogrid[: int(np.prod(batch)), :members, : (modes + 1) // 2]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -13,10 +13,13 @@ from .torch_state import PLAIN_VALUES, is_ordinary, needs_all_rules
 _library = torch.library.Library("statstoch", "DEF")
 
 
+# Torch calls each rule with the arguments of its own operator.
 Rule = Callable[..., Any]
+# What autograd hands to a rule, and on which the rule may leave whatever it likes.
+Context: TypeAlias = Any
 
 
-def _refuse_second_derivative(ctx: Any, *changes: Any) -> None:
+def _refuse_second_derivative(ctx: Context, *changes: object) -> None:
     raise RuntimeError("The statstoch kernels have first derivatives only; a second derivative is not supported.")
 
 
@@ -34,12 +37,12 @@ def empty_like(tensor: Tensor) -> Tensor:
     return tensor.new_empty(tensor.shape)
 
 
-def _function(name: str, **members: Callable[..., Any]) -> Any:
+def _function(name: str, **members: Rule) -> type[torch.autograd.Function]:
     rules = {key: staticmethod(member) for key, member in members.items()}
     return type(name, (torch.autograd.Function,), {"generate_vmap_rule": True, **rules})
 
 
-def _as_outputs(result: Any) -> Any:
+def _as_outputs(result: object) -> object:
     return tuple(result) if type(result) is list else result
 
 
@@ -75,7 +78,7 @@ class Operator:
         container = type(results[0])
         return container(map(torch.stack, zip(*results, strict=True))), container(0 for _ in results[0])
 
-    def differentiable(self, backward: Rule, save: Rule, jvp: Rule) -> Callable[..., Any]:
+    def differentiable(self, backward: Rule, save: Rule, jvp: Rule) -> Rule:
         """Register the gradient, and return a call that takes the way which suits its circumstances.
 
         torch.func and forward mode see no registered rule: the first fails, and the second drops the tangent
@@ -86,7 +89,7 @@ class Operator:
         name = f"statstoch::{self.name}"
         torch.library.register_autograd(operator, backward, setup_context=save, lib=_library)
 
-        def run_and_save(ctx: Any, *arguments: Any) -> Any:
+        def run_and_save(ctx: Context, *arguments: object) -> object:
             result = _as_outputs(run(*arguments))
             save(ctx, arguments, result)
             return result
@@ -100,7 +103,7 @@ class Operator:
             jvp=jvp,
         )
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             if torch.compiler.is_compiling():
                 return operator(*arguments)
             if needs_all_rules():

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.checks import BlowUpError, require_finite
-from .arrays import NUMPY, Array, Arrays, to_numpy
+from ..base.types import Array
+from .arrays import NUMPY, Arrays, Fields, to_numpy
 
 
 class Run(NamedTuple):
@@ -13,10 +14,11 @@ class Run(NamedTuple):
 
     # (times, groups, 2, sites): forcing and damping at one time or at three in each step, for equal groups of
     # consecutive rows, at one site or at all.
-    table: Array
-    parameters: Array
-    layout: Array
-    noise: Array
+    # It is None until the run has been cut into segments.
+    table: Array | None
+    parameters: Array | None
+    layout: Array | None
+    noise: Array | None
     kernel: str
     forced: int
     operations: int
@@ -32,25 +34,54 @@ class Run(NamedTuple):
     def result_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (self.steps // self.every + 1, *shape) if self.every else tuple(shape)
 
+    def segment(self, table: Array, begin: int, steps: int, every: int) -> "Run":
+        """The steps from `begin` on. The fields are spelled out, as older releases of torch cannot trace `_replace`."""
+        return Run(
+            table=table,
+            parameters=self.parameters,
+            layout=self.layout,
+            noise=self.noise,
+            kernel=self.kernel,
+            forced=self.forced,
+            operations=self.operations,
+            dt=self.dt,
+            steps=steps,
+            t0=self.t0 + begin * self.dt,
+            every=every,
+            seed=self.seed,
+            entry=self.entry,
+            first_row=self.first_row,
+            first_step=self.first_step + begin,
+        )
 
-def converted(arrays: Arrays, dtype: str, parameters: Array, layout: Array, noise: Array) -> tuple[Array, ...]:
+    def on_device(self, arrays: Arrays, dtype: str) -> "Run":
+        parameters, layout, noise = converted(arrays, dtype, self.parameters, self.layout, self.noise)
+        return self._replace(parameters=parameters, layout=layout, noise=noise)
+
+
+def converted(
+    arrays: Arrays, dtype: str, parameters: Array | None, layout: Array | None, noise: Array | None
+) -> tuple[Array | None, Array | None, Array | None]:
     """These fields of a `Run`, where its states are."""
     if parameters is not None:
         parameters = arrays.convert("A coefficient of the system", parameters, dtype)
         layout = arrays.convert("layout", layout, "int32")
-    return parameters, layout, None if noise is None else arrays.convert("noise", noise, dtype)
+    if noise is not None:
+        noise = arrays.convert("noise", noise, dtype)
+    return parameters, layout, noise
 
 
 def precision_of(array: Array) -> str:
     return "float32" if array.itemsize == 4 else "float64"
 
 
-def _fields(start: Array, run: Run) -> dict[str, Any]:
+def _fields(start: Array, run: Run) -> Fields:
+    assert run.table is not None
     rows, n = start.shape
     times, groups, _, sites = run.table.shape
     if times not in (1, 3 * run.steps) or rows % groups or sites not in (1, run.forced):
         raise ValueError(f"A table of shape {tuple(run.table.shape)} does not fit {run.steps} steps of {rows} rows.")
-    fields = {"start": start, "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
+    fields: Fields = {"start": start, "rows": rows, "n": n, "steps": run.steps, "dt": run.dt, "every": run.every}
     fields |= {"coefficients": run.table, "times": times, "groups": groups, "sites": sites}
     fields |= {"kernel": run.kernel, "forced": run.forced, "operations": run.operations}
     if run.parameters is not None:
@@ -89,8 +120,10 @@ def advance_back(
     """Cotangents of the start, the table and the parameters; the last two are empty unless asked for."""
     precision = precision_of(start)
     of_start = arrays.empty_like(start)
-    of_table = arrays.empty(run.table.shape if with_table else (0,), precision)
-    of_parameters = arrays.empty((len(run.parameters) if with_parameters else 0,), precision)
+    of_table = arrays.empty(run.table.shape if with_table and run.table is not None else (0,), precision)
+    of_parameters = arrays.empty(
+        run.parameters.shape if run.parameters is not None and with_parameters else (0,), precision
+    )
     fields = _fields(start, run) | {"of_result": of_result, "of_start": of_start}
     fields["of_coefficients"] = of_table if with_table else None
     fields["of_parameters"] = of_parameters if with_parameters else None
@@ -98,7 +131,9 @@ def advance_back(
     return of_start, of_table, of_parameters
 
 
-def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: Array, run: Run) -> tuple[Array, Array]:
+def advance_tangent(
+    arrays: Arrays, start: Array, change: Array, table_change: Array | None, run: Run
+) -> tuple[Array, Array]:
     """The last state, and how `result_of` changes along each of (rows, directions, n) changes of the start."""
     precision = precision_of(start)
     end = arrays.empty_like(start)
@@ -110,23 +145,29 @@ def advance_tangent(arrays: Arrays, start: Array, change: Array, table_change: A
     return end, result_change
 
 
-def explain_failure(start: Array, end: Array, run: Run) -> Exception:
+def explain_failure(starts: Array, ends: Array, run: Run) -> Exception:
     """Find the member and the time at which a call became non-finite."""
-    start = to_numpy(start)
-    end = to_numpy(end)
-    row = int(np.argmin(np.isfinite(end).all(axis=1)))
+    start = to_numpy(starts)
+    row = int(np.argmin(np.isfinite(to_numpy(ends)).all(axis=1)))
     member = run.first_row + row
     if not np.isfinite(start[row]).all():
         site = int(np.argmin(np.isfinite(start[row])))
         return ValueError(f"u0 has the non-finite value {start[row, site]} at member {member}, site {site}.")
-    table, *others = (None if part is None else np.ascontiguousarray(to_numpy(part)) for part in run[:4])
-    assert table is not None
-    table = table[:, row // (len(start) // table.shape[1]), None].copy()
+    table = to_numpy(run.table)
+    group = row // (len(start) // table.shape[1])
+    table = table[:, group, None].copy()
     require_finite("forcing", table[:, 0, 0])
     require_finite("damping", table[:, 0, 1])
-    alone = Run(table, *others, *run[4:])._replace(every=0, first_row=member)  # type: ignore[call-arg, arg-type]
+    alone = run._replace(
+        table=table,
+        parameters=_on_host(run.parameters),
+        layout=_on_host(run.layout),
+        noise=_on_host(run.noise),
+        every=0,
+        first_row=member,
+    )
     if alone.parameters is not None:
-        require_finite("A coefficient of the system", alone.parameters)
+        require_finite("A coefficient of the system", to_numpy(alone.parameters))
     good = 0
     bad = run.steps
     while bad - good > 1:
@@ -145,14 +186,20 @@ def explain_failure(start: Array, end: Array, run: Run) -> Exception:
     )
 
 
+def _on_host(array: Array | None) -> np.ndarray | None:
+    return None if array is None else np.ascontiguousarray(to_numpy(array))
+
+
 def _fails_alike(start: np.ndarray, run: Run, bad: int, finer: int) -> bool:
     """Whether steps that are `finer` times as short blow up about when the run did, in step `bad`."""
+
+    whole_table = to_numpy(run.table)
 
     def survives(share: float) -> bool:
         steps = int(share * bad * finer)
         # Each short step has the coefficients of the middle of its long one.
-        rows = np.arange(3 * steps if len(run.table) > 1 else 1) // (3 * finer) * 3 + 1
-        table = run.table[rows.clip(max=len(run.table) - 1)]
+        rows = np.arange(3 * steps if len(whole_table) > 1 else 1) // (3 * finer) * 3 + 1
+        table = whole_table[rows.clip(max=len(whole_table) - 1)]
         return advance(NUMPY, start.copy(), run._replace(table=table, steps=steps, dt=run.dt / finer))[1]
 
     return bad < 10**6 and survives(0.7) and not survives(1.3)

@@ -1,12 +1,13 @@
 """RK4, its adjoint and its tangent as torch operators. Each takes some states, and then the fields of a `Run`."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from ..base.types import Array
 from . import stepping
-from .registration import NO_SECOND_DERIVATIVE, Operator, arrays_of, empty_like
+from .registration import NO_SECOND_DERIVATIVE, Context, Operator, arrays_of, empty_like
 from .stepping import Run
 
 _RUN = (
@@ -14,23 +15,31 @@ _RUN = (
     "float dt, SymInt steps, float t0, SymInt every, SymInt seed, SymInt entry, SymInt first_row, SymInt first_step"
 )
 _TENSORS_OF_A_RUN = 4
-Axes = tuple[int | None, ...]
+# For each argument, the axis that `vmap` maps over, if any.
+MappedAxes = tuple[int | None, ...]
+# What a folded call gives: its results, and their mapped axes. None has the slices go one by one.
+Folded = tuple[object, ...] | None
 
 
-def _forward(start: Tensor, *run: Any) -> Tensor:
+def _forward(start: Tensor, *run: Any) -> Array:
     return stepping.result_of(arrays_of(start), start, Run(*run))
 
 
-def _backward(start: Tensor, of_result: Tensor, with_table: bool, with_parameters: bool, *run: Any) -> Any:
+def _backward(
+    start: Tensor, of_result: Tensor, with_table: bool, with_parameters: bool, *run: Any
+) -> tuple[Array, ...]:
     return stepping.advance_back(arrays_of(start), start, of_result, Run(*run), with_table, with_parameters)
 
 
-def _tangent(start: Tensor, change: Tensor, table_change: Tensor | None, *run: Any) -> tuple[Tensor, Tensor]:
+def _tangent(start: Tensor, change: Tensor, table_change: Tensor | None, *run: Any) -> tuple[Array, Array]:
     return stepping.advance_tangent(arrays_of(start), start, change, table_change, Run(*run))
 
 
-def _backward_shapes(start: Tensor, _: Tensor, with_table: bool, with_parameters: bool, *run: Any) -> Any:
-    wanted = ((start, True), (run[0], with_table), (run[1], with_parameters))
+def _backward_shapes(
+    start: Tensor, of_result: Tensor, with_table: bool, with_parameters: bool, *run: Any
+) -> tuple[Array, ...]:
+    table, parameters, *_ = run
+    wanted = ((start, True), (table, with_table), (parameters, with_parameters))
     return tuple(empty_like(tensor) if asked else start.new_empty(0) for tensor, asked in wanted)
 
 
@@ -44,21 +53,26 @@ def _parted(tensor: Tensor, size: int, axis: int) -> tuple[Tensor, int]:
     return tensor.unflatten(axis, (size, -1)), tensor.ndim + axis
 
 
-def _folded_run(size: int, axes: Axes, fields: tuple[Any, ...], own_groups: bool) -> Run | None:
+def _folded_run(size: int, axes: MappedAxes, fields: tuple[Any, ...], own_groups: bool) -> Run | None:
     """The run of all slices at once. Folding would give each slice other noise, and parameters have no batch axis."""
     run = Run(*fields)
-    if run.noise is not None or axes[1] is not None:
+    table_axis, parameters_axis, *_ = axes
+    if run.noise is not None or parameters_axis is not None:
         return None
-    shared = axes[0] is None and run.table.shape[1] == 1 and not own_groups
-    return run if shared else run._replace(table=_joined(run.table, axes[0], size, -3))
+    table = cast(Tensor, run.table)
+    if table_axis is None and table.shape[1] == 1 and not own_groups:
+        return run
+    return run._replace(table=_joined(table, table_axis, size, -3))
 
 
-def _fold_forward(size: int, axes: Axes, start: Tensor, *fields: Any) -> Any:
+def _fold_forward(size: int, axes: MappedAxes, start: Tensor, *fields: Any) -> Folded:
     run = _folded_run(size, axes[1:], fields, False)
-    return run and _parted(_integrate.operator(_joined(start, axes[0], size, -2), *run), size, -2)
+    if run is None:
+        return None
+    return _parted(_integrate.operator(_joined(start, axes[0], size, -2), *run), size, -2)
 
 
-def _fold_backward(size: int, axes: Axes, start: Tensor, of_result: Tensor, *rest: Any) -> Any:
+def _fold_backward(size: int, axes: MappedAxes, start: Tensor, of_result: Tensor, *rest: Any) -> Folded:
     with_table, with_parameters, *fields = rest
     run = _folded_run(size, axes[4:], tuple(fields), with_table)
     if run is None or with_parameters:
@@ -73,7 +87,9 @@ def _fold_backward(size: int, axes: Axes, start: Tensor, of_result: Tensor, *res
     return tuple(zip(*parts, strict=True))
 
 
-def _fold_tangent(size: int, axes: Axes, start: Tensor, change: Tensor, table_change: Any, *fields: Any) -> Any:
+def _fold_tangent(
+    size: int, axes: MappedAxes, start: Tensor, change: Tensor, table_change: Tensor | None, *fields: Any
+) -> Folded:
     if all(axis is None for axis in (axes[0], *axes[2:])):
         # Only the directions differ, so they share one base run.
         end, result = _integrate_tangent.operator(start, _joined(change, axes[1], size, -2), table_change, *fields)
@@ -111,7 +127,7 @@ _integrate_tangent = Operator(
 )
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save(ctx: Context, inputs: tuple[object, ...], output: Tensor) -> None:
     tensors = inputs[: 1 + _TENSORS_OF_A_RUN]
     ctx.settings = inputs[1 + _TENSORS_OF_A_RUN :]
     ctx.save_for_backward(*tensors)
@@ -119,7 +135,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.set_materialize_grads(False)
 
 
-def _gradients(ctx: Any, of_result: Tensor | None) -> tuple[Tensor | None, ...]:
+def _gradients(ctx: Context, of_result: Tensor | None) -> tuple[Tensor | None, ...]:
     start, *tensors = ctx.saved_tensors
     wanted = ctx.needs_input_grad
     if of_result is None:
@@ -128,7 +144,9 @@ def _gradients(ctx: Any, of_result: Tensor | None) -> tuple[Tensor | None, ...]:
     return *(g if asked else None for g, asked in zip(gradients, wanted, strict=False)), *[None] * (len(wanted) - 3)
 
 
-def _change(ctx: Any, change: Tensor | None, table_change: Tensor | None, parameter_change: Any, *_: Any) -> Tensor:
+def _change(
+    ctx: Context, change: Tensor | None, table_change: Tensor | None, parameter_change: Tensor | None, *_: object
+) -> Tensor:
     if parameter_change is not None:
         raise RuntimeError(
             "Forward mode serves the state, the forcing and the damping. For the coefficients of the linear and "

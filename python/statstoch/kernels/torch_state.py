@@ -7,7 +7,7 @@ one, the answer is that one may be, and callers take the slower way that serves 
 from collections.abc import Callable
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ except AttributeError:
     _ORDINARY_MODE = 0
 
 
-def is_ordinary(arguments: tuple[Any, ...]) -> bool:
+def is_ordinary(arguments: tuple[object, ...]) -> bool:
     """Whether the dispatcher has nothing to do but autograd: no mode, subclass, batching or lazy conjugate."""
     if not _ORDINARY_MODE or _mode_keys().raw_repr() != _ORDINARY_MODE:
         return False
@@ -71,14 +71,17 @@ class _Outside(torch.autograd.Function):
         function(tensor)
 
     @staticmethod
-    def setup_context(*_: Any) -> None: ...
+    def setup_context(*_: object) -> None: ...
 
     @staticmethod
-    def vmap(_: Any, axes: tuple[None, int], function: Callable[[Any], None], tensor: Tensor) -> tuple[None, None]:
+    def vmap(_: object, axes: tuple[None, int], function: Callable[[Any], None], tensor: Tensor) -> tuple[None, None]:
         return _Outside.apply(function, tensor.movedim(axes[1], 0)), None
 
 
-def untransformed(function: Callable[[Any], Any], tensor: Tensor | None = None) -> Any:
+Result = TypeVar("Result")
+
+
+def untransformed(function: Callable[[Any], Result], tensor: Tensor | None = None) -> Result:
     """`function(tensor)` outside any transform. The axes that `torch.vmap` hides come first."""
     if not is_transformed():
         return function(tensor)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+from ..base.types import Executor
 from .ensembles import Ensemble
 from .simulation import simulate
 from .spin_up import negligible_spread
@@ -55,12 +56,12 @@ class _Group:
         result = {name: np.stack([values[spell].mean(0) for spell in spells]) for name, values in series.items()}
         return result if self.homogeneous else {**result, "covariance": run.covariance.values[waiting:].mean(0)}
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         return [*self.ensemble.identity(), self.snapshots]
 
 
 def time_average(
-    recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: str | None, executor: Any
+    recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: str | None, executor: Executor | None
 ) -> Average:
     basis = recipe.system.basis
     count = min(_GROUPS, recipe.members // 2)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
+from ..base.types import Array
 from ..kernels import stepping
-from ..kernels.arrays import NUMPY, Array, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
+from ..kernels.arrays import NUMPY, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
 from ..systems.integration import integrate
 from ..systems.system import System
 
@@ -115,7 +116,7 @@ class Ensemble:
             u[first : first + SHARD_MEMBERS] = to_numpy(self.shard(first, device))
         return u
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         recipe = [value for name, value in vars(self).items() if name != "system"]
         return [*self.system.fields([0.0])[0], *self.system.structure().values(), *recipe]
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from ..base.checks import frozen, positive_number, real_array, time_value, warn, whole_number
-from ..base.disk import PathLike, reading
+from ..base.disk import reading
 from ..base.netcdf import read_arrays, write_arrays
+from ..base.types import Device, Executor, PathLike
 from ..decoding.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays
@@ -97,7 +99,7 @@ class Equilibrium:
         return scipy.linalg.circulant(basis.n * np.fft.irfft(self.mode_variance, basis.n))
 
     def ensemble(
-        self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: Any = "float64"
+        self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
     ) -> Ensemble:
         """`sample` as a recipe: `simulate` draws it a shard at a time, on whichever worker needs it."""
         spread = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
@@ -105,7 +107,7 @@ class Equilibrium:
         return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe)
 
     def sample(
-        self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: Any = "float64"
+        self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
     ) -> np.ndarray:
         """Independent states, (members, n), with the mean scaled by α and the variance by β."""
         return self.ensemble(members, alpha, beta, seed, dtype).draw()
@@ -191,9 +193,9 @@ def equilibrium(
     dt: float | None = None,
     spin_up: float | None = None,
     snapshots: int = 160,
-    device: Any = None,
+    device: Device = None,
     max_spin_up: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Equilibrium:
     """Average an ensemble over time, once it has settled.
 

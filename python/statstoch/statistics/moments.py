@@ -1,9 +1,12 @@
 """Moments of one shard of an ensemble, gathered by the kernel, and their merging."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from ..base.types import Array
 from ..kernels import stepping
-from ..kernels.arrays import Array, Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
+from ..kernels.arrays import Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..kernels.stepping import Run
 from ..systems.basis import Basis
 from ..systems.system import System
@@ -19,30 +22,46 @@ _ENDS = [0, -1]
 
 def gather(job: Job, u0: Array, first_row: int) -> Moments:
     """Integrate (members, n) states. `first_row` places them in the noise stream and in messages."""
-    own_device = device_of(u0)
-    device = job.plan.device
+    arrays = _arrays_for(u0, job.plan.device)
+    dtype = dtype_name(u0)
     every = job.plan.every
-    arrays = arrays_like(u0) if device in (None, own_device, own_device.partition(":")[0]) else arrays_on(str(device))
-    u = arrays.convert("u0", u0, dtype_name(u0))
-    whole = Run._make([None, *stepping.converted(arrays, dtype_name(u), *job.run[1:4]), *job.run[4:]])
+    whole = job.run.on_device(arrays, dtype)
+    u = first = arrays.convert("u0", u0, dtype)
     parts: list[Moments] = []
     states = [to_numpy(u)] if 0 in job.state_steps else []
-    first = u
     for begin, end in job.calls:
         steps = end - begin
-        table = arrays.convert("forcing", job.table(begin, end - begin), dtype_name(u))
-        run = whole._replace(table=table, steps=steps, t0=whole.t0 + begin * whole.dt, every=max(1, min(every, steps)))
-        u, moments = _segment(job, arrays, u, run._replace(first_row=first_row, first_step=whole.first_step + begin))
+        run = whole._replace(
+            table=arrays.convert("forcing", job.table(begin, steps), dtype),
+            steps=steps,
+            t0=whole.t0 + begin * whole.dt,
+            every=max(1, min(every, steps)),
+            first_row=first_row,
+            first_step=whole.first_step + begin,
+        )
+        u, moments = _segment(job, arrays, u, run)
         if end % every == 0:
-            parts.append({name: values[1 if parts else 0 :] for name, values in moments.items()})
+            # A call samples its start too, which the call before has done.
+            new_samples = slice(1 if parts else 0, None)
+            parts.append({name: values[new_samples] for name, values in moments.items()})
         if end and end in job.state_steps:
             states.append(to_numpy(u))
-    result = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    result = parts[0]
+    if len(parts) > 1:
+        result = {name: np.concatenate([part[name] for part in parts]) for name in result}
     if job.plan.covariance:
         at_first = flux_sum(job.resolved, to_numpy(first), result["mean"][0])
         at_last = flux_sum(job.resolved, to_numpy(u), result["mean"][-1]) if whole.steps else at_first
         result["flux"] = np.stack([at_first, at_last])
-    return {**result, "count": np.array(len(u)), **({"states": np.stack(states)} if states else {})}
+    if states:
+        result["states"] = np.stack(states)
+    return {**result, "count": np.array(len(u))}
+
+
+def _arrays_for(u0: Array, device: str | None) -> Arrays:
+    """States stay in their own library, unless another device is asked for."""
+    own = device_of(u0)
+    return arrays_like(u0) if device in (None, own, own.partition(":")[0]) else arrays_on(device)
 
 
 @on_device_of(2)
@@ -141,6 +160,21 @@ def merge(first: Moments, second: Moments, system: System) -> Moments:
             for part, shift in ((first, -b * gap), (second, a * gap))
         )
     return {"count": count, "mean": first["mean"] + gap * b, **merged}
+
+
+def merge_shards(shards: Iterable[Moments], job: Job) -> dict[str, np.ndarray]:
+    """The variables of a dataset, from the shards of one ensemble."""
+    total = None
+    states = []
+    for shard in shards:
+        total = shard if total is None else merge(total, shard, job.resolved)
+        if "states" in shard:
+            states.append(shard["states"])
+    assert total is not None
+    variables = statistics(total, job.basis)
+    if states:
+        variables["states"] = np.concatenate(states, axis=-2)
+    return variables
 
 
 def statistics(moments: Moments, basis: Basis) -> dict[str, np.ndarray]:

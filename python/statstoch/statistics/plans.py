@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
+from ..base.types import ArrayLike
 from ..kernels.arrays import NUMPY, device_name
 from ..kernels.reference import stage_times
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment, segment_starts
-from ..systems.noise import step_index
+from ..systems.noise import StreamPosition, step_index
 from ..systems.system import System
 from .schema import sample_indices, sample_times
 
@@ -35,6 +35,11 @@ class Plan:
     # A sweep has neither, and its cached runs go by the plan's repr.
     higher_moments: bool = field(default=False, repr=False)
     edges: tuple[float, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def at_rest(cls, dt: float) -> "Plan":
+        """No steps, and all the moments of the one sample."""
+        return cls(0.0, dt, every=1, intervals=0, covariance=True)
 
     @property
     def times(self) -> np.ndarray:
@@ -59,7 +64,7 @@ def make_plan(
     sample_dt: float | None,
     t0: float,
     covariance: bool,
-    state_times: Any,
+    state_times: ArrayLike | None,
     seed: int,
     device: str | None,
 ) -> Plan:
@@ -89,8 +94,8 @@ class Job:
         steps = plan.intervals * plan.every
         self.resolved = system.resolved
         self.layout = plan.sum_layout(self.basis)
-        position = (plan.seed, entry, 0, step_index(plan.t0, plan.dt))
-        self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, *position)
+        position = StreamPosition(plan.seed, entry, first_step=step_index(plan.t0, plan.dt))
+        self.run = system.run(NUMPY, "float64", plan.dt, steps, plan.t0, plan.every, position)
         samples_per_call = max(1, _SUMS_PER_CALL // self.layout["width"])
         longest = min(longest_segment(system, plan.t0, plan.dt, steps), plan.every * samples_per_call)
         self.state_steps = {index * plan.every for index in plan.state_indices}
@@ -120,7 +125,7 @@ class Job:
         times = self.plan.times.clip(t0, stage_times(t0 + (steps - 1) * dt, dt)[-1] if steps else t0)
         return self.system.fields(times.tolist()).reshape(len(times), 2, -1)
 
-    def identity(self) -> Iterator[Any]:
+    def identity(self) -> Iterator[object]:
         """The values that the kernel would be given, since a function of time has no name to go by."""
         system = self.system
         plan = self.plan

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..base.types import Executor
 from ..systems.system import System
 from .equilibrium import Equilibrium, equilibrium, load_equilibrium
 from .sweeps import Scenario, sweep
@@ -18,7 +19,7 @@ from .tasks import fingerprint
 class Runner:
     folder: Path | None = None
     device: str = "cpu"
-    executor: Any = None
+    executor: Executor | None = None
     progress: bool = False
 
     def within(self, name: str) -> "Runner":

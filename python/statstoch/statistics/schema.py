@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ..base.checks import count_steps, distinct_digits, time_value
+from ..base.types import ArrayLike, TimeOrigin, TimeUnit
 from ..decoding.axes import role_along, site_order, values_of
 from ..decoding.calendars import Calendar, is_calendar, is_dated
 from ..decoding.packing import is_encoded
-from ..decoding.times import time_tolerance
+from ..decoding.times import same_times
 from ..systems.basis import Basis
 from ..version import __version__
 
@@ -46,7 +47,7 @@ def sample_times(t0: float, spacing: float, count: int) -> np.ndarray:
     return np.round(t0 + spacing * np.arange(count), 12)
 
 
-def sample_indices(state_times: Any, t0: float, spacing: float, last: int) -> list[int]:
+def sample_indices(state_times: ArrayLike | None, t0: float, spacing: float, last: int) -> list[int]:
     """The samples at which states are wanted."""
     wanted = [time_value("A state time", t) for t in np.atleast_1d(state_times if state_times is not None else [])]
     indices = [count_steps(f"State time {t:g} less the start", t - t0, "the sample spacing", spacing) for t in wanted]
@@ -93,7 +94,7 @@ def _empty_dataset(
     return xr.Dataset(contents, coordinates)
 
 
-def model_time(statistics: xr.Dataset, time_unit: Any, time_origin: Any = None) -> xr.Dataset:
+def model_time(statistics: xr.Dataset, time_unit: TimeUnit | None, time_origin: TimeOrigin | None = None) -> xr.Dataset:
     """A dataset or array with its calendar times turned into model time.
 
     Args:
@@ -133,7 +134,7 @@ def as_cases(
         if len({part.attrs["basis"] for part in parts if "basis" in part.attrs}) > 1:
             raise ValueError(f"The datasets of {name} have their variances in different bases.")
         times = parts[0].time.values
-        parts = [part.assign_coords(time=times) if _same_times(part.time.values, times) else part for part in parts]
+        parts = [part.assign_coords(time=times) if same_times(part.time.values, times) else part for part in parts]
         if any(not part.time.equals(parts[0].time) or set(part) != set(parts[0]) for part in parts):
             raise ValueError(f"The datasets of {name} differ in their times or variables; cut them to common ones.")
         joined = xr.concat(parts, "case", data_vars="all", join="exact", combine_attrs="override")
@@ -174,13 +175,9 @@ def as_cases(
     return dataset
 
 
-def ensemble_size(attributes: Mapping[str, Any], unknown: float = np.inf) -> float:
+def ensemble_size(attributes: Mapping[str, object]) -> float:
     members = attributes.get("members")
-    return float(members) if isinstance(members, int | np.integer) else unknown
-
-
-def _same_times(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.shape == second.shape and np.abs(first - second).max() <= time_tolerance(first, second)
+    return float(members) if isinstance(members, int | np.integer) else np.inf
 
 
 def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..base.aliases import also_named
 from ..base.checks import decimal_times, require_finite, time_value, warn
 from ..decoding.times import time_tolerance
 from ..systems.basis import Basis
@@ -28,6 +29,7 @@ def relative_error(forecast: np.ndarray, truth: np.ndarray, anchor: np.ndarray, 
     return float(np.sqrt((weights * np.abs(forecast - truth) ** 2).sum() / response))
 
 
+@also_named(eq="equilibrium")
 def response_error(
     forecast: Statistics,
     truth: Statistics,
@@ -134,7 +136,8 @@ def members_of_equal_error(members: int, error: float, floor: float) -> float:
 def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the times that both have. One may be sampled more finely than the other without a warning."""
     order = np.argsort(truth, kind="stable")
-    truth, tolerance = truth[order], time_tolerance(np.unique(forecast), np.unique(truth))
+    truth = truth[order]
+    tolerance = time_tolerance(np.unique(forecast), np.unique(truth))
     wanted = np.flatnonzero(forecast > (-np.inf if after is None else time_value("after", after) + tolerance))
     nearest = np.searchsorted(truth, forecast[wanted] - tolerance).clip(max=len(truth) - 1)
     found = np.abs(truth[nearest] - forecast[wanted]) <= tolerance

@@ -1,8 +1,8 @@
 """Monte-Carlo statistics of an ensemble over time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -10,31 +10,15 @@ import numpy as np
 import xarray as xr
 
 from ..base.checks import real_array
-from ..base.disk import PathLike
-from ..decoding.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
-from ..kernels.arrays import Array, device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..systems.integration import checked_state
+from ..base.types import ArrayLike, Device, Executor, PathLike
+from ..kernels.arrays import is_tensor, tracks_gradients
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
-from .moments import Moments, gather, merge, statistics
+from .members import InitialEnsembles, Shard
+from .moments import merge_shards
 from .plans import Job, make_plan, require_room
 from .schema import statistics_dataset
 from .tasks import run_tasks
-
-
-@dataclass(frozen=True, eq=False)
-class _Shard:
-    job: Job
-    source: Array | Ensemble
-    first: int
-
-    def run(self) -> Moments:
-        u0 = self.source.shard(self.first, self.job.plan.device) if isinstance(self.source, Ensemble) else self.source
-        return gather(self.job, u0, self.first)
-
-    def identity(self) -> list[Any]:
-        source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
-        return [*self.job.identity(), *source, astuple(self.job.plan), self.job.run.entry, self.first]
 
 
 def _checked_edges(bins: Any) -> tuple[float, ...]:
@@ -42,18 +26,6 @@ def _checked_edges(bins: Any) -> tuple[float, ...]:
     if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
         raise ValueError(f"bins must be two or more increasing edges, as np.linspace(-15, 20, 71) is, not {bins!r}.")
     return tuple(edges.tolist())
-
-
-def merge_shards(shards: Iterator[Moments], job: Job) -> dict[str, np.ndarray]:
-    total = None
-    states = []
-    for shard in shards:
-        total = shard if total is None else merge(total, shard, job.resolved)
-        if "states" in shard:
-            states.append(shard["states"])
-    assert total is not None
-    variables = statistics(total, job.basis)
-    return {**variables, "states": np.concatenate(states, axis=-2)} if states else variables
 
 
 def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members: int, dtype: str) -> xr.Dataset:
@@ -103,7 +75,7 @@ def _select_case(value: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> 
 
 def simulate(
     system: System,
-    u0: Any,
+    u0: ArrayLike | Ensemble,
     duration: float,
     dt: float | None = None,
     sample_dt: float | None = None,
@@ -112,10 +84,10 @@ def simulate(
     covariance: bool = False,
     higher_moments: bool = False,
     bins: Any = None,
-    state_times: Any = None,
+    state_times: ArrayLike | None = None,
     seed: int = 0,
-    device: Any = None,
-    executor: Any = None,
+    device: Device = None,
+    executor: Executor | None = None,
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -148,42 +120,27 @@ def simulate(
     require_system(system)
     if is_tensor(u0) and tracks_gradients(u0.detach()):
         raise TypeError("simulate is not differentiable, so it cannot run under torch.func. Use integrate.")
-    plan = make_plan(
-        duration, system.usual_dt if dt is None else dt, sample_dt, t0, covariance, state_times, seed, device
-    )
-    if higher_moments or bins is not None:
-        plan = replace(plan, higher_moments=bool(higher_moments), edges=() if bins is None else _checked_edges(bins))
-    axes = None
-    if is_labelled(u0):
-        u0, axes = members_last("u0", *as_state("u0", u0))
-    if isinstance(u0, Ensemble):
-        shape = (u0.members, u0.system.n)
-        dtype = u0.dtype
-        if u0.system.n != system.n:
-            raise ValueError(f"The ensemble has {u0.system.n} variables, but the system has n = {system.n}.")
-    else:
-        u0 = u0.detach() if is_tensor(u0) else u0
-        u0 = checked_state(system, u0.numpy() if is_tensor(u0) and device_of(u0) == "cpu" else u0)[2]
-        shape = tuple(u0.shape)
-        dtype = dtype_name(u0)
-    if len(shape) < 2 or shape[-2] < 2 or 0 in shape:
-        raise ValueError(f"Statistics need (members, n) states with at least 2 members, but u0 has shape {shape}.")
-    batch = shape[:-2]
-    members = shape[-2]
-    require_room(plan, system, math.prod(batch), members)
-    unnamed = [UNNAMED_AXIS] * len(batch) + [Axis("member", "member", None, {})]
-    host = system.against(axes or unnamed).on_host()
+    step = system.usual_dt if dt is None else dt
+    plan = make_plan(duration, step, sample_dt, t0, covariance, state_times, seed, device)
+    plan = replace(plan, higher_moments=bool(higher_moments), edges=() if bins is None else _checked_edges(bins))
+    ensembles = InitialEnsembles.read(system, u0)
+    batch = ensembles.batch
+    require_room(plan, system, math.prod(batch), ensembles.members)
+    host = system.against(ensembles.axes).on_host()
 
     jobs = []
-    tasks = []
-    firsts = range(0, members, SHARD_MEMBERS)
+    shards: list[Shard] = []
     for entry, index in enumerate(np.ndindex(batch)):
-        forcing, damping = (_select_case(value, batch, index) for value in (host.forcing, host.damping))
-        jobs.append(Job(host.replace(forcing=forcing, damping=damping), plan, entry))
-        for first in firsts:
-            source = u0 if isinstance(u0, Ensemble) else u0[index][first : first + SHARD_MEMBERS]
-            tasks.append(_Shard(jobs[-1], source, first))
-    results = run_tasks(tasks, executor, cache_dir, "simulating" if progress else None)
-    cases = [merge_shards(islice(results, len(firsts)), job) for job in jobs]
-    variables = {name: np.stack([case[name] for case in cases]) for name in cases[0]} if batch else cases[0]
-    return describe_run(jobs, variables, members, dtype)
+        forcing = _select_case(host.forcing, batch, index)
+        damping = _select_case(host.damping, batch, index)
+        job = Job(host.replace(forcing=forcing, damping=damping), plan, entry)
+        jobs.append(job)
+        shards += ensembles.shards(job, index, SHARD_MEMBERS)
+
+    results = run_tasks(shards, executor, cache_dir, "simulating" if progress else None)
+    shards_per_case = len(shards) // len(jobs)
+    cases = [merge_shards(islice(results, shards_per_case), job) for job in jobs]
+    variables = cases[0]
+    if batch:
+        variables = {name: np.stack([case[name] for case in cases]) for name in variables}
+    return describe_run(jobs, variables, ensembles.members, ensembles.dtype)

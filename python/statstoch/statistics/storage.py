@@ -1,11 +1,10 @@
 """Statistics on disk."""
 
-from typing import Any
-
 import xarray as xr
 
-from ..base.disk import FileFormatError, PathLike, require_version
+from ..base.disk import FileFormatError, require_version
 from ..base.netcdf import is_netcdf, own_dataset, write_dataset
+from ..base.types import PathLike, TimeOrigin, TimeUnit
 from ..decoding.calendars import Calendar
 from ..files.formats import open_container
 from ..files.statistics import assemble
@@ -35,8 +34,8 @@ def load_statistics(
     group: str | None = None,
     time_column: str | None = None,
     time_axis: int | None = None,
-    time_unit: Any = None,
-    time_origin: Any = None,
+    time_unit: TimeUnit | None = None,
+    time_origin: TimeOrigin | None = None,
     allow_gaps: bool = False,
 ) -> xr.Dataset:
     """Statistics from a file, laid out as `simulate` returns them.

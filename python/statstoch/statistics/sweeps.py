@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..base.aliases import also_named
 from ..base.checks import real_array, whole_number
-from ..base.disk import PathLike
+from ..base.types import Device, Executor, PathLike
 from ..systems.quadratic import noise_matrix
 from ..systems.storage import same_equations
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble, check_scaling, perturbed
 from .equilibrium import Equilibrium
-from .moments import Moments, gather
+from .moments import Moments, gather, merge_shards
 from .plans import Job, make_plan, require_room
-from .simulation import describe_run, merge_shards
+from .simulation import describe_run
 from .tasks import run_tasks
 
 
@@ -51,7 +52,7 @@ class Scenario:
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """Of its start."""
         added = [] if self.kick is None and self.noise is None else [self.kick, self.noise]
         return [self.alpha, self.beta, *added]
@@ -73,11 +74,12 @@ class _Group:
             runs.append(gather(job, start, self.first))
         return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         cases = [part for job, case in self.cases for part in (*job.identity(), *case.identity())]
         return [*cases, *self.sample.identity(), self.cases[0][0].plan, self.first]
 
 
+@also_named(eq="equilibrium")
 def sweep(
     equilibrium: Equilibrium,
     scenarios: Sequence[Scenario],
@@ -90,8 +92,8 @@ def sweep(
     seed: int = 0,
     share: int = 8,
     dtype: str = "float32",
-    device: Any = None,
-    executor: Any = None,
+    device: Device = None,
+    executor: Executor | None = None,
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:

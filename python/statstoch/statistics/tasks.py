@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..base.disk import PathLike, reading, write_atomically
+from ..base.disk import reading, write_atomically
+from ..base.types import Executor, PathLike
 
 Result = dict[str, np.ndarray]
 _IN_FLIGHT = 512
@@ -19,7 +20,7 @@ _IN_FLIGHT = 512
 class Task(Protocol):
     def run(self) -> Result: ...
 
-    def identity(self) -> Sequence[Any]:
+    def identity(self) -> Sequence[object]:
         """Everything that the result depends on."""
 
 
@@ -34,7 +35,10 @@ def fingerprint(parts: Sequence[Any]) -> str:
 
 
 def run_tasks(
-    tasks: Sequence[Task], executor: Any = None, cache_dir: PathLike | None = None, progress: str | None = None
+    tasks: Sequence[Task],
+    executor: Executor | None = None,
+    cache_dir: PathLike | None = None,
+    progress: str | None = None,
 ) -> Iterator[Result]:
     """Yield each task's result, in order. `executor` is anything with `submit`, such as a Dask client."""
     if executor is not None and not hasattr(executor, "submit"):

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from ..statistics.equilibrium import Equilibrium
 from ..systems.basis import Basis
 from ..systems.system import System
+from .history import History
 from .rollout import Memory, Request, Stepper
 from .settings import ModelSettings
-from .timeline import Cases, Timeline
+from .timeline import Timeline
 
 
 class Projection(ABC):
@@ -22,11 +23,11 @@ class Projection(ABC):
     def modes(self, system: System) -> tuple[Basis, Sequence[int], Sequence[int]]:
         """The basis of a forecast of this system, and the modes that it resolves of the variance and of the mean."""
 
-    def needed_history(self, history: Cases) -> Cases:
+    def needed_history(self, history: History) -> History:
         return history
 
     @abstractmethod
-    def project(self, cases: Cases, like: Tensor) -> Timeline:
+    def project(self, history: History, like: Tensor) -> Timeline:
         """From statistics that are sampled at the model's step."""
 
     @abstractmethod
@@ -49,7 +50,7 @@ class Validity(ABC):
         """Of a forcing or damping that it cannot see all of."""
         return
 
-    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+    def check_forecast(self, history: History, mean: np.ndarray, variance: np.ndarray) -> None:
         """Of a start that it cannot see all of, or a forecast of a kind that it is poor at."""
         return
 

@@ -1,25 +1,29 @@
-"""A forecast's start as users have it: statistics, an array of members, or a Gaussian."""
+"""The door of `forecast`: whatever a user starts from becomes one `InitialCondition`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TypeAlias, cast
 
 import numpy as np
 import torch
 import xarray as xr
-from torch import Tensor
 
 from ..base.checks import real_array, require_finite, time_value
+from ..base.types import Array, ArrayLike
 from ..decoding.axes import as_state, is_labelled
-from ..decoding.times import require_increasing
+from ..decoding.calendars import Calendar
+from ..decoding.times import require_increasing, same_times
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
-from ..statistics.schema import as_cases, ensemble_size, in_basis_of
-from ..statistics.simulation import simulate
+from ..statistics.ensembles import Ensemble
+from ..statistics.members import member_moments
+from ..statistics.schema import as_cases, in_basis_of
 from ..systems.basis import Basis
 from ..systems.system import System
-from .timeline import Cases, require_covariance, tensor_like
+from .history import FLUX_NAMES, History, require_covariance
+from .results import TensorForecast
 
 _NAME = "The history"
+# The axes of each moment at one time.
 _AXES = {
     "mean_field": ("site",),
     "mode_variance": ("wavenumber",),
@@ -30,116 +34,169 @@ _AXES = {
 }
 
 
-def gaussian(mean: Any, covariance: Any, time: float = 0.0) -> dict[str, Any]:
-    """A Gaussian start for `Surrogate.forecast`. It has no third moments, which an attractor's members do.
+@dataclass(frozen=True)
+class InitialCondition(History):
+    """The statistics up to the time at which a forecast starts, with the variances in the model's basis."""
 
-    Args:
-        mean: (n,), or (cases, n). It and the covariance may be tensors that require gradients.
-        covariance: (n, n) of any rank, or (cases, n, n). (n,) values are variances of independent variables.
-        time: when the forecast starts.
+    is_batch: bool = False  # whether the forecast has a `case` dimension, even for one case
 
-    Example:
-        >>> start = ss.gaussian(np.full(40, 2.0), 9 * np.eye(40))
-        >>> ss.load_model("lorenz96").forecast(ss.Lorenz96(), start, 1.0).site_variance.shape
-        (21, 40)
-    """
 
-    def checked(name: str, value: Any) -> Any:
-        return value if tracks_gradients(value) else real_array(name, to_numpy(value) if is_tensor(value) else value)
+OneInitial: TypeAlias = xr.Dataset | Mapping[str, ArrayLike] | TensorForecast | Ensemble | ArrayLike | InitialCondition
+Initial: TypeAlias = OneInitial | Sequence[OneInitial]
 
-    mean = checked("mean", as_state("mean", mean)[0] if is_labelled(mean) else mean)
-    covariance = checked("covariance", covariance)
-    n = mean.shape[-1] if mean.ndim else 0
-    if covariance.ndim == 1:
-        covariance = torch.diag(covariance) if is_tensor(covariance) else np.diag(covariance)
-    if mean.ndim not in (1, 2) or covariance.ndim > 3 or covariance.shape[-2:] != (n, n):
+
+def gaussian(mean: ArrayLike, covariance: ArrayLike, time: float = 0.0) -> dict[str, ArrayLike]:
+    """"""
+    centre = _checked("mean", as_state("mean", mean)[0] if is_labelled(mean) else mean)
+    matrix = _checked("covariance", covariance)
+    n = centre.shape[-1] if centre.ndim else 0
+    if matrix.ndim == 1:
+        matrix = torch.diag(matrix) if is_tensor(matrix) else np.diag(to_numpy(matrix))
+    if centre.ndim not in (1, 2) or matrix.ndim > 3 or matrix.shape[-2:] != (n, n):
         raise ValueError(
             f"A Gaussian needs a mean of shape (n,) and a covariance of (n, n), each with or without a leading axis of "
-            f"cases; not {tuple(mean.shape)} and {tuple(covariance.shape)}."
+            f"cases; not {tuple(centre.shape)} and {tuple(matrix.shape)}."
         )
-    return {"mean_field": mean, "covariance": covariance, "flux": np.zeros((n, n)), "time": time_value("time", time)}
+    return {"mean_field": centre, "covariance": matrix, "flux": np.zeros((n, n)), "time": time_value("time", time)}
 
 
-def start_cases(history: Any, system: System, basis: Basis) -> tuple[Cases, bool]:
-    """The history, and whether it is a batch. Only one that is not a list may hold tensors with gradients."""
-    if isinstance(history, Sequence) and len(history) and not _is_one_state(history[0]):
-        history, tensors = zip(*(_as_dataset(part, system, basis) for part in history), strict=True)
-        if any(tensors):
-            raise TypeError(f"{_NAME} is a list of starts that require gradients. Join them with torch.stack.")
-        tracked: dict[str, Tensor] = {}
+def _checked(name: str, value: ArrayLike) -> Array:
+    if not is_tensor(value):
+        return real_array(name, value)
+    return value if tracks_gradients(value) else real_array(name, to_numpy(value))
+
+
+def read_initial_condition(given: Initial, system: System, basis: Basis) -> InitialCondition:
+    if isinstance(given, Sequence) and len(given) and not isinstance(given, str) and not _is_one_state(given[0]):
+        initial = _joined([_read_one(cast(OneInitial, part), system, basis) for part in given])
     else:
-        history, tracked = _as_dataset(history, system, basis)
-    cases = Cases.of(_NAME, in_basis_of(_NAME, as_cases(_NAME, history, ("mean_field", "time")), basis))
-    arrays, fluxes = (
-        {key: tracked[key].reshape(values.shape) if key in tracked else values for key, values in part.items()}
-        for part in (cases.arrays, cases.fluxes)
-    )
-    require_finite(f"{_NAME}'s time", cases.times)
-    require_increasing(_NAME, cases.times)
-    parts = history if isinstance(history, tuple) else [history]
-    members = [ensemble_size(part.attrs) for part in parts for _ in range(part.sizes.get("case", 1))]
-    is_batch = isinstance(history, tuple) or "case" in history.dims
-    return replace(cases, arrays=arrays, fluxes=fluxes, members=members), is_batch
+        initial = _read_one(cast(OneInitial, given), system, basis)
+    require_finite(f"{_NAME}'s time", initial.times)
+    require_increasing(_NAME, initial.times)
+    if initial.sites != system.sites:
+        raise ValueError(f"{_NAME} has {initial.sites} sites, but the system has n = {system.sites}.")
+    return initial
 
 
-def _is_one_state(entry: Any) -> bool:
+def _is_one_state(entry: object) -> bool:
     return isinstance(entry, Sequence | np.ndarray) and np.ndim(entry) == 1
 
 
-def _as_dataset(start: Any, system: System, basis: Basis) -> tuple[xr.Dataset, dict[str, Tensor]]:
-    if isinstance(start, xr.Dataset):
-        return start, {}
-    if isinstance(start, Mapping) or (hasattr(start, "mean_field") and not is_labelled(start)):
-        return _from_arrays(start if isinstance(start, Mapping) else vars(start), basis)
-    if tracks_gradients(start):
-        moments, tracked = _from_arrays(_moments_of(start, system), basis)
-        return moments.assign_attrs(members=start.shape[-2]), tracked
-    if isinstance(start, str | bytes) or not any(hasattr(start, name) for name in ("__len__", "draw")):
-        raise TypeError(f"{_NAME} must be an xarray.Dataset, an array of members or ss.gaussian(...), not {start!r}.")
-    # The start alone is wanted, so the scenario's own forcing and its batch axes play no part.
-    run = simulate(system.replace(forcing=0.0, damping=0.0), start, 0.0, covariance=True)
-    return run.drop_vars(["forcing", "damping"]), {}
+def _read_one(given: OneInitial, system: System, basis: Basis) -> InitialCondition:
+    if isinstance(given, InitialCondition):
+        return given
+    if isinstance(given, xr.Dataset):
+        dataset = in_basis_of(_NAME, as_cases(_NAME, given, ("mean_field", "time")), basis)
+        return replace(InitialCondition.from_dataset(_NAME, dataset), is_batch="case" in given.dims)
+    if isinstance(given, Mapping):
+        return _from_moments(given, basis)
+    if hasattr(given, "mean_field") and not is_labelled(given):
+        return _from_moments(vars(given), basis)
+    if isinstance(given, str | bytes) or not (isinstance(given, Ensemble) or hasattr(given, "__len__")):
+        raise TypeError(f"{_NAME} must be an xarray.Dataset, an array of members or ss.gaussian(...), not {given!r}.")
+    return _from_members(cast(ArrayLike | Ensemble, given), system, basis)
 
 
-def _moments_of(members: Tensor, system: System) -> dict[str, Tensor]:
-    """What `simulate` would give, with gradients."""
-    if members.ndim not in (2, 3) or members.shape[-2] < 2 or members.shape[-1] != system.n:
-        raise ValueError(f"{_NAME} has shape {tuple(members.shape)}, but members are (2 or more, {system.n}).")
-    members = members[..., : system.sites].double()
-    terms = system.resolved.as_quadratic().on_host()
-    mean = members.mean(-2)
-    count = members.shape[-2]
-    z = members - mean[..., None, :]
-    i, j, k = torch.tensor(terms.indices.T, device=members.device)
-    flux = torch.zeros_like(z).index_add(-1, i, tensor_like(terms.values, z) * z[..., j] * z[..., k]).mT @ z / count
-    return {"mean_field": mean, "covariance": z.mT @ z / (count - 1), "flux": flux + flux.mT}
+def _from_members(u0: ArrayLike | Ensemble, system: System, basis: Basis) -> InitialCondition:
+    moments = member_moments(system, u0)
+    initial = _from_moments(
+        {
+            "mean_field": moments.mean,
+            "covariance": moments.covariance,
+            "flux": moments.flux,
+            "site_variance": moments.site_variance,
+            "mode_variance": moments.mode_variance if system.basis.label == basis.label else None,
+        },
+        basis,
+    )
+    return replace(initial, members=[moments.members] * initial.cases)
 
 
-def _from_arrays(given: Mapping[str, Any], basis: Basis) -> tuple[xr.Dataset, dict[str, Tensor]]:
-    """Each is (n,) or (n, n) for one start, with a leading axis of times if `time` has one, and of cases before it."""
-    given = {key: value for key, value in given.items() if value is not None}
-    times = np.asarray(given.get("time", 0.0))
-    variables = {}
-    if "covariance" in given and np.shape(given["covariance"])[-2:] == (basis.n, basis.n):
-        covariance = given["covariance"] if is_tensor(given["covariance"]) else np.asarray(given["covariance"])
+def _from_moments(given: Mapping[str, ArrayLike | None], basis: Basis) -> InitialCondition:
+    """Each is (n,) or (n, n) for one case, with a leading axis of times if `time` has one, and of cases before it."""
+    moments = {key: _as_array(value) for key in _AXES if (value := given.get(key)) is not None}
+    if "mean_field" not in moments:
+        raise ValueError(f"{_NAME} lacks mean_field.")
+    covariance = moments.get("covariance")
+    if covariance is not None and covariance.shape[-2:] == (basis.n, basis.n):
         require_covariance(_NAME, to_numpy(covariance))
-        # Rounding may take a variance of a covariance of low rank below zero.
-        given.setdefault("mode_variance", basis.variances(covariance).clip(0))
-        given["flux_variance"] = covariance.diagonal(0, -2, -1)
-    for key in _AXES.keys() & given.keys():
-        values = to_numpy(given[key])
-        axes = ("end" if "flux" in key else "time",) * times.ndim + _AXES[key]
-        if is_tensor(given[key]):
-            # Under torch.vmap, the first slice stands for all in the checks.
-            values = values[(0,) * (values.ndim - given[key].ndim)]
-        if values.ndim - len(axes) not in (0, 1):
-            raise ValueError(f"{_NAME}: {key} has shape {values.shape}, but should have the axes {axes}.")
-        variables[key] = (("case",) * (values.ndim - len(axes)) + axes, values)
-    dataset = xr.Dataset(variables, {"time": times})
-    if "site" in dataset.dims:
-        dataset["site"] = np.arange(dataset.sizes["site"])
-    if "mode_variance" in given:
-        dataset["wavenumber"] = np.asarray(given.get("wavenumber", range(dataset.sizes["wavenumber"])))
-    tracked = {key: given[key] for key in variables if tracks_gradients(given[key])}
-    shared = {key: ("case" in dataset.dims) > ("case" in dataset[key].dims) for key in tracked}
-    return dataset, {k: v.expand(dataset.sizes["case"], *v.shape) if shared[k] else v for k, v in tracked.items()}
+        if "mode_variance" not in moments:
+            # Rounding may take a variance of a covariance of low rank below zero.
+            moments["mode_variance"] = basis.variances(covariance).clip(0)
+        moments["flux_variance"] = covariance.diagonal(0, -2, -1)
+    if not all(key in moments for key in FLUX_NAMES):
+        moments = {key: values for key, values in moments.items() if key not in FLUX_NAMES}
+
+    time = given.get("time")
+    times = Calendar().model_times(_NAME, 0.0 if time is None else time)
+    sizes = {"time": times.size}
+    if given.get("wavenumber") is not None:
+        sizes["wavenumber"] = len(to_numpy(given["wavenumber"]))
+    for key, values in moments.items():
+        _record_sizes(sizes, key, values, has_times=times.ndim > 0)
+    wavenumbers = np.arange(sizes.get("wavenumber", 0))
+    if given.get("wavenumber") is not None:
+        wavenumbers = to_numpy(given["wavenumber"])
+    cases = sizes.get("case", 1)
+    return InitialCondition(
+        _NAME,
+        times.reshape(-1),
+        wavenumbers=wavenumbers,
+        members=[np.inf] * cases,
+        is_batch="case" in sizes,
+        **{key: _by_case_and_time(key, values, cases, times.ndim > 0) for key, values in moments.items()},  # type: ignore[arg-type]
+    )
+
+
+def _as_array(value: ArrayLike) -> Array:
+    return value if is_tensor(value) and tracks_gradients(value) else to_numpy(value)
+
+
+def _record_sizes(sizes: dict[str, int], key: str, values: Array, has_times: bool) -> None:
+    """The lengths of its axes must agree with those in `sizes`, which gains any new ones."""
+    axes = _AXES[key]
+    if has_times:
+        axes = ("end" if key in FLUX_NAMES else "time", *axes)
+    if values.ndim - len(axes) not in (0, 1):
+        raise ValueError(f"{_NAME}: {key} has shape {tuple(values.shape)}, but should have the axes {axes}.")
+    for axis, length in zip(("case", *axes)[-values.ndim :], values.shape, strict=True):
+        expected = sizes.setdefault(axis.removeprefix("other_"), length)
+        if length != expected:
+            raise ValueError(f"{_NAME}: {key} has {length} entries along {axis}, where the rest has {expected}.")
+
+
+def _by_case_and_time(key: str, values: Array, cases: int, has_times: bool) -> Array:
+    own_shape = values.shape[-len(_AXES[key]) :]
+    samples = values.shape[-len(own_shape) - 1] if has_times else 1
+    values = values.reshape(-1, samples, *own_shape)
+    shape = (cases, samples, *own_shape)
+    return values.expand(shape) if is_tensor(values) else np.broadcast_to(to_numpy(values), shape)
+
+
+def _joined(parts: Sequence[InitialCondition]) -> InitialCondition:
+    first = parts[0]
+    names = [key for key in first.variables() if all(key in part.variables() for part in parts)]
+    for part in parts:
+        if not same_times(part.times, first.times) or not np.array_equal(part.wavenumbers, first.wavenumbers):
+            raise ValueError(
+                f"{_NAME} is a list whose entries differ in their times or modes. Cut them to common ones."
+            )
+
+    def join(key: str) -> Array:
+        arrays = [getattr(part, key) for part in parts]
+        if key in FLUX_NAMES:
+            arrays = [values[:, [0, -1]] for values in arrays]
+        like = next(filter(is_tensor, arrays), None)
+        if like is None:
+            return np.concatenate(arrays)
+        return torch.cat([values if is_tensor(values) else like.new_tensor(values) for values in arrays])
+
+    return InitialCondition(
+        _NAME,
+        first.times,
+        wavenumbers=first.wavenumbers,
+        members=[size for part in parts for size in part.members],
+        is_forecast=first.is_forecast,
+        is_batch=True,
+        **{key: join(key) for key in names},  # type: ignore[arg-type]
+    )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..base.checks import BlowUpError
 from ..kernels.arrays import to_numpy
+from ..kernels.registration import Context
 
 # The square root's slope is taken this far, relative to the equilibrium variance, to the right of its argument.
 ROOT_SOFTENING = 1e-3
@@ -36,20 +37,20 @@ class _EigenvalueMap(torch.autograd.Function):
         return (vectors * function(values)[..., None, :]) @ vectors.mT, vectors, quotients
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*outputs[1:])
         ctx.save_for_backward(*outputs[1:])
         ctx.save_for_forward(*outputs[1:])
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, *_: None) -> tuple[Tensor, None, None]:
+    def jvp(ctx: Context, change: Tensor, *_: None) -> tuple[Tensor, None, None]:
         vectors, quotients = ctx.saved_tensors
         rotated = vectors.mT @ ((change + change.mT) / 2) @ vectors
         return vectors @ (quotients * rotated) @ vectors.mT, None, None
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_result: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, of_result: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
         # The derivative is its own transpose.
         return _EigenvalueMap.jvp(ctx, of_result)
 

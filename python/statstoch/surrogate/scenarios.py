@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.checks import distinct_digits, require_finite
+from ..base.types import Array
 from ..decoding.times import time_tolerance
 from ..kernels.arrays import TorchArrays, is_tensor
 from ..statistics.schema import sample_times
 from ..systems.system import System
 from .closure import Closure
-from .timeline import Cases, Timeline, on_host, tensor_like
+from .history import History
+from .timeline import Timeline, on_host, tensor_like
 
 
 def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.device) -> tuple[Tensor, bool]:
@@ -38,21 +39,21 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
     return fields.expand(len(times), -1, -1, systems[0].sites), any(part.ndim > 3 for part in parts)
 
 
-def history_timeline(closure: Closure, history: Cases, systems: Sequence[System], batch: int) -> Timeline:
+def history_timeline(closure: Closure, history: History, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
-    cases = _on_the_grid(closure, closure.projection.needed_history(history))
-    timeline = closure.projection.project(cases, next(closure.parameters()))
+    history = _on_the_grid(closure, closure.projection.needed_history(history))
+    timeline = closure.projection.project(history, next(closure.parameters()))
     timeline = timeline.map(lambda _, part: part.expand(-1, batch, *part.shape[2:]))
-    has = [name in cases.arrays for name in ("forcing", "damping")]
-    if not all(has) and len(cases.times) > 1:
-        own = scenario_fields(systems, (cases.times[1:] + cases.times[:-1]) / 2, timeline.mean.device)[0]
+    has = [history.forcing is not None, history.damping is not None]
+    if not all(has) and len(history.times) > 1:
+        own = scenario_fields(systems, (history.times[1:] + history.times[:-1]) / 2, timeline.mean.device)[0]
         timeline = replace(timeline, fields=timeline.fields.where(own.new_tensor(has, dtype=torch.bool)[:, None], own))
     return closure.prepare(timeline)
 
 
-def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
+def _on_the_grid(closure: Closure, history: History) -> History:
     settings = closure.settings
-    times = cases.times
+    times = history.times
     tolerance = time_tolerance(np.array([times[-1] - settings.dt, times[-1]]))
     steps = int((times[-1] - times[0] + tolerance) / settings.dt)
     if steps < settings.history_steps:
@@ -65,7 +66,7 @@ def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
     grid = sample_times(times[-1] - steps * settings.dt, settings.dt, steps + 1).clip(times[0], times[-1])
     nearest = np.searchsorted(times, grid - tolerance).clip(max=len(times) - 1)
     if np.abs(times[nearest] - grid).max() <= tolerance:
-        return cases if len(nearest) == len(times) else cases.at(nearest)
+        return history if len(nearest) == len(times) else history.at(nearest)
     if settings.history_steps:
         missed = grid[np.abs(times[nearest] - grid).argmax()]
         wanted, found = distinct_digits(missed, times[np.abs(times - missed).argmin()])
@@ -74,14 +75,12 @@ def _on_the_grid(closure: Closure, cases: Cases) -> Cases:
             f"is at {found}."
         )
     right = nearest.clip(min=1)
-    before = cases.at(right - 1)
-    after = cases.at(right)
-    share = (grid - before.times) / (after.times - before.times)
+    share = (grid - times[right - 1]) / (times[right] - times[right - 1])
 
-    def between(first: Any, second: Any) -> Any:
-        weights = share.reshape(-1, *[1] * (first.ndim - 2))
-        return first + (tensor_like(weights, first) if is_tensor(first) else weights) * (second - first)
+    def interpolated(values: Array) -> Array:
+        before = values[:, right - 1]
+        after = values[:, right]
+        weights = share.reshape(-1, *[1] * (values.ndim - 2))
+        return before + (after - before) * (tensor_like(weights, before) if is_tensor(before) else weights)
 
-    return replace(
-        cases, times=grid, arrays={key: between(before.arrays[key], after.arrays[key]) for key in cases.arrays}
-    )
+    return history.with_times(grid, interpolated)

@@ -8,7 +8,8 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..base.disk import FileFormatError, PathLike, reading, require_size, require_version, write_atomically
+from ..base.disk import FileFormatError, reading, require_size, require_version, write_atomically
+from ..base.types import PathLike
 from ..version import __version__
 
 FORMAT_VERSIONS = {"model": 3, "checkpoint": 1}

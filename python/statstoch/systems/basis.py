@@ -35,7 +35,7 @@ class Basis:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Basis, (self.n, self.vectors, self.weights)
 
     @property

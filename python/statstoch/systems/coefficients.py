@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import finite_number, frozen, real_array, warn
+from ..base.types import Array
 from ..decoding.axes import Axis, counts_rows, is_labelled, site_axis, unlabelled
 from ..decoding.calendars import Calendar
-from ..kernels.arrays import Array, Arrays, is_cupy, is_tensor, require_real
+from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real
 from .series import TimeSeries, is_series
 
 

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
+from ..base.types import Array, ArrayLike
 from ..decoding.axes import as_state, is_labelled
 from ..kernels import stepping
 from ..kernels.arrays import (
     NUMPY,
-    Array,
     Arrays,
     arrays_like,
     dtype_name,
@@ -30,11 +30,14 @@ from .system import System, require_system
 _FLOATS = {np.dtype(np.float32): "float32", np.dtype(np.float64): "float64"}
 _TABLE_ENTRIES = 1 << 22
 _TABLE_STEPS = 4096
+_UNLIMITED = 2**62
 # A tile's states over this many sites times steps fit in a core's cache, so a shorter segment would save nothing.
 _CACHED_SITE_STEPS = 1 << 13
 
 
-def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None) -> Array:
+def integrate(
+    system: System, u0: ArrayLike, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
+) -> Array:
     """Advance states by RK4 steps.
 
     On the CPU a non-finite result raises `BlowUpError`; on a GPU that check would stall the stream.
@@ -52,11 +55,12 @@ def integrate(system: System, u0: Any, dt: float, steps: int, *, t0: float = 0.0
         >>> ss.integrate(ss.Lorenz96(), np.ones((100, 40)), dt=0.01, steps=200).shape
         (100, 40)
     """
-    return advance(system, u0, *timing(dt, steps, t0, seed), deliberate=seed is not None)
+    dt, steps, t0, position = checked_timing(dt, steps, t0, seed)
+    return advance(system, u0, dt, steps, t0, position, has_own_seed=seed is not None)
 
 
 def trajectory(
-    system: System, u0: Any, dt: float, steps: int, every: int = 1, *, t0: float = 0.0, seed: int | None = None
+    system: System, u0: ArrayLike, dt: float, steps: int, every: int = 1, *, t0: float = 0.0, seed: int | None = None
 ) -> Array:
     """`integrate`, keeping the start and the states after every so many steps.
 
@@ -70,48 +74,63 @@ def trajectory(
         >>> ss.trajectory(ss.Lorenz96(), np.ones((3, 40)), dt=0.01, steps=100, every=10).shape
         (11, 3, 40)
     """
-    dt, steps, t0, position = timing(dt, steps, t0, seed)
+    dt, steps, t0, position = checked_timing(dt, steps, t0, seed)
     every = whole_number("every", every, least=1)
-    if steps % every:
-        warn(f"every = {every} does not divide steps = {steps}, so the path ends after {steps - steps % every} steps.")
-    return advance(system, u0, dt, steps - steps % every, t0, position, seed is not None, every)
+    kept_steps = steps - steps % every
+    if kept_steps < steps:
+        warn(f"every = {every} does not divide steps = {steps}, so the path ends after {kept_steps} steps.")
+    return advance(system, u0, dt, kept_steps, t0, position, has_own_seed=seed is not None, every=every)
 
 
-def timing(dt: Any, steps: Any, t0: Any, seed: Any) -> tuple[float, int, float, StreamPosition]:
+def checked_timing(dt: float, steps: int, t0: float, seed: int | None) -> tuple[float, int, float, StreamPosition]:
+    """The first three arguments, and the position in the noise stream that they and the seed lead to."""
     dt = positive_number("dt", dt)
     t0 = time_value("t0", t0)
-    position = StreamPosition(0 if seed is None else whole_number("seed", seed), 0, 0, step_index(t0, dt))
-    return dt, whole_number("steps", steps), t0, position
+    seed = 0 if seed is None else whole_number("seed", seed)
+    return dt, whole_number("steps", steps), t0, StreamPosition(seed, 0, 0, step_index(t0, dt))
 
 
-def checked_state(system: System, u0: Any, name: str = "u0") -> tuple[System, Arrays, Array, str]:
-    """The system lined up with the state's named axes, the state's library, the state made contiguous, its dtype."""
+class CheckedState(NamedTuple):
+    system: System  # with its batch axes lined up with the state's named ones
+    arrays: Arrays  # the state's library
+    u: Array  # contiguous
+    dtype: str
+
+
+def checked_state(system: System, u0: ArrayLike, name: str = "u0") -> CheckedState:
     require_system(system)
+    # A filter calls this at every step, with an array that needs nothing done to it.
     if type(u0) is np.ndarray and u0.dtype in _FLOATS and u0.flags.carray:
-        arrays = NUMPY
-        dtype = _FLOATS[u0.dtype]
+        state = CheckedState(system, NUMPY, u0, _FLOATS[u0.dtype])
     else:
-        if not (is_tensor(u0) or is_cupy(u0)):
-            if is_labelled(u0):
-                u0, axes = as_state(name, u0)
-                system = system.against(axes)
-            u0 = unmasked(name, u0)
-        arrays = arrays_like(u0)
-        dtype = dtype_name(u0)
-        if dtype not in ("float32", "float64"):
-            raise TypeError(f"{name} must be float32 or float64, not {dtype}. Convert it first.")
-        if arrays is NUMPY:
-            require_memory(f"A contiguous copy of {name}", 0 if u0.flags.c_contiguous else u0.nbytes)
-        u0 = arrays.convert(name, u0, dtype)
-    if u0.ndim == 0 or u0.shape[-1] != system.n:
-        raise ValueError(f"{name} has shape {tuple(u0.shape)}, but its last axis must be n = {system.n}.")
-    return system, arrays, u0, dtype
+        state = _converted_state(system, u0, name)
+    if state.u.ndim == 0 or state.u.shape[-1] != system.n:
+        raise ValueError(f"{name} has shape {tuple(state.u.shape)}, but its last axis must be n = {system.n}.")
+    return state
+
+
+def _converted_state(system: System, u0: ArrayLike, name: str) -> CheckedState:
+    u: Array
+    if is_tensor(u0) or is_cupy(u0):
+        u = u0
+    else:
+        if is_labelled(u0):
+            u0, axes = as_state(name, u0)
+            system = system.against(axes)
+        u = unmasked(name, u0)
+    dtype = dtype_name(u)
+    if dtype not in ("float32", "float64"):
+        raise TypeError(f"{name} must be float32 or float64, not {dtype}. Convert it first.")
+    if isinstance(u, np.ndarray) and not u.flags.c_contiguous:
+        require_memory(f"A contiguous copy of {name}", u.nbytes)
+    arrays = arrays_like(u)
+    return CheckedState(system, arrays, arrays.convert(name, u, dtype), dtype)
 
 
 def longest_segment(system: System, t0: float, dt: float, steps: int) -> int:
     """How many steps one table of time-dependent coefficients may cover."""
     if not system.varies_in_time:
-        return 2**62
+        return _UNLIMITED
     groups = 1
     for name in ("forcing", "damping"):
         value = getattr(system, name)
@@ -138,69 +157,89 @@ def segments(
 ) -> Iterator[Run]:
     """The parts of `whole`, each with its table. A part of an interval is not sampled."""
     starts = segment_starts(whole.steps, whole.every, longest)
+    every = whole.every if longest >= whole.every else 0
     table = None
     for begin, end in zip(starts, [*starts[1:], whole.steps], strict=True):
-        t0 = whole.t0 + begin * whole.dt
-        steps = end - begin
         if table is None or system.varies_in_time:
-            table = system.table(t0, whole.dt, steps, tuple(shape[:-1]), arrays, dtype)
-        every = whole.every if longest >= whole.every else 0
-        yield Run(table, *whole[1:8], steps, t0, every, *whole[11:14], whole.first_step + begin)
+            t0 = whole.t0 + begin * whole.dt
+            table = system.table(t0, whole.dt, end - begin, tuple(shape[:-1]), arrays, dtype)
+        yield whole.segment(table, begin, end - begin, every)
 
 
 @on_device_of(1)
 def advance(
     system: System,
-    u0: Any,
+    u0: ArrayLike,
     dt: float,
     steps: int,
     t0: float,
     position: StreamPosition = STREAM_START,
-    deliberate: bool = True,
+    has_own_seed: bool = True,
     every: int = 0,
 ) -> Array:
-    """The last states or, if `every` is not 0, all samples, from a given place in the noise stream."""
-    system, arrays, u0, dtype = checked_state(system, u0)
-    whole = system.run(arrays, dtype, dt, steps, t0, every, *position)
-    shape = whole.result_shape(u0.shape)
+    """The last states or, if `every` is not 0, all samples, from a given position in the noise stream."""
+    system, arrays, u, dtype = checked_state(system, u0)
+    whole = system.run(arrays, dtype, dt, steps, t0, every, position)
+    shape = whole.result_shape(u.shape)
     if 0 in shape:
-        return arrays.empty(shape, dtype) if every else u0 + 0
+        return arrays.empty(shape, dtype) if every else u + 0
+
     longest = longest_segment(system, t0, dt, steps)
-    differentiable = arrays is not NUMPY and is_tensor(u0)
     if arrays is NUMPY or (every and arrays.device == "cpu"):
-        require_memory("The result", math.prod(shape) * u0.itemsize * (1 if longest >= steps else 2))
+        # Joining segments makes a second copy.
+        copies = 1 if longest >= steps else 2
+        require_memory("The result", copies * math.prod(shape) * u.itemsize)
     if arrays is NUMPY and longest >= steps and whole.noise is None and not every:
         # A filter makes this call at every step, and one segment needs no book-keeping.
         table = system.table(t0, dt, steps, shape[:-1], arrays, dtype)
-        return stepping.result_of(arrays, u0.reshape(-1, system.n), Run(table, *whole[1:])).reshape(shape)
-    if differentiable:
-        from ..kernels import stepping_operators
+        return stepping.result_of(arrays, u.reshape(-1, system.n), whole.segment(table, 0, steps, 0)).reshape(shape)
+    if _needs_adjoint(system, arrays, u, whole):
+        # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
+        longest = min(longest, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
 
-        if arrays.library.is_grad_enabled() and _needs_adjoint(system, u0, whole):
-            # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
-            longest = min(longest, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
+    start = u if u.ndim == 2 else u.reshape(-1, system.n)
+    runs = segments(system, arrays, u.shape, dtype, whole, longest)
+    end, samples = _run_segments(arrays, start, runs, every, samples_itself=longest >= every)
+    if whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(end):
+        system.noise_watch.record(position, steps, to_numpy(start), to_numpy(end), has_own_seed)
+    result = arrays.join(samples) if every else end
+    return result if u.ndim == 2 else result.reshape(shape)
 
-    u = start = u0 if u0.ndim == 2 else u0.reshape(-1, system.n)
-    samples = [] if longest >= every else [u[None] + 0]
-    done = 0
-    for run in segments(system, arrays, u0.shape, dtype, whole, longest):
-        u = stepping_operators.integrate(u, *run) if differentiable else stepping.result_of(arrays, u, run)
-        done += run.steps
+
+def _run_segments(
+    arrays: Arrays, u: Array, runs: Iterator[Run], every: int, samples_itself: bool
+) -> tuple[Array, list[Array]]:
+    """The last states, and the samples in pieces. A segment `samples_itself` unless it is shorter than `every`."""
+    samples = [] if samples_itself else [u[None] + 0]
+    steps_done = 0
+    for run in runs:
+        result = _result_of(arrays, u, run)
+        steps_done += run.steps
         if run.every:
-            samples.append(u[1:] if samples else u)
-            u = u[-1]
-        elif every and done and done % every == 0:
-            samples.append(u[None])
-    if whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(u):
-        system.noise_watch.record(position, steps, to_numpy(start), to_numpy(u), deliberate)
-    result = arrays.join(samples) if every else u
-    return result if u0.ndim == 2 else result.reshape(shape)
+            # A segment samples its start too, which the one before has done.
+            samples.append(result[1:] if samples else result)
+            u = result[-1]
+        else:
+            u = result
+            if every and steps_done and steps_done % every == 0:
+                samples.append(u[None])
+    return u, samples
 
 
-def _needs_adjoint(system: System, u0: Array, run: Run) -> bool:
+def _result_of(arrays: Arrays, u: Array, run: Run) -> Array:
+    if not is_tensor(u):
+        return stepping.result_of(arrays, u, run)
+    from ..kernels import stepping_operators
+
+    return stepping_operators.integrate(u, *run)
+
+
+def _needs_adjoint(system: System, arrays: Arrays, u: Array, run: Run) -> bool:
+    if not (is_tensor(u) and arrays.library.is_grad_enabled()):
+        return False
     # Under a transform, a tensor does not tell whether an outer one will ask for its gradient.
-    inputs = (u0, system.forcing, system.damping, run.parameters)
-    return system.varies_in_time or _is_traced(u0) or any(map(tracks_gradients, inputs))
+    inputs = (u, system.forcing, system.damping, run.parameters)
+    return system.varies_in_time or _is_traced(u) or any(map(tracks_gradients, inputs))
 
 
 def _is_traced(u: Array) -> bool:

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import BlowUpError, require_finite, require_memory, unmasked, warn
+from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, as_state, is_labelled
 from ..kernels import stepping
-from ..kernels.arrays import NUMPY, Array, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
+from ..kernels.arrays import NUMPY, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
 from .coefficients import aligned
-from .integration import checked_state, longest_segment, segments, timing
+from .integration import checked_state, checked_timing, longest_segment, segments
 from .noise import StreamPosition
 from .step_function import StepFunction
 from .system import System
 
 
 def tangent(
-    system: System, u0: Any, v0: Any, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
+    system: System, u0: ArrayLike, v0: ArrayLike, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
 ) -> tuple[Array, Array]:
     """`integrate`, with the exact derivative of its discrete steps along some directions, which share one base run.
 
@@ -33,12 +34,12 @@ def tangent(
         >>> v1.shape
         (3, 5, 40)
     """
-    return _tangent(system, u0, v0, *timing(dt, steps, t0, seed))
+    return _tangent(system, u0, v0, *checked_timing(dt, steps, t0, seed))
 
 
 @on_device_of(1)
 def _tangent(
-    system: System, u0: Any, v0: Any, dt: float, steps: int, t0: float, position: StreamPosition
+    system: System, u0: ArrayLike, v0: ArrayLike, dt: float, steps: int, t0: float, position: StreamPosition
 ) -> tuple[Array, Array]:
     v0 = _lined_up(v0, u0) if is_labelled(v0) else v0
     system, arrays, u0, dtype = checked_state(system, u0)
@@ -51,7 +52,7 @@ def _tangent(
         return u0 + 0, v + 0
     u = u0.reshape(-1, system.n)
     v = v.reshape(-1, *shape[-2:])
-    whole = system.run(arrays, dtype, dt, steps, t0, 0, *position)
+    whole = system.run(arrays, dtype, dt, steps, t0, 0, position)
     for run in segments(system, arrays, u0.shape, dtype, whole, longest_segment(system, t0, dt, steps)):
         if is_tensor(u):
             from ..kernels import stepping_operators
@@ -65,7 +66,7 @@ def _tangent(
     return u.reshape(u0.shape), v.reshape(shape)
 
 
-def _lined_up(v0: Any, u0: Any) -> np.ndarray:
+def _lined_up(v0: ArrayLike, u0: ArrayLike) -> np.ndarray:
     """Named changes as (..., directions, n). The directions lie along the axis that the states do not have."""
     values, own = as_state("v0", v0)
     states = as_state("u0", u0)[1] if is_labelled(u0) else [UNNAMED_AXIS] * (np.ndim(u0) - 1)
@@ -85,7 +86,7 @@ def _lined_up(v0: Any, u0: Any) -> np.ndarray:
     return lined.reshape(*lined.shape[:-1], *values.shape[-2:])
 
 
-def _checked_directions(v0: Any, shape: tuple[int, ...]) -> Array:
+def _checked_directions(v0: ArrayLike, shape: tuple[int, ...]) -> Array:
     if not (is_tensor(v0) or is_cupy(v0)):
         v0 = unmasked("v0", v0)
     require_real("v0", v0)
@@ -106,7 +107,7 @@ class JacobianFunction(StepFunction):
         # Earlier releases kept no seed and no index.
         vars(self).update(vars(StepFunction(state["system"], state["substeps"], None)) | state)
 
-    def __call__(self, x: Any, t: float | None, dt: float) -> Array:
+    def __call__(self, x: ArrayLike, t: float | None, dt: float) -> Array:
         if self.system.is_noisy and (t is None or t != t):
             warn("Without the time, this follows the noise of step_function only if it is called once for each step.")
         elif self.system.is_noisy and self.seed is None and self.system.noise_watch.seeds() - {0}:
@@ -115,7 +116,7 @@ class JacobianFunction(StepFunction):
             )
         return super().__call__(x, t, dt)
 
-    def _take(self, x: Any, dt: float, t0: float, position: StreamPosition, deliberate: bool) -> Array:
+    def _take(self, x: ArrayLike, dt: float, t0: float, position: StreamPosition, has_own_seed: bool) -> Array:
         return _tangent(self.system, x, np.eye(self.system.n), dt, self.substeps, t0, position)[1].swapaxes(-1, -2)
 
 

@@ -1,11 +1,12 @@
 """The Lorenz-96 system."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ..base.checks import whole_number
+from ..base.types import Coefficient
 from .basis import Basis
 from .quadratic import QuadraticSystem
 from .system import System
@@ -25,13 +26,15 @@ class Lorenz96(System):
 
     kernel = "lorenz96"
 
-    def __init__(self, n: int = 40, forcing: Any = 8.0, damping: Any = 1.0) -> None:
+    def __init__(self, n: int = 40, forcing: Coefficient = 8.0, damping: Coefficient = 1.0) -> None:
         self.n = whole_number("n", n, least=4)
         self.basis = Basis(self.n)
         self._set_coefficients(forcing, damping)
 
     @classmethod
-    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+    def from_structure(
+        cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Coefficient, damping: Coefficient
+    ) -> Self:
         return cls(sites, forcing, damping)
 
     @property

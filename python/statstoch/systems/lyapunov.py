@@ -1,13 +1,12 @@
 """Lyapunov exponents."""
 
-from typing import Any
-
 import numpy as np
 
 from ..base.checks import BlowUpError, warn, whole_number
-from ..kernels.arrays import Array, is_tensor, on_device_of, to_numpy
+from ..base.types import Array, ArrayLike
+from ..kernels.arrays import is_tensor, on_device_of, to_numpy
 from .coefficients import common_shape
-from .integration import checked_state, integrate, timing
+from .integration import checked_state, checked_timing, integrate
 from .linearisation import tangent
 from .system import System
 
@@ -22,7 +21,7 @@ _RESTING_SHARE = 0.1
 @on_device_of(1)
 def lyapunov_spectrum(
     system: System,
-    u0: Any,
+    u0: ArrayLike,
     dt: float,
     steps: int,
     *,
@@ -49,9 +48,10 @@ def lyapunov_spectrum(
     """
     from tqdm.auto import tqdm
 
-    dt, steps, t0, _ = timing(dt, whole_number("steps", steps, least=1), t0, seed)
+    dt, steps, t0, _ = checked_timing(dt, whole_number("steps", steps, least=1), t0, seed)
     system, arrays, u, dtype = checked_state(system, u0.detach() if is_tensor(u0) else u0)
-    system, n = system.on_host(), system.n
+    system = system.on_host()
+    n = system.n
     count = n if count is None else whole_number("count", count, least=1, below=n + 1)
     batch = common_shape("u0, forcing and damping", [tuple(u.shape[:-1]), system.fields([t0]).shape[1:-2]])
     u = arrays.library.broadcast_to(u, (*batch, n))

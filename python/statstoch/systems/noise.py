@@ -49,9 +49,9 @@ class NoiseWatch:
         return {seed for seed, _ in self._uses}
 
     def record(
-        self, position: StreamPosition, steps: int, start: np.ndarray, end: np.ndarray, deliberate: bool
+        self, position: StreamPosition, steps: int, start: np.ndarray, end: np.ndarray, has_own_seed: bool
     ) -> None:
-        """A `deliberate` caller chose the seed, and may want the same noise for another start."""
+        """A caller who `has_own_seed` may want the same noise for another start."""
         before, after = (repr(state.shape).encode() + state[:2].tobytes() for state in (start, end))
         key = (position.seed, position.entry)
         first = position.first_step
@@ -62,7 +62,7 @@ class NoiseWatch:
                     "This call goes on from the last one's result, but draws the same noise again. "
                     "Pass the time as t0, or a new seed, or step with ss.step_function(system, seed=...)."
                 )
-            elif not deliberate:
+            elif not has_own_seed:
                 warn(
                     "This call draws the same noise as an earlier one from another state. Pass the time as t0 in a "
                     "loop, give each run a seed of its own, and step the members of an ensemble in one call."

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..base.checks import frozen, one_of, real_array, whole_number
-from ..kernels.arrays import Array, is_tensor, to_numpy
+from ..base.types import Array, Coefficient
+from ..kernels.arrays import is_tensor, to_numpy
 from .basis import Basis
 from .energy import energy_weights_for
 from .probing import terms_of
@@ -43,8 +44,8 @@ class QuadraticSystem(System):
         quadratic: Any,
         *,
         linear: Any = None,
-        forcing: Any = 0.0,
-        damping: Any = 0.0,
+        forcing: Coefficient = 0.0,
+        damping: Coefficient = 0.0,
         noise: Any = 0.0,
         basis: Any = None,
         energy_weights: Any = 1.0,
@@ -117,7 +118,9 @@ class QuadraticSystem(System):
         return cls._from_terms(n, indices[indices[:, 0] >= 0], values[indices[:, 0] >= 0], options)
 
     @classmethod
-    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+    def from_structure(
+        cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Coefficient, damping: Coefficient
+    ) -> Self:
         stored = structure.get("energy_weights", np.ones(sites))
         # The terms were checked when they were first given, at their own precision.
         parts = {name: structure[name] for name in ("linear", "noise")}

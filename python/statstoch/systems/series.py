@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import distinct_digits, one_of, real_array
+from ..base.types import Array, TimeOrigin, TimeUnit
 from ..decoding.axes import is_labelled, unlabelled, values_of
 from ..decoding.calendars import Calendar
 from ..decoding.times import require_increasing
-from ..kernels.arrays import Array, is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
+from ..kernels.arrays import is_cupy, is_tensor, require_real, to_numpy, tracks_gradients
 
 # The share of its span by which a run may overshoot a series, as its times may have been rounded.
 _SLACK = 1e-6
@@ -38,8 +39,8 @@ class TimeSeries:
         name: str = "The series",
         *,
         interpolation: str = "linear",
-        time_unit: Any = None,
-        time_origin: Any = None,
+        time_unit: TimeUnit | None = None,
+        time_origin: TimeOrigin | None = None,
     ) -> None:
         one_of("interpolation", interpolation, ("linear", "previous"))
         if tracks_gradients(times):
@@ -99,7 +100,7 @@ class TimeSeries:
         return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
 
 
-def is_series(value: Any) -> bool:
+def is_series(value: object) -> bool:
     # torch 2.5 cannot trace isinstance on a function.
     return hasattr(value, "require_cover")
 

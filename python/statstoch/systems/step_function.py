@@ -1,10 +1,9 @@
 """`integrate` in the form that filters call."""
 
 import math
-from typing import Any
 
 from ..base.checks import positive_number, time_value, whole_number
-from ..kernels.arrays import Array
+from ..base.types import Array, ArrayLike
 from .integration import advance
 from .noise import STREAM_START, StreamPosition, step_index
 from .system import System, require_system
@@ -23,7 +22,7 @@ class StepFunction:
         # For each stream, the time and the step at which its last call ended.
         self._reached = {_ENSEMBLE: (math.nan, 0), _LONE_STATE: (math.nan, 0)}
 
-    def __call__(self, x: Any, t: float | None, dt: float) -> Array:
+    def __call__(self, x: ArrayLike, t: float | None, dt: float) -> Array:
         # DAPPER passes NaN for the time where it takes the model to be autonomous.
         timeless = t is None or t != t
         if timeless and self.system.varies_in_time:
@@ -38,12 +37,12 @@ class StepFunction:
         # Counting on, rather than dividing by dt, keeps the draws apart when dt changes from call to call.
         first = step if timeless or abs(t0 - time) < 1e-3 * small else step_index(t0, small)
         position = StreamPosition(self.seed or 0, entry, 0, first)
-        end = self._take(x, small, t0, position, deliberate=self.seed is not None and not lone)
+        end = self._take(x, small, t0, position, has_own_seed=self.seed is not None and not lone)
         self._reached[entry] = (math.nan if timeless else t0 + small * self.substeps, first + self.substeps)
         return end
 
-    def _take(self, x: Any, dt: float, t0: float, position: StreamPosition, deliberate: bool) -> Array:
-        return advance(self.system, x, dt, self.substeps, t0, position, deliberate)
+    def _take(self, x: ArrayLike, dt: float, t0: float, position: StreamPosition, has_own_seed: bool) -> Array:
+        return advance(self.system, x, dt, self.substeps, t0, position, has_own_seed)
 
 
 def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:

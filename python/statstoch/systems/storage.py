@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.aliases import also_named
 from ..base.checks import one_of
-from ..base.disk import PathLike, reading
+from ..base.disk import reading
 from ..base.netcdf import read_arrays
+from ..base.types import PathLike
 from .lorenz96 import Lorenz96
 from .series import TimeSeries
 from .system import FORMAT_VERSION, KINDS, System
@@ -17,6 +19,7 @@ from .two_scale import TwoScaleLorenz96
 BUILT_IN: dict[str, Callable[[], System]] = {"lorenz96": Lorenz96, "two-scale": TwoScaleLorenz96}
 
 
+@also_named(path="source")
 def load_system(source: PathLike) -> System:
     """What a system's `save` wrote, or a built-in one by name: "lorenz96" or "two-scale".
 
@@ -34,8 +37,11 @@ def load_system(source: PathLike) -> System:
 
 
 def system_from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
-    # Equilibria and models of version 1 do not name the kind, and knew these two.
-    kind = bytes(arrays["kind"]).decode() if "kind" in arrays else "quadratic" if "indices" in arrays else "lorenz96"
+    if "kind" in arrays:
+        kind = bytes(arrays["kind"]).decode()
+    else:
+        # Equilibria and models of version 1 do not name the kind, and knew these two.
+        kind = "quadratic" if "indices" in arrays else "lorenz96"
 
     def coefficient(name: str) -> Any:
         values = arrays[name]

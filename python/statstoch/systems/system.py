@@ -11,15 +11,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..base.checks import frozen, warn
-from ..base.disk import PathLike
 from ..base.netcdf import write_arrays
+from ..base.types import Array, Coefficient, PathLike
 from ..decoding.axes import Axis, is_labelled
-from ..kernels.arrays import NUMPY, Array, Arrays, to_numpy
+from ..kernels.arrays import NUMPY, Arrays, to_numpy
 from ..kernels.reference import stage_times
 from ..kernels.stepping import Run, converted
 from .basis import Basis
 from .coefficients import aligned, as_coefficient, common_shape, evaluate
-from .noise import NoiseWatch
+from .noise import NoiseWatch, StreamPosition
 from .series import TimeSeries
 
 FORMAT_VERSION = 1
@@ -53,7 +53,7 @@ class System(ABC):
     def __init_subclass__(cls) -> None:
         KINDS.setdefault(cls.kernel, cls)
 
-    def _set_coefficients(self, forcing: Any, damping: Any) -> None:
+    def _set_coefficients(self, forcing: Coefficient, damping: Coefficient) -> None:
         """Ends a constructor, after which nothing can be changed."""
         axes = dict(getattr(self, "_batch_axes", {}))
         state = {"noise_watch": getattr(self, "noise_watch", None) or NoiseWatch(), "_batch_axes": axes}
@@ -80,7 +80,7 @@ class System(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
 
-    def replace(self, *, forcing: Any = None, damping: Any = None) -> Self:
+    def replace(self, *, forcing: Coefficient | None = None, damping: Coefficient | None = None) -> Self:
         if all(new is None or new is old for new, old in ((forcing, self.forcing), (damping, self.damping))):
             # This keeps the cached tables.
             return self
@@ -168,7 +168,9 @@ class System(ABC):
 
     @classmethod
     @abstractmethod
-    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self: ...
+    def from_structure(
+        cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Coefficient, damping: Coefficient
+    ) -> Self: ...
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a NetCDF file for `load_system` and `--system`. A function of time must be a `TimeSeries` for that."""
@@ -187,11 +189,33 @@ class System(ABC):
             arrays[name] = value * np.ones(self.sites)
         return arrays
 
-    def run(self, arrays: Arrays, dtype: str, *timing: Any) -> Run:
-        """What the kernel needs of this system, without a table. `timing` is the fields of `Run` from `dt` on."""
-        noise = self.noise_amplitudes() if self.is_noisy else None
-        parameters, layout, noise = converted(arrays, dtype, *self.kernel_inputs(), noise)
-        return Run(None, parameters, layout, noise, self.kernel, self.sites, self.operations, *timing)
+    def run(
+        self,
+        arrays: Arrays,
+        dtype: str,
+        dt: float,
+        steps: int,
+        t0: float = 0.0,
+        every: int = 0,
+        position: StreamPosition | None = None,
+    ) -> Run:
+        """What the kernel needs of this system, without a table."""
+        amplitudes = self.noise_amplitudes() if self.is_noisy else None
+        parameters, layout, noise = converted(arrays, dtype, *self.kernel_inputs(), amplitudes)
+        return Run(
+            None,
+            parameters,
+            layout,
+            noise,
+            self.kernel,
+            self.sites,
+            self.operations,
+            dt,
+            steps,
+            t0,
+            every,
+            *position or (),
+        )
 
     def coefficients(self, times: Sequence[float], arrays: Arrays | None = None, dtype: str = "float64") -> Array:
         """Forcing and damping as (times, ..., 2, sites), with length 1 along time or sites where both allow."""
@@ -257,7 +281,7 @@ class System(ABC):
         return not self.varies_in_time and isinstance(self.forcing, plain) and isinstance(self.damping, plain)
 
 
-def _is_writable(value: Any) -> bool:
+def _is_writable(value: object) -> bool:
     return type(value) is np.ndarray and value.flags.writeable
 
 
@@ -281,13 +305,13 @@ def _call_on_host(function: Callable[[float], Any], t: float) -> Any:
         return value.copy() if is_labelled(value) else to_numpy(value).copy()
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if hasattr(value, "shape"):
         return f"<array of shape {tuple(value.shape)}>"
     return "<function of time>" if callable(value) and not isinstance(value, TimeSeries) else repr(value)
 
 
-def require_system(system: Any) -> None:
+def require_system(system: object) -> None:
     if not isinstance(system, System):
         raise TypeError(
             f"system must be a Lorenz96, a TwoScaleLorenz96 or a QuadraticSystem, not {type(system).__name__}."

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import real_array, unmasked
-from ..kernels.arrays import Array, is_tensor, require_real, to_numpy, tracks_gradients
+from ..base.types import Array
+from ..kernels.arrays import is_tensor, require_real, to_numpy, tracks_gradients
 
 # Stands for the missing second variable of a linear term.
 LINEAR = -1

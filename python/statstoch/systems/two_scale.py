@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from ..base.checks import finite_number, positive_number, unmasked, whole_number
+from ..base.types import Array, Coefficient
 from ..decoding.axes import as_state, is_labelled
 from ..decoding.times import round_down
-from ..kernels.arrays import Array, is_cupy, is_tensor
+from ..kernels.arrays import is_cupy, is_tensor
 from .basis import Basis
 from .lorenz96 import Lorenz96
 from .system import System
@@ -43,8 +44,8 @@ class TwoScaleLorenz96(System):
         self,
         n_slow: int = 8,
         n_fast: int = 32,
-        forcing: Any = 20.0,
-        damping: Any = 1.0,
+        forcing: Coefficient = 20.0,
+        damping: Coefficient = 1.0,
         h: float = 1.0,
         b: float = 10.0,
         c: float = 10.0,
@@ -66,7 +67,9 @@ class TwoScaleLorenz96(System):
         return f"TwoScaleLorenz96({self.n_slow}, {self.n_fast}, {rest}, h={self.h}, b={self.b}, c={self.c})"
 
     @classmethod
-    def from_structure(cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Any, damping: Any) -> Self:
+    def from_structure(
+        cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Coefficient, damping: Coefficient
+    ) -> Self:
         return cls(sites, int(structure["n_fast"].item()), forcing, damping, *structure["scales"].tolist())
 
     def structure(self) -> dict[str, np.ndarray]:

@@ -12,8 +12,9 @@ from ..decoding.times import time_tolerance
 from ..kernels.arrays import to_numpy
 from ..statistics.schema import Statistics, as_cases, in_basis_of
 from ..surrogate.closure import Closure
+from ..surrogate.history import History
 from ..surrogate.settings import ModelSettings
-from ..surrogate.timeline import Cases, Timeline
+from ..surrogate.timeline import Timeline
 from .settings import TrainingSettings
 
 
@@ -54,7 +55,7 @@ def as_timeline(name: str, cases: xr.Dataset, closure: Closure, least_steps: int
         raise ValueError(
             f"{name} lack the covariance, which this closure is trained on. Make them with covariance=True."
         )
-    given = Cases.of(name, in_basis_of(name, cases, closure.equilibrium.system.basis))
+    given = History.from_dataset(name, in_basis_of(name, cases, closure.equilibrium.system.basis))
     timeline = closure.projection.project(given, next(closure.parameters()))
     closure.validity.check_fields(to_numpy(timeline.fields))
     return closure.prepare(timeline)

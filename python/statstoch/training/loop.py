@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..base.aliases import also_named
 from ..base.checks import BlowUpError, NonFiniteError, require_memory
-from ..base.disk import PathLike
+from ..base.types import Device, PathLike
 from ..kernels.arrays import torch_device
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import Statistics, ensemble_size
@@ -128,6 +129,7 @@ def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: flo
     return dict(zip(loss.names, errors.tolist(), strict=True)), float(score.nan_to_num(math.inf, math.inf))
 
 
+@also_named(eq="equilibrium")
 @plain_torch()
 def train(
     runs: Statistics,
@@ -138,7 +140,7 @@ def train(
     validation: Statistics | None = None,
     initial: Surrogate | None = None,
     checkpoint_dir: PathLike | None = None,
-    device: Any = "cpu",
+    device: Device = "cpu",
     progress: bool = False,
 ) -> Surrogate:
     """Fit a closure to runs of true statistics, and return the weights that forecast held-out runs best.

@@ -7,12 +7,12 @@ import torch
 from conftest import wave
 from numpy.testing import assert_allclose
 from statstoch.kernels.reference import tendency
+from statstoch.surrogate.history import History
 from statstoch.surrogate.matrix_functions import matrix_root, noise_amplitude, positive_part
 from statstoch.surrogate.paper.separation import diagnose, separate
 from statstoch.surrogate.reduced.closure import ReducedProjection
 from statstoch.surrogate.reduced.equations import Flux, ReducedEquations
 from statstoch.surrogate.reduced.fluctuations import Covariances, Members, Variances
-from statstoch.surrogate.timeline import Cases
 from torch.testing import assert_close
 
 FORCING, DAMPING = 8 + wave(1) + wave(3, 1.0), 1 + 0.3 * wave(2, 0.5) + 0.2 * wave(3)
@@ -121,7 +121,8 @@ def test_replaying_the_diagnosed_flux_reproduces_the_statistics(eq, coupling, ki
     equations, _ = setup(eq, coupling=coupling, flux=kind)
     truth = ss.sweep(eq, [ss.Scenario(ss.Lorenz96(40, FORCING, DAMPING), 0.6, 1.3)], 1024, 0.5, covariance=True)
     series = diagnose(
-        equations, ReducedProjection(equations).project(Cases.of("truth", truth), equations.equilibrium_mean)
+        equations,
+        ReducedProjection(equations).project(History.from_dataset("truth", truth), equations.equilibrium_mean),
     )
     mean = series.mean[0]
     state = (

@@ -11,12 +11,13 @@ from ...statistics.equilibrium import Equilibrium
 from ...statistics.schema import as_cases
 from ...statistics.simulation import simulate
 from ...statistics.sweeps import Scenario
+from ...surrogate.history import History
 from ...surrogate.layers import root_mean_square
 from ...surrogate.paper.network import IncrementNetwork
 from ...surrogate.reduced.closure import ReducedProjection
 from ...surrogate.reduced.equations import ReducedEquations
 from ...surrogate.settings import ModelSettings
-from ...surrogate.timeline import Cases, tensor_like
+from ...surrogate.timeline import tensor_like
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def sample_trajectories(
         u0 = equilibrium.sample(500, case.alpha, case.beta, seed * len(scenarios) + index)
         run = simulate(case.system, u0, duration, settings.dt, state_times=times)
         timeline = ReducedProjection(equations).project(
-            Cases.of("The run", as_cases("The run", run)), equations.equilibrium_mean
+            History.from_dataset("The run", as_cases("The run", run)), equations.equilibrium_mean
         )
         departures = run.states.values[:, :each] - run.mean_field.values[:, None]
         z = tensor_like(departures @ equations.fluctuations.analysis.T, timeline.mean)

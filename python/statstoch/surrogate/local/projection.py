@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...kernels.arrays import to_numpy
 from ..covariance.projection import CovarianceProjection
-from ..timeline import Cases, Timeline
+from ..history import History
+from ..timeline import Timeline
 from .equations import sums_of, variances_from
 
 _FITS = 12
@@ -23,42 +24,41 @@ class LocalProjection(CovarianceProjection):
     def __init__(self, dt: float) -> None:
         self.dt = dt
 
-    def needed_history(self, history: Cases) -> Cases:
+    def needed_history(self, history: History) -> History:
         """The memory follows correlations, so a history without them tells no more than its last time."""
-        span = _HISTORY_STEPS * self.dt if "covariance" in history.arrays else 0
+        span = _HISTORY_STEPS * self.dt if history.covariance is not None else 0
         first = np.searchsorted(history.times, history.times[-1] - span, side="right") - 1
         return history.at(slice(max(first, 0), None))
 
-    def project(self, cases: Cases, like: Tensor) -> Timeline:
-        covariance = initial_covariance(cases, like)
+    def project(self, history: History, like: Tensor) -> Timeline:
+        covariance = initial_covariance(history, like)
         variance = torch.stack([variances_from(sums_of(at_one_time)) for at_one_time in covariance])
-        timeline = Timeline(cases.tensor("mean_field", like), variance, cases.fields(like), covariance)
-        flux, known = cases.first_flux(like)
-        fewness = _TELLING_MEMBERS / like.new_tensor(cases.members)
+        timeline = Timeline(history.tensor("mean_field", like), variance, history.fields(like), covariance)
+        flux, known = history.first_flux(like)
+        fewness = _TELLING_MEMBERS / like.new_tensor(history.members)
         flux = flux * (known / (1 + fewness**2))[:, None, None]
-        known = known | (fewness > 1) | known.new_tensor(has_low_rank(cases, 0))
+        known = known | (fewness > 1) | known.new_tensor(has_low_rank(history, 0))
         return replace(timeline, initial_flux=flux[None], knows_flux=known[None].to(like))
 
 
-def has_low_rank(cases: Cases, time: int) -> np.ndarray:
+def has_low_rank(history: History, time: int) -> np.ndarray:
     """For each case, whether its covariance is that of no more members than sites."""
-    if "covariance" not in cases.arrays:
-        return np.zeros(cases.shape[0], bool)
-    values = np.linalg.eigvalsh(to_numpy(cases.arrays["covariance"][:, time]))
+    if history.covariance is None:
+        return np.zeros(history.cases, bool)
+    values = np.linalg.eigvalsh(to_numpy(history.covariance[:, time]))
     return values[:, 0] < 1e-6 * values[:, -1]
 
 
-def initial_covariance(cases: Cases, like: Tensor) -> Tensor:
+def initial_covariance(history: History, like: Tensor) -> Tensor:
     """(time, case, n, n). A forecast by a reduced model holds only a part of its covariance, and is refused."""
-    n = cases.shape[2]
-    known = cases.arrays
-    sites = cases.tensor("site_variance", like) if "site_variance" in known else None
-    modes = cases.mode_variances(range(n // 2 + 1), like) if "mode_variance" in known else None
-    if "covariance" in known:
-        return cases.covariance(like)
+    n = history.sites
+    sites = None if history.site_variance is None else history.tensor("site_variance", like)
+    modes = None if history.mode_variance is None else history.mode_variances(range(n // 2 + 1), like)
+    if history.covariance is not None:
+        return history.symmetric_covariance(like)
     if modes is None:
         if sites is None:
-            raise ValueError(f"{cases.name} lacks a covariance, mode_variance or site_variance.")
+            raise ValueError(f"{history.name} lacks a covariance, mode_variance or site_variance.")
         return torch.diag_embed(sites)
     covariance = circulant(n * torch.fft.irfft(modes, n))
     if sites is None:

@@ -8,7 +8,7 @@ from ...systems.lorenz96 import Lorenz96
 from ...systems.system import System
 from ..closure import Validity
 from ..coverage import RangeWarning, extremes
-from ..timeline import Cases
+from ..history import History
 from .equations import LEAST_SITES
 from .projection import has_low_rank
 
@@ -51,11 +51,11 @@ class LocalValidity(Validity):
             "mean over that root mean square": extremes(mean.mean(-1) / np.maximum(size, 1e-12)),
         }
 
-    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+    def check_forecast(self, history: History, mean: np.ndarray, variance: np.ndarray) -> None:
         n = mean.shape[-1]
         spread = variance[..., :n].mean(-1)
-        if "covariance" in history.arrays and not self.reads_flux:
-            is_gaussian = "flux" in history.fluxes and not to_numpy(history.fluxes["flux"]).any()
+        if history.covariance is not None and not self.reads_flux:
+            is_gaussian = history.flux is not None and not to_numpy(history.flux).any()
             has_few_members = min(history.members) < _ENOUGH_MEMBERS * n
             if is_gaussian or has_few_members or has_low_rank(history, -1).any():
                 warn(

@@ -11,8 +11,9 @@ from ...kernels.arrays import to_numpy
 from ...systems.basis import Basis
 from ...systems.system import System
 from ..covariance.projection import CovarianceProjection
+from ..history import History
 from ..rollout import Request
-from ..timeline import Cases, Timeline, tensor_like
+from ..timeline import Timeline, tensor_like
 from .equations import MatrixEquations
 
 
@@ -26,44 +27,46 @@ class MatrixProjection(CovarianceProjection):
     def weights(self) -> Tensor:
         return self.equations.energy_weights
 
-    def needed_history(self, history: Cases) -> Cases:
+    def needed_history(self, history: History) -> History:
         """The start's flux stands for all that came before it."""
         return history.at([-1])
 
-    def project(self, cases: Cases, like: Tensor) -> Timeline:
+    def project(self, history: History, like: Tensor) -> Timeline:
         equations = self.equations
-        if cases.shape[2] != equations.system.n:
-            raise ValueError(f"{cases.name} has {cases.shape[2]} sites, but the model has n = {equations.system.n}.")
-        covariance = equations.whitened(self._covariance(cases, like))
-        flux, known = cases.first_flux(like)
-        mean = (cases.tensor("mean_field", like) - equations.equilibrium_mean) @ equations.whitening.T
-        timeline = Timeline(mean, covariance.flatten(2) @ equations.to_variances, cases.fields(like), covariance)
+        if history.sites != equations.system.n:
+            raise ValueError(f"{history.name} has {history.sites} sites, but the model has n = {equations.system.n}.")
+        covariance = equations.whitened(self._covariance(history, like))
+        flux, known = history.first_flux(like)
+        mean = (history.tensor("mean_field", like) - equations.equilibrium_mean) @ equations.whitening.T
+        timeline = Timeline(mean, covariance.flatten(2) @ equations.to_variances, history.fields(like), covariance)
         return replace(
             timeline, initial_flux=equations.dt * equations.whitened(flux)[None], knows_flux=known[None].to(like)
         )
 
-    def _covariance(self, cases: Cases, like: Tensor) -> Tensor:
+    def _covariance(self, history: History, like: Tensor) -> Tensor:
         """Variances alone get the equilibrium's correlations."""
         basis = self.equations.system.basis
         equilibrium_covariance = self.equations.colouring @ self.equations.colouring.T
         of_sites, of_modes = self.equations.equilibrium_variances.tensor_split([basis.n])
-        sites = cases.tensor("site_variance", like) if "site_variance" in cases.arrays else None
-        if "covariance" in cases.arrays and (sites is not None or cases.attributes.get("closure") is None):
-            covariance = cases.covariance(like)
+        sites = history.tensor("site_variance", like) if history.site_variance is not None else None
+        if history.covariance is not None and (sites is not None or not history.is_forecast):
+            covariance = history.symmetric_covariance(like)
             if sites is not None and to_numpy((sites - covariance.diagonal(0, -2, -1)).abs() > 0.01 * sites).any():
-                warn(f"{cases.name} has a site_variance that is not its covariance's diagonal. The covariance is used.")
+                warn(
+                    f"{history.name} has a site_variance that is not its covariance's diagonal. The covariance is used."
+                )
             return covariance
         if sites is not None:
             scaling = torch.diag_embed(_root(sites / of_sites))
-        elif "mode_variance" in cases.arrays:
+        elif history.mode_variance is not None:
             # Modes that the start leaves out stay at equilibrium.
-            given = cases.wavenumbers.tolist()
+            given = history.wavenumbers.tolist()
             every = basis.coordinates(range(basis.size))
-            ratios = _root(cases.mode_variances(given, like) / of_modes[given])
+            ratios = _root(history.mode_variances(given, like) / of_modes[given])
             scales = 1 + (ratios - 1) @ tensor_like(every.membership[:, given].T, like)
             scaling = (tensor_like(every.synthesis, like) * scales[..., None, :]) @ tensor_like(every.analysis, like)
         else:
-            raise ValueError(f"{cases.name} lacks a covariance, mode_variance or site_variance.")
+            raise ValueError(f"{history.name} lacks a covariance, mode_variance or site_variance.")
         return scaling @ equilibrium_covariance @ scaling.mT
 
     def unexpected_flux(self, history: Timeline) -> Tensor:

@@ -8,7 +8,7 @@ from ...systems.storage import same_equations
 from ...systems.system import System
 from ..closure import Validity
 from ..coverage import RangeWarning, extremes
-from ..timeline import Cases
+from ..history import History
 from .equations import require_small, roots_of
 from .stepper import CAP
 
@@ -38,7 +38,7 @@ class MatrixValidity(Validity):
             "variance over the equilibrium's": extremes(variance[..., : mean.shape[-1]].mean(-1)),
         }
 
-    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+    def check_forecast(self, history: History, mean: np.ndarray, variance: np.ndarray) -> None:
         # The cap is on the whitened variances, which are not at hand, and is far beyond any sound forecast.
         if ((mean**2).mean(-1) + variance[..., : mean.shape[-1]].mean(-1) > CAP / 20).any():
             warn(

@@ -9,9 +9,10 @@ from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Basis
 from ...systems.system import System
 from ..closure import Closure, Projection
+from ..history import History
 from ..rollout import Request, Stepper
 from ..settings import ModelSettings
-from ..timeline import Cases, Timeline, tensor_like
+from ..timeline import Timeline, tensor_like
 from .equations import ReducedEquations
 from .loss import InformationLoss
 from .steppers import reduced_stepper
@@ -40,20 +41,20 @@ class ReducedProjection(Projection):
         settings = self.equations.settings
         return self.equations.equilibrium.system.basis, settings.modes, settings.mean_modes
 
-    def project(self, cases: Cases, like: Tensor) -> Timeline:
+    def project(self, history: History, like: Tensor) -> Timeline:
         equations = self.equations
         n = self.equations.equilibrium.system.sites
-        if cases.shape[2] != n:
-            raise ValueError(f"{cases.name} has {cases.shape[2]} sites, but the model was made for n = {n}.")
-        variance = cases.mode_variances(equations.settings.modes, like)
+        if history.sites != n:
+            raise ValueError(f"{history.name} has {history.sites} sites, but the model was made for n = {n}.")
+        variance = history.mode_variances(equations.settings.modes, like)
         covariance = None
         if equations.settings.flux == "matrix":
-            if "covariance" not in cases.arrays:
-                raise ValueError(f"The matrix flux needs the covariance of {cases.name}; pass covariance=True.")
+            if history.covariance is None:
+                raise ValueError(f"The matrix flux needs the covariance of {history.name}; pass covariance=True.")
             analysis = tensor_like(equations.fluctuations.analysis, like)
-            covariance = analysis @ cases.tensor("covariance", like) @ analysis.T
-        mean = cases.tensor("mean_field", like) @ equations.mean_analysis
-        return Timeline(mean, variance.contiguous(), cases.fields(like), covariance)
+            covariance = analysis @ history.tensor("covariance", like) @ analysis.T
+        mean = history.tensor("mean_field", like) @ equations.mean_analysis
+        return Timeline(mean, variance.contiguous(), history.fields(like), covariance)
 
     def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
         equations = self.equations

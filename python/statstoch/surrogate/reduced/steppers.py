@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.registration import arrays_of
+from ...kernels.registration import Context, arrays_of
 from ...kernels.stepping import precision_of
 from ...kernels.torch_state import is_plain_call
 from ..rollout import Request, Stepper, ceiling_of
@@ -151,14 +151,14 @@ class CompiledStepper:
 
 class _Steps(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, stepper: CompiledStepper, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Context, stepper: CompiledStepper, *inputs: Tensor) -> Tensor:
         path = stepper.run(*inputs)
         ctx.stepper = stepper
         ctx.save_for_backward(*inputs, path)
         return path
 
     @staticmethod
-    def backward(ctx: Any, of_path: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, of_path: Tensor) -> tuple[Tensor | None, ...]:
         *inputs, path = ctx.saved_tensors
         wanted = ctx.needs_input_grad[1:]
         if torch.is_grad_enabled() or not is_plain_call(of_path):

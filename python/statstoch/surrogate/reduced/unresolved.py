@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
+from ...base.types import Array
 from ...kernels.arrays import to_numpy
 from ...statistics.equilibrium import Equilibrium
-from ...statistics.schema import ensemble_size
+from ..history import TIMED_NAMES, History
 from ..settings import ModelSettings
-from ..timeline import Cases
 
 # A start that does not tell its size gets the allowance of an ordinary one.
 _ORDINARY_MEMBERS = 500
@@ -133,22 +133,26 @@ def _uneven_variance(equilibrium: Equilibrium, sites: np.ndarray, members: float
     return f"correlations of {size:.2g} between modes" if size > _CORRELATION_LIMIT else None
 
 
-def left_out(equilibrium: Equilibrium, settings: ModelSettings, history: Cases, time: int) -> list[str | None]:
-    members = ensemble_size(history.attributes, _ORDINARY_MEMBERS)
-    start = {key: to_numpy(values[:, time]) for key, values in history.arrays.items()}
-    # Under torch.vmap, the first slice stands for all.
-    start = {key: values[(0,) * (values.ndim + 1 - history.arrays[key].ndim)] for key, values in start.items()}
-    variance = np.full((history.shape[0], equilibrium.system.basis.size), np.nan)
+def _first_slice(values: Array) -> np.ndarray:
+    """Under `torch.vmap`, the first slice stands for all."""
+    plain = to_numpy(values)
+    return plain[(0,) * (plain.ndim - values.ndim)]
+
+
+def left_out(equilibrium: Equilibrium, settings: ModelSettings, history: History, time: int) -> list[str | None]:
+    members = min(history.members) if np.isfinite(history.members).all() else _ORDINARY_MEMBERS
+    initial = {key: _first_slice(values[:, time]) for key, values in history.variables().items() if key in TIMED_NAMES}
+    variance = np.full((history.cases, equilibrium.system.basis.size), np.nan)
     known = history.wavenumbers < variance.shape[1]
-    variance[:, history.wavenumbers[known].astype(int)] = start["mode_variance"][:, known]
+    variance[:, history.wavenumbers[known].astype(int)] = initial["mode_variance"][:, known]
     beta, of_variance = _unresolved_variance(equilibrium, settings, variance, members)
     noise = np.where(np.isfinite(variance), variance, beta[:, None] * equilibrium.mode_variance) / members
     if equilibrium.mean_error is not None:
         noise += equilibrium.mode_variance * (equilibrium.mean_error**2).sum() / equilibrium.covariance.trace()
-    findings = [_unresolved_mean(equilibrium, settings, start["mean_field"], noise), of_variance, None]
+    findings = [_unresolved_mean(equilibrium, settings, initial["mean_field"], noise), of_variance, None]
     # A forecast's own covariance holds the resolved modes alone.
-    if "covariance" in start and np.isfinite(variance).all():
-        findings[2] = _correlations(equilibrium, settings, start["covariance"], members)
-    elif "site_variance" in start:
-        findings[2] = _uneven_variance(equilibrium, start["site_variance"], members)
+    if "covariance" in initial and np.isfinite(variance).all():
+        findings[2] = _correlations(equilibrium, settings, initial["covariance"], members)
+    elif "site_variance" in initial:
+        findings[2] = _uneven_variance(equilibrium, initial["site_variance"], members)
     return findings

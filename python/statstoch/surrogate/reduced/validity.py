@@ -8,8 +8,8 @@ from ...systems.storage import same_equations
 from ...systems.system import System
 from ..closure import Validity
 from ..coverage import UnresolvedWarning, extremes
+from ..history import History
 from ..settings import ModelSettings
-from ..timeline import Cases
 from .unresolved import left_out
 
 _FIELDS = ("forcing", "damping")
@@ -80,7 +80,7 @@ class ReducedValidity(Validity):
                     UnresolvedWarning,
                 )
 
-    def check_forecast(self, history: Cases, mean: np.ndarray, variance: np.ndarray) -> None:
+    def check_forecast(self, history: History, mean: np.ndarray, variance: np.ndarray) -> None:
         findings = list(filter(None, left_out(self.equilibrium, self.settings, history, -1)))
         if findings and not (len(history.times) > 1 and self._grew_from_a_familiar_state(history)):
             warn(
@@ -89,9 +89,9 @@ class ReducedValidity(Validity):
                 UnresolvedWarning,
             )
 
-    def _grew_from_a_familiar_state(self, history: Cases) -> bool:
+    def _grew_from_a_familiar_state(self, history: History) -> bool:
         """Under a forcing that the model can serve. What grew so is what its memory stands for."""
-        known = history.arrays
+        known = history.variables()
         shares = [self._unresolved_part(kind, known[name])[1] for kind, name in enumerate(_FIELDS) if name in known]
         return max(shares, default=0) <= _UNSEEN_LIMIT and not any(
             left_out(self.equilibrium, self.settings, history, 0)
