@@ -27,7 +27,7 @@ def ball_radius(model):
     return model._closure(torch.device("cpu")).energy_radius(torch.tensor(UNEVEN.fields([0.0]))[None]).item()
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def history(eq):
     return ss.simulate(UNEVEN, eq.sample(4096, 0.8, 1.2), 1.0)
 

@@ -5,7 +5,7 @@ import statstoch as ss
 import torch
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def weights(eq):
     runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.8, 1.2, 1.4)], 64, 0.3)
     return lambda: ss.train(runs, eq, ss.ModelSettings(hidden=8), ss.TrainingSettings(epochs=1)).weights

@@ -23,7 +23,7 @@ PAPER = ss.ModelSettings(closure="paper", hidden=16, history=10)
 QUICK = ss.TrainingSettings(stabilize=0, epochs=8, batch=4, learning_rate=1e-2, validate_every=1, first_rollout=20)
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def runs(eq):
     starts = np.random.default_rng(0).uniform(0.5, 1.5, (16, 2))
     return ss.sweep(eq, [ss.Scenario(eq.system, *start) for start in starts], 4096, 0.5, covariance=True)

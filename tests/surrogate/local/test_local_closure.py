@@ -14,7 +14,7 @@ from statstoch.surrogate.local import equations
 pytestmark = pytest.mark.filterwarnings("error::statstoch.RangeWarning")
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def model():
     return ss.load_model("lorenz96")
 

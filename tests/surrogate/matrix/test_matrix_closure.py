@@ -23,12 +23,12 @@ def untrained(steady, dt, scatter=0.0, weights=()):
     return ss.Surrogate(steady, settings, closure.state_dict() | dict(weights))
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def steady():
     return ss.equilibrium(ss.QuadraticSystem.from_function(*small_systems.charney_devore(), noise=0.05), members=256)
 
 
-@pytest.fixture(validity="module")
+@pytest.fixture(scope="module")
 def model(steady):
     return untrained(steady, 0.5, 0.05)
 
