@@ -1,9 +1,12 @@
 """Random scenarios about the equilibrium of any system."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike, RangeLike
 
 from ..base.checks import finite_number, real_array
 from ..statistics.equilibrium import Equilibrium
@@ -30,18 +33,19 @@ class CoefficientRange:
     high: np.ndarray
 
     @classmethod
-    def of(cls, name: str, given: Any, reference: np.ndarray) -> "CoefficientRange":
+    def of(cls, name: str, given: RangeLike, reference: np.ndarray) -> "CoefficientRange":
         """From a share of the reference, or from the two ends."""
-        if not isinstance(given, tuple | list) and np.ndim(given) == 0:
-            if finite_number(name, given) < 0:
+        if not isinstance(given, tuple | list) and not getattr(given, "ndim", 0):
+            share = finite_number(name, given)
+            if share < 0:
                 raise ValueError(f"{name} must not be negative, but is {given}.")
-            return cls((1 - given) * reference, (1 + given) * reference)
-        ends = [real_array(name, end) for end in given]
+            return cls((1 - share) * reference, (1 + share) * reference)
+        ends = [real_array(name, end) for end in cast(Sequence[ArrayLike], given)]
         if len(ends) != 2 or any(end.shape not in ((), reference.shape) for end in ends):
             raise ValueError(f"{name} must be a share, such as 0.2, or two ends: numbers or {reference.shape} arrays.")
         return cls(*(end * np.ones_like(reference) for end in ends))
 
-    def draw(self, times: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray | TimeSeries:
         reach = (self.high - self.low) / 2
         separate = 1 < np.count_nonzero(reach) <= _FEW_COMPONENTS and np.ptp(reach) and rng.random() < _OWN_LEVELS_SHARE
         # The ends themselves are drawn often, as users try them.

@@ -1,7 +1,10 @@
 """What a model is good for: its errors, and how much cheaper it is than Monte Carlo of equal error."""
 
 from collections.abc import Sequence
-from typing import Any
+
+import xarray as xr
+
+from statstoch.statistics.sweeps import Scenario
 
 from ..base.checks import warn
 from ..base.text import format_table
@@ -25,7 +28,7 @@ def with_savings(row: Row, members: int, ratios: Sequence[float]) -> Row:
     return row | {"members": equal, "cheaper": equal * ratios[0], "cheaper_at_once": equal * ratios[1]}
 
 
-def cost_ratios(model: Surrogate, case: Any, start: Any, duration: float) -> list[float]:
+def cost_ratios(model: Surrogate, case: Scenario, start: xr.Dataset, duration: float) -> list[float]:
     return [cost_ratio(model, case, start, duration, count) for count in (1, _MANY)]
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -118,7 +118,7 @@ def cost_ratio(model: Surrogate, case: Scenario, start: xr.Dataset, duration: fl
     return _least_seconds(lambda: simulate(case.system, u0, duration, step, dt)) / members / (of_forecasts / count)
 
 
-def _least_seconds(work: Callable[[], Any]) -> float:
+def _least_seconds(work: Callable[[], object]) -> float:
     times = [time.perf_counter()]
     for _ in range(3):
         work()

@@ -6,7 +6,6 @@ import operator
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -99,7 +98,7 @@ def time_value(name: str, value: object) -> float:
     return float(decimal_times(np.array(number, np.float32))) if kind.endswith("float32") else number
 
 
-def count_steps(name: str, span: Any, step_name: str, step: float) -> int:
+def count_steps(name: str, span: object, step_name: str, step: float) -> int:
     """How many times `step` goes into `span`, which must be a whole number of times."""
     span = time_value(name, span)
     if span < -1e-6 * step:

@@ -8,12 +8,16 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .disk import FileFormatError, reading, require_size, require_version, write_atomically
 from .types import PathLike
+
+if TYPE_CHECKING:
+    import netCDF4
+    import xarray as xr
 
 _ENDINGS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -37,7 +41,7 @@ def is_netcdf(path: PathLike) -> bool:
 
 
 @contextmanager
-def opened(path: Path, memory: Any = None) -> Iterator[Any]:
+def opened(path: Path, memory: bytes | mmap.mmap | None = None) -> Iterator["netCDF4.Dataset"]:
     with warnings.catch_warnings():
         # NumPy's own filter for this harmless notice may have been replaced by the caller's.
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")
@@ -50,7 +54,7 @@ def opened(path: Path, memory: Any = None) -> Iterator[Any]:
 def stored_values(path: Path, key: str) -> np.ndarray:
     """A variable as it lies in the file, with none of its attributes applied."""
 
-    def read(memory: Any = None) -> np.ndarray:
+    def read(memory: bytes | mmap.mmap | None = None) -> np.ndarray:
         with opened(path, memory) as file:
             file[key].set_auto_maskandscale(False)
             return np.asarray(file[key][...])
@@ -67,7 +71,7 @@ def stored_values(path: Path, key: str) -> np.ndarray:
     return first
 
 
-def own_dataset(path: PathLike) -> Any:
+def own_dataset(path: PathLike) -> "xr.Dataset | None":
     """The `xarray.Dataset` of a file that statstoch wrote, or None for any other."""
     import xarray as xr
 
@@ -83,7 +87,7 @@ def own_dataset(path: PathLike) -> Any:
             return dataset.load()
 
 
-def write_dataset(dataset: Any, path: PathLike, overwrite: bool) -> None:
+def write_dataset(dataset: "xr.Dataset", path: PathLike, overwrite: bool) -> None:
     """NetCDF-4, atomically."""
     import h5netcdf
     from xarray.backends import H5NetCDFStore

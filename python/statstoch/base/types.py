@@ -2,15 +2,17 @@
 
 import datetime
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing
 
 if TYPE_CHECKING:
+    import pandas as pd
     import torch
+    import xarray as xr
 
 
 class Array(Protocol):
@@ -30,6 +32,7 @@ class Array(Protocol):
     def imag(self) -> "Array": ...
 
     def __len__(self) -> int: ...
+    def __array__(self) -> np.ndarray: ...
 
     # The libraries agree on what these do, but not on how they declare their arguments.
     def __getitem__(self, key: Any, /) -> "Array": ...
@@ -55,10 +58,18 @@ class Executor(Protocol):
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future: ...
 
 
+# An array of one library, where a result is of the same.
+SameArray = TypeVar("SameArray", bound=Array)
 # Numbers, nested lists of them, an array of any library, or an xarray or pandas object.
-ArrayLike: TypeAlias = numpy.typing.ArrayLike | Array
+ArrayLike: TypeAlias = numpy.typing.ArrayLike
 # A forcing or damping: constant, or a function of time such as a `TimeSeries`.
 Coefficient: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
+# What a system keeps of one, once it has been checked.
+CheckedCoefficient: TypeAlias = float | Array | Callable[[float], ArrayLike]
+# An array whose axes have names.
+Labelled: TypeAlias = "xr.DataArray | pd.Series | pd.DataFrame"
+# Of a NetCDF variable or an xarray object. Their values may be anything.
+Attributes: TypeAlias = Mapping[str, Any]
 # "cpu", "cuda", "cuda:N", a GPU's number, or what torch or CuPy has for one of these.
 Device: TypeAlias = "str | int | torch.device | None"
 PathLike: TypeAlias = str | os.PathLike[str]

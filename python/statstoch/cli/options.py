@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ..decoding.calendars import Calendar
 from ..experiments.config import Configuration, Reading, load_configuration
@@ -28,7 +27,7 @@ def apply_threads(arguments: Namespace) -> None:
 def configuration(arguments: Namespace, base: Configuration | None = None) -> Configuration:
     """The flags over the configuration file over `base`."""
     config = load_configuration(arguments.config, base) if arguments.config else base or Configuration()
-    tables: dict[str, dict[str, Any]] = {}
+    tables: dict[str, dict[str, object]] = {}
     for name, value in vars(arguments).items():
         if "." in name and value is not None:
             section, key = name.split(".")
@@ -48,9 +47,9 @@ def reading_options(arguments: Namespace, config: Configuration) -> Reading:
     variables = {}
     for text in arguments.variable:
         kind, _, name = text.rpartition("=")
-        holders = [kind] if kind in files else [] if kind else files
+        holders = [holder for holder in files if kind in ("", holder)]
         if len(holders) > 1:
-            holders = [holder for holder in holders if open_container(sources[holder]).holds(name)]
+            holders = [holder for holder in holders if open_container(str(sources[holder])).holds(name)]
         if len(holders) != 1:
             choices = " or ".join(f"{kind}={name}" for kind in files)
             raise ValueError(

@@ -1,6 +1,7 @@
 """The command's arguments. Those stored as "section.key" override that key of the configuration."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,16 @@ def _number_or_path(text: str) -> float | str:
         return text
 
 
-def _setting(parser: argparse.ArgumentParser, key: str, kind: Any, text: str, flag: str = "", **more: Any) -> None:
+def _setting(
+    parser: argparse.ArgumentParser, key: str, kind: Callable[[str], object], text: str, flag: str = "", **more: Any
+) -> None:
     name = flag or key.partition(".")[2].replace("_", "-")
     parser.add_argument(f"--{name}", dest=key, type=kind, help=text, **{"metavar": name.upper(), **more})
 
 
-def _command(commands: Any, name: str, module: str, text: str, example: str) -> argparse.ArgumentParser:
+def _command(
+    commands: argparse._SubParsersAction, name: str, module: str, text: str, example: str
+) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = commands.add_parser(
         name, help=text, description=text, epilog=f"example: statstoch {name} {example}"
     )

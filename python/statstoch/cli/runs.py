@@ -2,10 +2,12 @@
 
 from argparse import Namespace
 from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
+
+from statstoch.statistics.ensembles import Ensemble
 
 from ..autolearn.learn import learn
 from ..autolearn.report import format_report
@@ -28,6 +30,9 @@ from ..surrogate.reduced.unresolved import left_out
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DEFAULT_MEMBERS = 65_536
 _ENOUGH_MEMBERS = 200
@@ -55,7 +60,7 @@ def _report(statistics: xr.Dataset, arguments: Namespace, truth: xr.Dataset | No
         print(f"Wrote {path}")
 
 
-def _picture(run: xr.Dataset, truth: xr.Dataset | None) -> Any:
+def _picture(run: xr.Dataset, truth: xr.Dataset | None) -> "Figure":
     if truth is None:
         return overview(run)
     truth = (
@@ -83,7 +88,7 @@ def simulate(arguments: Namespace) -> None:
     one_of("precision", run.precision, ("float32", "float64"))
     _check_outputs(arguments)
     with open_runner(arguments) as runner:
-        u0: ArrayLike
+        u0: ArrayLike | Ensemble
         if run.initial:
             u0 = _initial_ensemble(config, system.n, arguments).astype(run.precision)
         else:
@@ -129,7 +134,7 @@ def _fitting_model(system: System, u0: np.ndarray | None) -> Surrogate:
         return load_model("two-scale")
     if system.kernel != "lorenz96":
         raise ValueError(NO_SHIPPED_MODEL)
-    values = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
+    values: list[Any] = [getattr(value, "values", value) for value in (system.forcing, system.damping)]
     spectra = [np.abs(np.fft.rfft(value)) for value in values if np.shape(value)[-1:] == (system.n,)]
     highest = max([0] + [int(np.nonzero(part > 1e-5 * part.max())[-1].max(initial=0)) for part in spectra])
     if system.n != 40 or highest > 3:
@@ -182,4 +187,5 @@ def forecast(arguments: Namespace) -> None:
         history = equilibrium.start(run.alpha, run.beta, arguments.start or 0)
     truth = read_statistics(arguments.truth, system.sites, reading.time) if arguments.truth else None
     options = {"covariance": run.covariance, "device": arguments.device}
-    _report(model.forecast(system, history, run.duration, run.members or None, run.seed, **options), arguments, truth)
+    result = model.forecast(system, history, run.duration, run.members or None, run.seed, **options)
+    _report(cast(xr.Dataset, result), arguments, truth)

@@ -2,14 +2,20 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import numpy as np
+
+from statstoch.base.types import Attributes, Labelled
 
 from ..base.checks import warn
 from .calendars import is_calendar, is_dated
 from .packing import is_encoded, unpacked
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 # In order of preference, where a file has several.
 TIME_NAMES = (
@@ -77,7 +83,7 @@ class Axis(NamedTuple):
     name: str
     role: str | None
     labels: np.ndarray | None
-    attributes: dict[str, Any]
+    attributes: Attributes
 
     @property
     def key(self) -> str:
@@ -88,12 +94,12 @@ class Axis(NamedTuple):
 UNNAMED_AXIS = Axis("", None, None, {})
 
 
-def is_labelled(value: object) -> bool:
+def is_labelled(value: object) -> TypeGuard[Labelled]:
     kinds = (("xarray", "DataArray"), ("pandas", "Series"), ("pandas", "DataFrame"))
     return any(isinstance(value, getattr(sys.modules.get(module), kind, ())) for module, kind in kinds)
 
 
-def unlabelled(name: str, value: Any, with_sites: bool = True) -> tuple[np.ndarray, list[Axis]]:
+def unlabelled(name: str, value: Labelled, with_sites: bool = True) -> tuple[np.ndarray, list[Axis]]:
     """The values of an xarray or pandas object, with its sites in order, and its axes."""
     values, axes = _from_xarray(name, value) if hasattr(value, "dims") else _from_pandas(value)
     for position in site_axis(axes) if with_sites else ():
@@ -107,7 +113,7 @@ def site_axis(axes: Sequence[Axis]) -> list[int]:
     return (named or unnamed)[-1:]
 
 
-def _from_xarray(name: str, array: Any) -> tuple[np.ndarray, list[Axis]]:
+def _from_xarray(name: str, array: "xr.DataArray") -> tuple[np.ndarray, list[Axis]]:
     axes = []
     for dimension in array.dims:
         along = {key: own for key, own in array.coords.variables.items() if own.dims == (dimension,)}
@@ -126,19 +132,19 @@ def _from_xarray(name: str, array: Any) -> tuple[np.ndarray, list[Axis]]:
     return values_of(name, array), axes
 
 
-def declares_time(attributes: Mapping[str, Any]) -> bool:
+def declares_time(attributes: Attributes) -> bool:
     marks = (attributes.get("axis") == "T", attributes.get("standard_name") == "time")
     return any(marks) or is_dated(attributes.get("units")) or "timedelta" in str(attributes.get("dtype"))
 
 
-def role_along(name: Any, coordinate: Any) -> str | None:
+def role_along(name: Hashable, coordinate: "xr.Variable | None") -> str | None:
     """What a coordinate declares goes before what its name suggests."""
     if coordinate is not None and (declares_time(coordinate.attrs) or is_calendar(coordinate.values)):
         return "time"
     return role_of(name)
 
 
-def values_of(name: str, array: Any) -> np.ndarray:
+def values_of(name: str, array: "Labelled | xr.Variable") -> np.ndarray:
     """Of an xarray array, with what xarray has left of CF's attributes applied."""
     if not hasattr(array, "encoding") or not is_encoded(array.attrs):
         return np.asarray(array)
@@ -152,7 +158,7 @@ def values_of(name: str, array: Any) -> np.ndarray:
     return np.ma.getdata(values)
 
 
-def _from_pandas(table: Any) -> tuple[np.ndarray, list[Axis]]:
+def _from_pandas(table: "pd.Series | pd.DataFrame") -> tuple[np.ndarray, list[Axis]]:
     if table.ndim == 2:
         # A column of times, members or sites labels the rows. The sites of a small system may be called x, y, z.
         labels = [key for key in table.columns if _labels_rows(key, table[key].to_numpy())]
@@ -175,14 +181,14 @@ def _from_pandas(table: Any) -> tuple[np.ndarray, list[Axis]]:
     return (table.to_numpy(float, na_value=np.nan) if values.dtype.kind == "O" else values), axes
 
 
-def _labels_rows(key: Any, values: np.ndarray) -> bool:
+def _labels_rows(key: Hashable, values: np.ndarray) -> bool:
     role = role_of(key)
     if role == "time":
         return bool((values[1:] > values[:-1]).all())
     return (role is not None or plain_name(key) in ROW_NAMES) and counts_rows(np.sort(values))
 
 
-def as_state(name: str, value: Any) -> tuple[np.ndarray, list[Axis]]:
+def as_state(name: str, value: Labelled) -> tuple[np.ndarray, list[Axis]]:
     """A labelled state as (..., member, site), and its axes before the last."""
     values, axes = unlabelled(name, value)
     if not axes:

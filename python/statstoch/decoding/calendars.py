@@ -4,11 +4,16 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from statstoch.base.types import ArrayLike, Attributes, TimeUnit
+
 from ..base.checks import decimal_times, real_array, warn
+
+if TYPE_CHECKING:
+    import cftime
 
 _DAY = 86_400.0
 _SECONDS_IN = {
@@ -48,11 +53,11 @@ def is_calendar(times: np.ndarray) -> bool:
     return hasattr(times.flat[0], "year") or isinstance(times.flat[0], datetime.timedelta)
 
 
-def dates_of(name: str, parts: Sequence[Any], seconds: Any = 0.0, calendar: str = _USUAL) -> np.ndarray:
+def dates_of(name: str, parts: Sequence[ArrayLike], seconds: ArrayLike = 0.0, calendar: str = _USUAL) -> np.ndarray:
     """From years and, as far as they are given, months and days; `seconds` later. The last part may have a fraction."""
     import cftime
 
-    def date(*numbers: float) -> Any:
+    def date(*numbers: float) -> "cftime.datetime":
         year, month, day = (*map(int, np.floor(numbers)), 1, 1)[:3]
         first = cftime.datetime(year, month, day, calendar=calendar)
         if len(numbers) == 3 or not numbers[-1] % 1:
@@ -87,13 +92,13 @@ def unpacked_dates(name: str, numbers: np.ndarray, digits: int, calendar: str = 
 class Calendar:
     """Turns calendar times into model time. Without an `origin`, the first date that it meets becomes t = 0."""
 
-    unit: Any = None
+    unit: TimeUnit | None = None
     origin: Any = None
 
-    def model_times(self, name: str, times: Any, attributes: Any = ()) -> np.ndarray:
+    def model_times(self, name: str, times: ArrayLike, attributes: Attributes | None = None) -> np.ndarray:
         """`attributes` are those that NetCDF gives numeric times: `units`, `calendar`, and xarray's `dtype`."""
         times = times if np.ma.isMaskedArray(times) else np.asarray(times)
-        attributes = dict(attributes)
+        attributes = dict(attributes or {})
         shape = times.shape
         units = str(attributes.get("units", ""))
         calendar = str(attributes.get("calendar", "standard")).lower()

@@ -1,9 +1,8 @@
 """CF's packing, missing values and valid range: one rule for a file's variable and for an xarray array."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+
+from statstoch.base.types import ArrayLike, Attributes
 
 _MARKERS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset")
@@ -12,11 +11,11 @@ _KEYS = {*_MARKERS, *_PACKING, "valid_range", "valid_min", "valid_max", "_Unsign
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 
 
-def is_encoded(attributes: Mapping[str, Any]) -> bool:
+def is_encoded(attributes: Attributes) -> bool:
     return not _KEYS.isdisjoint(attributes)
 
 
-def unpacked(values: np.ndarray, attributes: Mapping[str, Any], decoded: Mapping[str, Any] | None = None) -> np.ndarray:
+def unpacked(values: np.ndarray, attributes: Attributes, decoded: Attributes | None = None) -> np.ndarray:
     """The values that are meant, masked where they are missing.
 
     `decoded` is an xarray array's `encoding`, to which xarray moves each attribute that it has applied. It never
@@ -31,14 +30,19 @@ def unpacked(values: np.ndarray, attributes: Mapping[str, Any], decoded: Mapping
     is_packed = any(key in packing for key in _PACKING)
     kind = np.dtype((decoded or {}).get("dtype", values.dtype))
 
-    def as_stored(numbers: Any) -> np.ndarray:
+    def as_stored(numbers: ArrayLike) -> np.ndarray:
         numbers = np.asarray(numbers)
         is_unsigned = str(attributes.get("_Unsigned")).lower() == "true" and numbers.dtype.kind == kind.kind == "i"
         return numbers.astype(kind).view(kind.str.replace("i", "u")) if is_unsigned else numbers
 
     stored = (values - offset) / scale if is_applied else as_stored(values)
     stored = stored.round() if is_applied and kind.kind != "f" else stored
-    meant = values if is_applied else stored * np.asarray(scale)[None] + offset if is_packed else stored
+    if is_applied:
+        meant = values
+    elif is_packed:
+        meant = stored * np.asarray(scale)[None] + offset
+    else:
+        meant = stored
     markers = [as_stored(marker) for key in _MARKERS for marker in np.atleast_1d(attributes.get(key, []))]
     if not markers and (decoded is None or is_packed) and kind.str[1:] in _UNWRITTEN:
         markers = [np.asarray(_UNWRITTEN[kind.str[1:]])]

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from statstoch.base.types import Coefficient
+from statstoch.kernels.arrays import is_tensor
+
 from ..kernels import backend, reference, stepping
 from ..kernels.arrays import Arrays, TorchArrays, libraries_on, to_numpy
 from ..kernels.fluctuation import fluctuation_step
@@ -37,7 +40,7 @@ class Check(NamedTuple):
         return self.error <= self.tolerance
 
 
-def _error(result: Any, expected: Any) -> float:
+def _error(result: object, expected: np.ndarray) -> float:
     return float(np.abs(to_numpy(result) - expected).max() / max(np.abs(expected).max(), 1e-300))
 
 
@@ -68,7 +71,7 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     along_table = rng.normal(size=tuple(table.shape))
     stepped = to_numpy(table).astype(float) + 1e-30j * along_table
 
-    def coefficient(kind: int) -> Any:
+    def coefficient(kind: int) -> Coefficient:
         return lambda t: stepped[int(t / _DT) + round(2 * t / _DT) if varying else 0, 0, kind]
 
     moved = reference.integrate(u0.astype(float) + 1e-30j * along_state, coefficient(0), coefficient(1), _DT, _STEPS)
@@ -112,6 +115,7 @@ def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> 
         "adjoint": stepping.advance_back(arrays, start, of_end, run, True, isinstance(system, QuadraticSystem))[0]
     }
     if isinstance(arrays, TorchArrays):
+        assert is_tensor(start) and is_tensor(of_end)
         (integrate(system, start.requires_grad_(), _DT, _STEPS) * of_end).sum().backward()
         gradients["autograd"] = start.grad
     for name, gradient in gradients.items():

@@ -1,10 +1,10 @@
 """The measurements. Each returns rows of a table, and checks its contenders against each other first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ def _states(members: int, n: int) -> np.ndarray:
     return np.random.default_rng(0).normal(2.3, 3.6, (members, n))
 
 
-def _require_agreement(name: str, result: Any, expected: np.ndarray) -> None:
+def _require_agreement(name: str, result: object, expected: np.ndarray) -> None:
     if not np.allclose(to_numpy(result), expected, rtol=1e-8, atol=1e-8):
         raise RuntimeError(f"{name} disagrees with the NumPy reference, so their times cannot be compared.")
 
@@ -56,7 +56,7 @@ class Bench:
         self.tensors = next((kind for kind in libraries if isinstance(kind, TorchArrays)), None)
         self.on_cpu = self.arrays.device == "cpu"
 
-    def on_its_device(self) -> AbstractContextManager[Any]:
+    def on_its_device(self) -> AbstractContextManager[object]:
         """CuPy's own operations run on its current device, wherever their operands lie."""
         if isinstance(self.arrays, CupyArrays):
             return self.arrays.library.cuda.Device(int(self.arrays.device.partition(":")[2]))
@@ -172,7 +172,9 @@ class Bench:
 
     def fluctuations(self) -> list[Row]:
         inputs = fluctuation_inputs((32, 500, 7), coupled=False)
-        own = {name: self.arrays.convert(name, value, value.dtype.name) for name, value in inputs.items()}
+        own: dict[str, Any] = {
+            name: self.arrays.convert(name, value, value.dtype.name) for name, value in inputs.items()
+        }
         _require_agreement(
             "The Z step", fluctuation_step(**own, dt=0.01)[0], reference.fluctuation_step(**inputs, dt=0.01)[0]
         )
@@ -194,15 +196,17 @@ class Bench:
             return rows
         kinds = ("complex64", "complex64", "float32", "float32")
         tensors = [
-            self.tensors.convert(n, v, kind).requires_grad_()
+            cast(torch.Tensor, self.tensors.convert(n, v, kind)).requires_grad_()
             for (n, v), kind in zip(inputs.items(), kinds, strict=True)
         ]
         cotangents = (torch.ones_like(tensors[0]), torch.ones_like(tensors[2]))
 
-        def both_ways(step: Any) -> object:
+        def both_ways(step: Callable[..., Any]) -> object:
             return torch.autograd.grad(step(*tensors, 0.01), tensors, cotangents)
 
-        def eager(z: Any, rate: Any, damping: Any, noise: Any, dt: float) -> object:
+        def eager(
+            z: torch.Tensor, rate: torch.Tensor, damping: torch.Tensor, noise: torch.Tensor, dt: float
+        ) -> tuple[torch.Tensor, torch.Tensor]:
             return peers.plain_fluctuation_step(z, rate, damping, noise, dt, torch.randn_like(z))
 
         backward: dict[str, Work] = {OURS: partial(both_ways, fluctuation_step), "torch": partial(both_ways, eager)}
@@ -230,6 +234,6 @@ class Bench:
         return rows
 
 
-def _differentiate(system: Lorenz96, u: torch.Tensor, steps: int) -> object:
+def _differentiate(system: Lorenz96, u: Any, steps: int) -> object:
     start = u.detach().requires_grad_()
     return torch.autograd.grad(integrate(system, start, DT, steps), start, u)

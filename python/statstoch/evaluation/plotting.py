@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from ..base.disk import write_atomically
@@ -15,7 +18,7 @@ TRUTH = {"color": "#1f5fa8", "linewidth": 1.8}
 FORECAST = {"color": "#e8710a", "linewidth": 1.6, "linestyle": "--"}
 
 
-def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared: Any) -> tuple[Figure, Any]:
+def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared: Any) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(max(6.0, 3.2 * columns), height * rows + 0.8), layout="constrained")
     if title:
         figure.suptitle(title)
@@ -24,7 +27,7 @@ def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared
 
 def add_legend(figure: Figure, columns: int = 6) -> None:
     """One legend below all panels, with each label once."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
@@ -83,7 +86,7 @@ def space_time(runs: dict[str, xr.Dataset], title: str = "") -> Figure:
     figure, axes = grid(2, len(runs) + (len(runs) == 2), title, 2.2, sharex=True, sharey=True)
     figure.set_figwidth(10 if len(runs) == 2 else 7)
 
-    def draw(panel: Any, field: xr.DataArray, **style: Any) -> Any:
+    def draw(panel: Axes, field: xr.DataArray, **style: Any) -> ScalarMappable:
         return panel.pcolormesh(field.time, field.site, field.transpose("site", "time"), shading="nearest", **style)
 
     for row, (name, parts), colours in zip(axes, fields.items(), ("viridis", "magma"), strict=True):

@@ -50,7 +50,7 @@ def read_published(path: PathLike, equilibrium: Equilibrium) -> Published:
         for values, start in zip(forcing.T, mean[0], strict=True)
     ]
     ours = sample_times(0, _DT, int(times[-1] / _DT + 1e-6) + 1)
-    return Published(scenarios, ours, *(TimeSeries(times, values).at(ours).T for values in (mean, energy)))
+    return Published(scenarios, ours, *(np.transpose(TimeSeries(times, values).at(ours)) for values in (mean, energy)))
 
 
 def compare_published(

@@ -96,14 +96,19 @@ def case_titles(name: str) -> list[str]:
     for case in SUITES[name].scenarios:
         forcing = np.abs(np.fft.rfft(case.system.fields([0.0])[0, 0])) / case.system.sites
         waves = ", ".join(str(k) for k in np.flatnonzero(forcing > 1e-9) if k)
-        titles.append(
-            f"α = {case.alpha:g}, β = {case.beta:g}, "
-            + (f"waves k = {waves}" if waves else "varying F" if case.system.varies_in_time else f"F = {forcing[0]:g}")
-        )
+        if waves:
+            description = f"waves k = {waves}"
+        elif case.system.varies_in_time:
+            description = "varying F"
+        else:
+            description = f"F = {forcing[0]:g}"
+        titles.append(f"α = {case.alpha:g}, β = {case.beta:g}, {description}")
     return titles
 
 
 def shown_cases(name: str) -> list[int]:
     """Cases that differ in both start and forcing."""
     count = len(SUITES[name].scenarios)
-    return [0, 4, 8] if count > 8 else [0, 1, 4] if count > 4 else list(range(count))
+    if count > 8:
+        return [0, 4, 8]
+    return [0, 1, 4] if count > 4 else list(range(count))

@@ -4,7 +4,9 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+from statstoch.base.types import Coefficient
 
 from ..base.checks import one_of, positive_number, whole_number
 from ..base.disk import FileFormatError, read_text, reading, require_version
@@ -22,6 +24,8 @@ FORMAT_VERSION = 1
 _PAPER_PROTOCOLS = ("paper-homogeneous", "paper-inhomogeneous", "paper-all", "paper-extended")
 PROTOCOLS = ("homogeneous", "inhomogeneous", *_PAPER_PROTOCOLS, *LORENZ96_PROTOCOLS)
 _PRESET_FOLDER = Path(__file__).parent / "presets"
+# A forcing or damping: a number, a list of them, the path of a file, or None for the system's own.
+Setting: TypeAlias = float | list[float] | str | None
 PRESETS = sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml"))
 
 
@@ -42,18 +46,21 @@ class SystemSettings:
     """
 
     n: int = 40
-    forcing: Any = None
-    damping: Any = None
+    forcing: Setting = None
+    damping: Setting = None
     source: str = ""
 
     def build(self, reading: Reading | None = None, usual: System | None = None) -> System:
         """`usual` stands in for Lorenz-96 where there is no source."""
         reading = reading or Reading()
-        is_lorenz96 = self.source == "lorenz96" or not (self.source or usual)
-        system = Lorenz96(self.n) if is_lorenz96 else load_system(self.source) if self.source else usual
-        assert system is not None
+        if self.source and self.source != "lorenz96":
+            system = load_system(self.source)
+        elif usual and not self.source:
+            system = usual
+        else:
+            system = Lorenz96(self.n)
 
-        def value(kind: str) -> Any:
+        def value(kind: str) -> Coefficient:
             given = getattr(self, kind)
             if not isinstance(given, str):
                 return given
@@ -78,8 +85,8 @@ class LearningSettings:
 class EquilibriumSettings:
     """The reference state: the system under this forcing and damping, or under its own, unless a saved one is given."""
 
-    forcing: Any = None
-    damping: Any = None
+    forcing: Setting = None
+    damping: Setting = None
     members: int = 8192
     snapshots: int = 160
     seed: int = 0

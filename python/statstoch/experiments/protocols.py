@@ -4,6 +4,8 @@ from itertools import product
 
 import numpy as np
 
+from statstoch.base.types import Coefficient
+
 from ..statistics.sweeps import Scenario
 from ..systems.series import TimeSeries
 from ..systems.system import System
@@ -16,9 +18,13 @@ def wave(n: int, k: int, phase: float = 0.0) -> np.ndarray:
     return np.sin(2 * np.pi * k * np.arange(n) / n + phase)
 
 
+def _constants(reference: System) -> tuple[np.ndarray, np.ndarray]:
+    """The forcing and the damping of an equilibrium's system, which do not vary in time."""
+    return np.asarray(reference.forcing), np.asarray(reference.damping)
+
+
 def paper_systems(reference: System, inhomogeneous: bool) -> list[System]:
-    f = reference.forcing
-    d = reference.damping
+    f, d = _constants(reference)
     n = reference.sites
     if not inhomogeneous:
         return [reference.replace(forcing=f + change) for change in (-1, -0.5, 0, 0.5, 1)]
@@ -39,7 +45,7 @@ def protocol_scenarios(
         systems += paper_systems(reference, True)
     if validation:
         return [Scenario(systems[i % len(systems)], *rng.uniform(0.5, 1.5, 2)) for i in range(count)]
-    return [Scenario(system, *start) for start in product(PAPER_SCALES, repeat=2) for system in systems]
+    return [Scenario(system, alpha, beta) for alpha, beta in product(PAPER_SCALES, repeat=2) for system in systems]
 
 
 def _extended_scenario(reference: System, rng: np.random.Generator) -> Scenario:
@@ -48,14 +54,14 @@ def _extended_scenario(reference: System, rng: np.random.Generator) -> Scenario:
         return Scenario(rng.choice(np.array(paper_systems(reference, True))), *rng.uniform(0.5, 1.5, 2))
     sizes = rng.uniform(0, 2, 3) * (rng.random(3) < 0.65)
     waves = sum(size * wave(reference.sites, k, rng.uniform(0, 2 * np.pi)) for k, size in enumerate(sizes, 1))
-    system = reference.replace(forcing=reference.forcing + rng.uniform(-1, 1) + waves)
+    system = reference.replace(forcing=_constants(reference)[0] + rng.uniform(-1, 1) + waves)
     return Scenario(system) if rng.random() < 0.5 else Scenario(system, *rng.uniform(0.5, 1.5, 2))
 
 
 def _random_scenario(reference: System, inhomogeneous: bool, duration: float, rng: np.random.Generator) -> Scenario:
     times = np.linspace(0, duration, 1 + round(100 * duration))
 
-    def coefficient(base: np.ndarray, level: float, swing: float, waves: float, wave_share: float) -> object:
+    def coefficient(base: np.ndarray, level: float, swing: float, waves: float, wave_share: float) -> Coefficient:
         values = np.atleast_1d(base)[None] + rng.uniform(-level, level)
         if rng.random() < (0.3 if inhomogeneous else 0.6):
             values = values + rng.uniform(0, swing) * random_signal(times, rng)[:, None]
@@ -68,9 +74,10 @@ def _random_scenario(reference: System, inhomogeneous: bool, duration: float, rn
                 values = values + size * envelope * wave(reference.sites, k, rng.uniform(0, 2 * np.pi))
         return values[0] if len(values) == 1 else TimeSeries(times, values)
 
+    own_forcing, own_damping = _constants(reference)
     uneven_damping = float(rng.random() < 0.3)
-    forcing = coefficient(reference.forcing, rng.choice([0.3, 1.0, 1.5]), 1.2, 2.0, 0.55)
-    damping = coefficient(reference.damping, 0.12 * uneven_damping, 0.08 * uneven_damping, 0.65, 0.4)
+    forcing = coefficient(own_forcing, rng.choice([0.3, 1.0, 1.5]), 1.2, 2.0, 0.55)
+    damping = coefficient(own_damping, 0.12 * uneven_damping, 0.08 * uneven_damping, 0.65, 0.4)
     kind = rng.random()
     alpha = 1.0 if kind < 0.35 else rng.uniform(0, 2)
     beta = 1.0 if kind < 0.45 else rng.uniform(0.4, 1.6)

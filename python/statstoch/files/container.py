@@ -1,12 +1,13 @@
 """What every format is read into. Values are fetched on demand, so nothing that is not needed can spoil a file."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+
+from statstoch.base.types import Attributes
 
 from ..base.checks import NETCDF_FILL, warn
 from ..base.disk import FileFormatError, reading, require_size
@@ -26,7 +27,7 @@ class Variable:
     shape: tuple[int, ...]
     fetch: Callable[[], np.ndarray]  # masked where the file marks a value as missing
     axes: tuple[str, ...] = ()  # where the format names them
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Attributes = field(default_factory=dict)
     kind: str = "numbers"  # or "dates", "text", "blank" or what else it holds
     numbering: Sequence[int] = ()  # of the columns that make up an array, such as R_6, R_7, ...
     is_part: bool = False  # one such column, by itself

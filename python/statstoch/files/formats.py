@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from ..base.types import PathLike
 from .columns import read_columns
 from .container import UNNAMED, Container, Variable
 from .netcdf import netcdf_container
+
+if TYPE_CHECKING:
+    import h5py
 
 _MATLAB_NUMBERS = (
     "double",
@@ -62,7 +65,9 @@ def _described(name: str, stream: IO[bytes], load: Callable[[], np.ndarray]) -> 
     shape, _, dtype = read_header(stream)
 
     def kind(dtype: np.dtype) -> str:
-        return "numbers" if dtype.kind in "fiu" else "dates" if dtype.kind in "mM" else str(dtype)
+        if dtype.kind in "fiu":
+            return "numbers"
+        return "dates" if dtype.kind in "mM" else str(dtype)
 
     def field(key: str) -> np.ndarray:
         return load()[key]
@@ -138,7 +143,7 @@ def _matlab_hdf5(path: Path) -> list[Variable]:
             # MATLAB stores columns first, so HDF5 shows each array transposed.
             return np.asarray(file[name]).T
 
-    def entries(group: Any, prefix: str) -> Iterator[Variable]:
+    def entries(group: "h5py.Group", prefix: str) -> Iterator[Variable]:
         for key, entry in group.items():
             # Text, objects and the size of an empty array are all stored as integers.
             name = prefix + key

@@ -3,26 +3,31 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from statstoch.base.types import Attributes
 
 from ..base.netcdf import opened, stored_values
 from ..decoding.packing import unpacked
 from .container import Container, Variable
 
+if TYPE_CHECKING:
+    import netCDF4
 
-def _all_variables(group: Any) -> Iterator[Any]:
+
+def _all_variables(group: "netCDF4.Dataset") -> Iterator["netCDF4.Variable"]:
     yield from group.variables.values()
     for child in group.groups.values():
         yield from _all_variables(child)
 
 
-def _path_of(item: Any) -> str:
+def _path_of(item: "netCDF4.Variable | netCDF4.Dimension") -> str:
     return f"{item.group().path}/{item.name}".lstrip("/")
 
 
-def _fetch(path: Path, key: str, attributes: dict[str, Any]) -> np.ndarray:
+def _fetch(path: Path, key: str, attributes: Attributes) -> np.ndarray:
     return unpacked(stored_values(path, key), attributes)
 
 

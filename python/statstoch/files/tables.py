@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import dropwhile, takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..base.disk import FileFormatError, read_text
+
+if TYPE_CHECKING:
+    import pandas
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.
@@ -32,7 +35,7 @@ class Table:
     path: Path
     names: list[str]  # empty without a header
     units: list[str]
-    frame: Any  # pandas's; a column is numbers if all its cells are plainly so, and otherwise text
+    frame: "pandas.DataFrame"  # a column is numbers if all its cells are plainly so, and otherwise text
     lines: Sequence[int]  # each row's line in the file
     markers: set[float]  # what the file declares to stand for a missing value
     cells: Callable[[int], list[str]]  # of a line, without the empty ones at its end
@@ -158,7 +161,7 @@ def _layout(rows: list[list[str]]) -> tuple[list[int], int | None]:
     return kept, _first_data_row([[cells[column] for column in kept if column < len(cells)] for cells in rows])
 
 
-def _parsed(body: str, separator: str, width: int) -> Any:
+def _parsed(body: str, separator: str, width: int) -> "pandas.DataFrame":
     """Without its empty rows. Its index is the line, counted from 0."""
     import pandas
 
@@ -175,7 +178,7 @@ def _parsed(body: str, separator: str, width: int) -> Any:
         # Before then, the default misses the last digit.
         options["float_precision"] = "round_trip"
 
-    def parse(columns: int) -> Any:
+    def parse(columns: int) -> "pandas.DataFrame":
         # The first line fixes the width.
         return pandas.read_csv(io.BytesIO((separator.join(['""'] * columns) + "\n" + body).encode()), **options)
 

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, wraps
 from importlib.util import find_spec
 from types import ModuleType
@@ -78,7 +78,7 @@ def _tensor_values(tensor: "torch.Tensor") -> np.ndarray:
     return (tensor.float() if dtype_name(tensor) == "bfloat16" else tensor).numpy(force=True)
 
 
-def tracks_gradients(value: object) -> bool:
+def tracks_gradients(value: object) -> TypeGuard["torch.Tensor"]:
     """Whether autograd, forward mode or a transform of `torch.func` is following this value."""
     if not is_tensor(value):
         return False
@@ -147,7 +147,7 @@ class Arrays:
         """For cpp/buffers.hpp, which reads a NumPy array by itself."""
         raise NotImplementedError
 
-    def _buffers(self, fields: Fields) -> dict[str, object]:
+    def _buffers(self, fields: Mapping[str, object]) -> dict[str, object]:
         return {
             name: value if type(value) in _NOT_DESCRIBED else self._described(value)  # type: ignore[arg-type]
             for name, value in fields.items()
@@ -157,11 +157,13 @@ class Arrays:
         """Along the first axis."""
         return parts[0] if len(parts) == 1 else self.library.concatenate(parts)
 
-    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Mapping[str, object]) -> bool:
         """Run a kernel on named numbers and arrays. False tells of a non-finite result; a GPU is not waited for."""
         return getattr(getattr(backend.cpu, precision), kernel)(None, fields)
 
-    def _launch_on_gpu(self, index: int, stream: int, kernel: str, precision: str, fields: Fields) -> bool:
+    def _launch_on_gpu(
+        self, index: int, stream: int, kernel: str, precision: str, fields: Mapping[str, object]
+    ) -> bool:
         # Both libraries reuse freed memory in stream order, so scratch may be dropped once the work is queued.
         scratch = []
 
@@ -195,7 +197,7 @@ class CupyArrays(Arrays):
             raise ValueError(f"A kernel on {self.device} was given memory on {device_of(array)}.")
         return array.data.ptr, array.nbytes, _format_of(array.dtype), array.flags.c_contiguous
 
-    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Mapping[str, object]) -> bool:
         with self.library.cuda.Device(self.index):
             stream = self.library.cuda.get_current_stream().ptr
             return self._launch_on_gpu(self.index, stream, kernel, precision, fields)
@@ -237,7 +239,7 @@ class TorchArrays(Arrays):
         plain = array.is_contiguous() and not (array.is_conj() or array.is_neg())
         return array.data_ptr(), array.nbytes, _format_of(array.dtype), plain
 
-    def launch(self, kernel: str, precision: str, fields: Fields) -> bool:
+    def launch(self, kernel: str, precision: str, fields: Mapping[str, object]) -> bool:
         if self.device == "cpu":
             return super().launch(kernel, precision, self._buffers(fields))
         with self.library.cuda.device(self.torch_device):

@@ -4,7 +4,6 @@ import math
 import sys
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -63,7 +62,7 @@ def fluctuation_step(
     given = z
 
     plain = coupling is None and conjugate_coupling is None and increments is None and not len(real_modes)
-    if plain and _already_fit(z, rate, damping, noise):
+    if plain and _already_fit(z, rate, damping, noise):  # type: ignore[arg-type]
         inputs = StepInputs(z, rate, damping, noise)  # type: ignore[arg-type]
     else:
         inputs = _fitted(z, rate, damping, noise, coupling, conjugate_coupling, increments, real_modes)
@@ -91,7 +90,7 @@ def _watch_for_a_loop(z: Array, end: Array, seed: int) -> None:
     _last_result[seed] = weakref.ref(end)
 
 
-def _already_fit(z: Array, rate: Any, damping: Any, noise: Any) -> bool:
+def _already_fit(z: Array, rate: Array, damping: Array, noise: Array) -> bool:
     """Whether arrays on the CPU can be passed on as they are. Fitting them would be felt beside a short kernel."""
     return (
         type(z) is type(rate) is type(damping) is type(noise)
@@ -152,8 +151,9 @@ def _fitted(
 def _as_array(name: str, value: ArrayLike) -> Array:
     if is_tensor(value) or is_cupy(value):
         return value
-    if any("member" in str(axis).lower() for axis in getattr(value, "dims", ())[-1:]):
-        raise ValueError(f"{name} has the axes {value.dims}, but the modes must be the last. Transpose it.")
+    axes = getattr(value, "dims", ())
+    if axes and "member" in str(axes[-1]).lower():
+        raise ValueError(f"{name} has the axes {axes}, but the modes must be the last. Transpose it.")
     return unmasked(name, value)
 
 

@@ -1,6 +1,6 @@
 """Calls of the RK4 kernels on checked, contiguous arrays. A state is (rows, n)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _fields(start: Array, run: Run) -> Fields:
     return fields
 
 
-def advance(arrays: Arrays, start: Array, run: Run, **moments: Any) -> tuple[Array, bool]:
+def advance(arrays: Arrays, start: Array, run: Run, **moments: Array | int | None) -> tuple[Array, bool]:
     """The last state, and False if it is known to be non-finite. `moments` are fields of the kernel's `Moments`."""
     end = arrays.empty_like(start)
     fields = _fields(start, run)

@@ -7,7 +7,7 @@ one, the answer is that one may be, and callers take the slower way that serves 
 from collections.abc import Callable
 from functools import reduce
 from operator import or_
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ def is_ordinary(arguments: tuple[object, ...]) -> bool:
         return False
     for value in arguments:
         if type(value) not in PLAIN_VALUES and not (
-            type(value) in (Tensor, torch.nn.Parameter) and _keys_of(value).raw_repr() == _ORDINARY_TENSOR
+            type(value) in (Tensor, torch.nn.Parameter) and _keys_of(cast(Tensor, value)).raw_repr() == _ORDINARY_TENSOR
         ):
             return False
     return True
@@ -74,7 +74,9 @@ class _Outside(torch.autograd.Function):
     def setup_context(*_: object) -> None: ...
 
     @staticmethod
-    def vmap(_: object, axes: tuple[None, int], function: Callable[[Any], None], tensor: Tensor) -> tuple[None, None]:
+    def vmap(
+        _: object, axes: tuple[None, int], function: Callable[[Tensor], None], tensor: Tensor
+    ) -> tuple[None, None]:
         return _Outside.apply(function, tensor.movedim(axes[1], 0)), None
 
 

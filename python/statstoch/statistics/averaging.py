@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+from statstoch.base.types import Device
+
 from ..base.types import Executor
 from .ensembles import Ensemble
 from .simulation import simulate
@@ -36,7 +38,7 @@ class _Group:
     ensemble: Ensemble
     snapshots: int
     homogeneous: bool
-    device: str | None
+    device: Device
 
     def run(self) -> dict[str, np.ndarray]:
         """Averages over three spells: where `sample` would end, the second spin-up, and all that follows it."""
@@ -61,7 +63,7 @@ class _Group:
 
 
 def time_average(
-    recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: str | None, executor: Executor | None
+    recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: Device, executor: Executor | None
 ) -> Average:
     basis = recipe.system.basis
     count = min(_GROUPS, recipe.members // 2)

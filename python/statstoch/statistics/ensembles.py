@@ -1,7 +1,6 @@
 """Ensembles drawn from equilibrium, shard by shard, wherever they are needed."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,9 @@ def _padded(values: np.ndarray, n: int, rest: float = 0.0) -> np.ndarray:
     return np.concatenate([values, np.full((n - len(values), *values.shape[1:]), rest)])
 
 
-def _draw_on_gpu(arrays: Arrays, shape: tuple[int, int], dtype: str, source: Array, seed: int, **parts: Any) -> Array:
+def _draw_on_gpu(
+    arrays: Arrays, shape: tuple[int, ...], dtype: str, source: Array | None, seed: int, **parts: np.ndarray
+) -> Array:
     """scale × source + shift + spread × ξ + noise ξ; see `Draw` in cpp/problems.hpp."""
     states = arrays.empty(shape, dtype)
     kept = {k: arrays.convert(k, v, "float64") for k, v in parts.items()}
@@ -58,7 +59,7 @@ def perturbed(
         extra = {} if noise is None else {"noise": _padded(noise, n)}
         seed = 0 if rng is None or noise is None else int(rng.integers(2**62))
         return _draw_on_gpu(arrays, tuple(u.shape), dtype, u, seed, scale=scale, shift=shift, **extra)
-    result = u.astype(dtype, copy=False) * scale.astype(dtype) + shift.astype(dtype)
+    result = np.asarray(u, dtype) * scale.astype(dtype) + shift.astype(dtype)
     if noise is not None and rng is not None:
         result[:, : len(mean)] += rng.standard_normal((len(u), noise.shape[1]), result.dtype) @ noise.T.astype(dtype)
     return result
@@ -92,6 +93,7 @@ class Ensemble:
         arrays = arrays_on(device)
         shape = (min(SHARD_MEMBERS, self.members - first), self.system.n)
         mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
+        start: Array
         if arrays is NUMPY:
             start = mean.astype(np.float32) + spread.astype(np.float32) * rng.standard_normal(shape, np.float32)
         else:

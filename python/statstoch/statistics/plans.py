@@ -6,6 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from statstoch.base.types import Device
+
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..base.types import ArrayLike
 from ..kernels.arrays import NUMPY, device_name
@@ -66,7 +68,7 @@ def make_plan(
     covariance: bool,
     state_times: ArrayLike | None,
     seed: int,
-    device: str | None,
+    device: Device,
 ) -> Plan:
     dt = positive_number("dt", dt)
     t0 = time_value("t0", t0)
@@ -114,7 +116,7 @@ class Job:
         values = self.system.coefficients(times)
         if np.prod(values.shape[1:-2]) > 1:
             raise ValueError("The members of one ensemble must share their forcing and damping.")
-        return values.reshape(len(values), 1, 2, -1)
+        return np.reshape(values, (len(values), 1, 2, -1))
 
     def fields(self) -> np.ndarray:
         """The forcing and damping at the sample times, (times, 2, sites)."""

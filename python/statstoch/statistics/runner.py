@@ -56,8 +56,9 @@ class Runner:
         path = self.folder and self.folder / f"equilibrium-{name}.nc"
         if path and path.exists():
             return load_equilibrium(path)
-        where = {"device": self.device, "executor": self.executor}
-        eq = equilibrium(system, seed, members=members, snapshots=snapshots, **where, **options)
+        eq = equilibrium(
+            system, seed, members=members, snapshots=snapshots, device=self.device, executor=self.executor, **options
+        )
         if path:
             eq.save(path, overwrite=True)
         return eq

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from statstoch.base.types import Attributes
+
 from ..base.checks import count_steps, distinct_digits, time_value
 from ..base.types import ArrayLike, TimeOrigin, TimeUnit
 from ..decoding.axes import role_along, site_order, values_of
@@ -59,9 +61,9 @@ def sample_indices(state_times: ArrayLike | None, t0: float, spacing: float, las
 
 def statistics_dataset(
     times: np.ndarray,
-    wavenumbers: Any,
+    wavenumbers: Sequence[int] | np.ndarray,
     variables: Mapping[str, np.ndarray],
-    attributes: Mapping[str, Any],
+    attributes: Attributes,
     state_indices: Sequence[int] = (),
 ) -> xr.Dataset:
     """Variables with one axis more than usual have `case` as their first."""

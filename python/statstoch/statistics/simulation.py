@@ -1,13 +1,14 @@
 """Monte-Carlo statistics of an ensemble over time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from statstoch.base.types import Coefficient
 
 from ..base.checks import real_array
 from ..base.types import ArrayLike, Device, Executor, PathLike
@@ -21,7 +22,7 @@ from .schema import statistics_dataset
 from .tasks import run_tasks
 
 
-def _checked_edges(bins: Any) -> tuple[float, ...]:
+def _checked_edges(bins: ArrayLike) -> tuple[float, ...]:
     edges = real_array("bins", bins)
     if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
         raise ValueError(f"bins must be two or more increasing edges, as np.linspace(-15, 20, 71) is, not {bins!r}.")
@@ -50,20 +51,25 @@ def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members:
 class _CaseOf:
     """One batch entry of a forcing or damping that is a function of time."""
 
-    function: Any
+    function: Callable[[float], ArrayLike]
     shape: tuple[int, ...]
     index: tuple[int, ...]
 
-    def __call__(self, t: float) -> Any:
+    def __call__(self, t: float) -> ArrayLike:
         value = self.function(t)
-        return _select_case(np.asanyarray(value) if np.ndim(value) > 1 else value, self.shape, self.index)
+        return _entry(value, self.shape, self.index)
 
 
-def _select_case(value: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
+def _select_case(value: Coefficient, shape: tuple[int, ...], index: tuple[int, ...]) -> Coefficient:
     if callable(value):
         return _CaseOf(value, shape, index) if shape else value
+    return _entry(value, shape, index)
+
+
+def _entry(value: ArrayLike, shape: tuple[int, ...], index: tuple[int, ...]) -> ArrayLike:
     if np.ndim(value) < 2 or not shape:
         return value
+    value = np.asanyarray(value)
     try:
         return np.broadcast_to(value, (*shape, 1, value.shape[-1]))[index][0]
     except ValueError:
@@ -83,7 +89,7 @@ def simulate(
     t0: float = 0.0,
     covariance: bool = False,
     higher_moments: bool = False,
-    bins: Any = None,
+    bins: ArrayLike | None = None,
     state_times: ArrayLike | None = None,
     seed: int = 0,
     device: Device = None,

@@ -4,6 +4,7 @@ import hashlib
 import io
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -24,7 +25,7 @@ class Task(Protocol):
         """Everything that the result depends on."""
 
 
-def fingerprint(parts: Sequence[Any]) -> str:
+def fingerprint(parts: Sequence[object]) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -43,7 +44,7 @@ def run_tasks(
     """Yield each task's result, in order. `executor` is anything with `submit`, such as a Dask client."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must have a submit method, as a Dask client has; {executor!r} has none.")
-    queue: deque[tuple[Path | None, Callable[[], Result], Any]] = deque()
+    queue: deque[tuple[Path | None, Callable[[], Result], Future | None]] = deque()
 
     def enqueue(task: Task) -> None:
         path = None if cache_dir is None else Path(cache_dir) / f"{fingerprint(task.identity())}.npz"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import cast
 
 import xarray as xr
 
@@ -20,4 +21,4 @@ def hindcast(
     with warnings.catch_warnings():
         # Tests are there to try what the model has not seen.
         warnings.simplefilter("ignore", RangeWarning)
-        return model.forecast([case.system for case in scenarios], history, duration, members)
+        return cast(xr.Dataset, model.forecast([case.system for case in scenarios], history, duration, members))

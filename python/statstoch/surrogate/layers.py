@@ -1,7 +1,6 @@
 """Pieces that the closures share."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,7 +28,7 @@ def root_mean_square(values: Tensor, least: float | Tensor = 1e-6) -> Tensor:
     return size.where(size > least, 1.0)
 
 
-def register_constants(module: nn.Module, constants: Mapping[str, Any]) -> None:
+def register_constants(module: nn.Module, constants: Mapping[str, object]) -> None:
     """They follow the module's device and precision, and are not stored with its weights."""
     for name, values in constants.items():
         tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, float, order="C"))

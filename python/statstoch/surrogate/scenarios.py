@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -27,8 +28,8 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
     moments = times.tolist()
     if all(type(system.forcing) is type(system.damping) is float for system in systems):
         fields = arrays.convert("forcing", np.array([[[s.forcing], [s.damping]] for s in systems])[None], "float64")
-        return fields.expand(len(times), -1, -1, systems[0].sites), False
-    parts = [system.coefficients(moments, arrays, "float64") for system in systems]
+        return cast(Tensor, fields).expand(len(times), -1, -1, systems[0].sites), False
+    parts = [cast(Tensor, system.coefficients(moments, arrays, "float64")) for system in systems]
     length = max(len(part) for part in parts)
     sites = max(part.shape[-1] for part in parts)
     fields = torch.cat(

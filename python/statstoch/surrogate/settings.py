@@ -3,9 +3,12 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..base.checks import one_of, positive_number, whole_number
+
+if TYPE_CHECKING:
+    from .closure import Closure
 
 # The class of each closure, in the module `network` of the folder with its name.
 CLOSURES = {
@@ -23,7 +26,7 @@ CHOICES: dict[str, Iterable[str]] = {
 }
 
 
-def closure_kind(name: str) -> Any:
+def closure_kind(name: str) -> "type[Closure]":
     """It is imported here, as settings alone need no torch."""
     one_of("closure", name, CLOSURES)
     return getattr(import_module(f".{name}.network", __package__), CLOSURES[name])

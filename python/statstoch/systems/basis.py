@@ -4,9 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
+
+from statstoch.base.types import SameArray
 
 from ..base.checks import frozen, whole_number
 
@@ -77,13 +79,13 @@ class Basis:
         held = np.cumsum((squares * self.mode_weights)[order])
         return order[: np.searchsorted(held, share * held[-1]) + 1].tolist()
 
-    def variances(self, covariance: Any) -> Any:
+    def variances(self, covariance: SameArray) -> SameArray:
         """Of each mode, from covariances of the sites. A tensor keeps its gradients."""
         every = self.coordinates(range(self.size))
         convert = getattr(covariance, "new_tensor", np.asarray)
         analysis = convert(every.analysis.T)
         membership = convert(every.membership)
-        return ((covariance @ analysis) * analysis).sum(-2) @ membership
+        return cast(SameArray, ((covariance @ analysis) * analysis).sum(-2) @ membership)
 
     @property
     def size(self) -> int:

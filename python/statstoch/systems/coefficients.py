@@ -1,9 +1,11 @@
 """Forcing and damping: numbers, arrays, functions of time and tabulated series."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike, CheckedCoefficient, Coefficient
 
 from ..base.checks import finite_number, frozen, real_array, warn
 from ..base.types import Array
@@ -12,8 +14,10 @@ from ..decoding.calendars import Calendar
 from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real
 from .series import TimeSeries, is_series
 
+Alignable = TypeVar("Alignable", np.ndarray, TimeSeries)
 
-def as_coefficient(name: str, value: Any, n: int) -> tuple[Any, list[Axis]]:
+
+def as_coefficient(name: str, value: Coefficient, n: int) -> tuple[CheckedCoefficient, list[Axis]]:
     """What a system keeps of a forcing or damping, and its batch axes if they have names."""
     if callable(value):
         return value, []
@@ -53,7 +57,7 @@ def _pandas_rows(name: str, rows: Axis, n: int) -> Axis:
     return rows._replace(role="time")
 
 
-def checked(name: str, value: Any, n: int) -> Any:
+def checked(name: str, value: object, n: int) -> float | Array:
     """A float, or a real array whose last axis is n or 1."""
     if isinstance(value, (int, float)):
         return finite_number(name, value)
@@ -74,19 +78,21 @@ def checked(name: str, value: Any, n: int) -> Any:
     return value
 
 
-def sample(name: str, function: Any, t: float, n: int) -> Any:
+def sample(name: str, function: Callable[[float], ArrayLike], t: float, n: int) -> float | Array:
     """The function's checked value, in memory of its own: the next call may refill the one that it returned."""
     value = function(t)
     if type(value) is float and value - value == 0:
         return value
     label = f"{name}({t:g})"
     if is_labelled(value):
-        value = as_coefficient(label, value, n)[0]
+        return checked(label, as_coefficient(label, value, n)[0], n)
     value = checked(label, value, n)
-    return value.clone() if is_tensor(value) else value + 0 if is_cupy(value) else value
+    if is_tensor(value):
+        return value.clone()
+    return value + 0 if is_cupy(value) else value
 
 
-def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arrays, dtype: str) -> Array:
+def evaluate(name: str, value: CheckedCoefficient, n: int, times: Sequence[float], arrays: Arrays, dtype: str) -> Array:
     """The coefficient as (times, ..., sites), with length 1 along time or sites where it is constant."""
     if is_series(value):
         result = arrays.convert(name, value.at(times), dtype)
@@ -105,7 +111,7 @@ def evaluate(name: str, value: Any, n: int, times: Sequence[float], arrays: Arra
     return result[:, None] if result.ndim == 1 else result
 
 
-def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) -> Any:
+def aligned(name: str, value: Alignable, own: Sequence[Axis], wanted: Sequence[Axis]) -> Alignable:
     """A coefficient whose batch axes are `own`, with them placed to broadcast against the state's `wanted`.
 
     Entries that have the state's labels in another order are put in the state's.
@@ -117,18 +123,16 @@ def aligned(name: str, value: Any, own: Sequence[Axis], wanted: Sequence[Axis]) 
         if axis.key not in keys and not free:
             raise ValueError(f"{name} has the axis {axis.name!r}, but the state has {[a.name for a in wanted]}.")
         indices.append(keys.index(axis.key) if axis.key in keys else free[0])
-    values = value.values if isinstance(value, TimeSeries) else value[None]
+    values = np.asarray(value.values) if isinstance(value, TimeSeries) else value[None]
     for position, (axis, index) in enumerate(zip(own, indices, strict=True), 1):
         ours, theirs = (np.asarray(part.labels).ravel().tolist() for part in (axis, wanted[index]))
         if ours != theirs and len(set(ours)) == len(ours) == len(theirs) and set(ours) == set(theirs):
             values = values.take([ours.index(label) for label in theirs], position)
     values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
     values = np.moveaxis(values, range(1, len(own) + 1), [index + 1 for index in indices])
-    return (
-        TimeSeries(value.times, values, value.name, interpolation=value.interpolation)
-        if isinstance(value, TimeSeries)
-        else values[0]
-    )
+    if isinstance(value, TimeSeries):
+        return TimeSeries(value.times, values, value.name, interpolation=value.interpolation)
+    return values[0]
 
 
 def common_shape(name: str, shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:

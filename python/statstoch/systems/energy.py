@@ -1,8 +1,8 @@
 """The weights w for which a quadratic term conserves Σ w u²."""
 
-from typing import Any
-
 import numpy as np
+
+from statstoch.base.types import ArrayLike
 
 from ..base.checks import one_of, real_array
 from .terms import merged
@@ -15,7 +15,7 @@ _WAY_OUT = "Pass energy_weights='none' to use it all the same; a surrogate of it
 
 
 def energy_weights_for(
-    given: Any, indices: np.ndarray, values: np.ndarray, as_given: np.ndarray, linear: np.ndarray
+    given: str | ArrayLike | None, indices: np.ndarray, values: np.ndarray, as_given: np.ndarray, linear: np.ndarray
 ) -> np.ndarray | None:
     """The checked or found weights, or None for a system without an energy. `as_given` is the values before merging."""
     n = len(linear)

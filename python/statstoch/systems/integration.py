@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
+
+from statstoch.base.types import SameArray
 
 from ..base.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
 from ..base.types import Array, ArrayLike
@@ -35,6 +37,14 @@ _UNLIMITED = 2**62
 _CACHED_SITE_STEPS = 1 << 13
 
 
+@overload
+def integrate(
+    system: System, u0: SameArray, dt: float, steps: int, *, t0: float = ..., seed: int | None = ...
+) -> SameArray: ...
+@overload
+def integrate(
+    system: System, u0: ArrayLike, dt: float, steps: int, *, t0: float = ..., seed: int | None = ...
+) -> Array: ...
 def integrate(
     system: System, u0: ArrayLike, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
 ) -> Array:

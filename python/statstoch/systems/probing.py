@@ -5,9 +5,10 @@ A term is a row i, j, k with j ≤ k, which adds its value times u_j u_k to equa
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike
 
 from ..kernels.arrays import to_numpy
 
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 1e-13
 _PASSES = 3
 
 
-def terms_of(function: Callable[[np.ndarray], Any], n: int) -> Terms:
+def terms_of(function: Callable[[np.ndarray], ArrayLike], n: int) -> Terms:
     def call(u: np.ndarray) -> np.ndarray:
         value = to_numpy(function(u.copy()))
         if value.shape != (n,) or value.dtype.kind not in "fiu":

@@ -6,6 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from statstoch.base.types import ArrayLike
+from statstoch.systems.terms import QuadraticTerms
+
 from ..base.checks import frozen, one_of, real_array, whole_number
 from ..base.types import Array, Coefficient
 from ..kernels.arrays import is_tensor, to_numpy
@@ -41,14 +44,14 @@ class QuadraticSystem(System):
     def __init__(
         self,
         n: int,
-        quadratic: Any,
+        quadratic: QuadraticTerms,
         *,
-        linear: Any = None,
+        linear: ArrayLike | None = None,
         forcing: Coefficient = 0.0,
         damping: Coefficient = 0.0,
-        noise: Any = 0.0,
-        basis: Any = None,
-        energy_weights: Any = 1.0,
+        noise: ArrayLike = 0.0,
+        basis: str | ArrayLike | None = None,
+        energy_weights: str | ArrayLike | None = 1.0,
     ) -> None:
         self.n = n = whole_number("n", n, least=2)
         listed, self._given_values = listed_terms(quadratic, n)
@@ -70,7 +73,7 @@ class QuadraticSystem(System):
         self._set_coefficients(forcing, damping)
 
     @classmethod
-    def from_function(cls, f: Callable[[np.ndarray], Any], n: int, **options: Any) -> Self:
+    def from_function(cls, f: Callable[[np.ndarray], ArrayLike], n: int, **options: Any) -> Self:
         """The system du/dt = f(u), in its own variables. Its `forcing` is f(0), and its energy is found if it has one.
 
         Args:
@@ -96,14 +99,14 @@ class QuadraticSystem(System):
         return cls(n, (indices[order == 2], values[order == 2]), **options)
 
     @classmethod
-    def from_qgs(cls, tensor: Any, **options: Any) -> Self:
+    def from_qgs(cls, tensor: object, **options: Any) -> Self:
         """A quasi-geostrophic model of the package qgs, with its weighted energy and in its own variables.
 
         Args:
             tensor: the third result of qgs's `create_tendencies(parameters, return_qgtensor=True)`.
             options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
         """
-        sparse = getattr(tensor, "tensor", tensor)
+        sparse: Any = getattr(tensor, "tensor", tensor)
         if not all(hasattr(sparse, name) for name in ("coords", "data", "shape")):
             raise TypeError(
                 f"from_qgs needs the tensor that create_tendencies(parameters, return_qgtensor=True) returns third, "
@@ -154,7 +157,7 @@ class QuadraticSystem(System):
     def _holds_tensors(self) -> bool:
         return is_tensor(self._given_values) or is_tensor(self._given_linear)
 
-    def _changed(self, **attributes: Any) -> Self:
+    def _changed(self, **attributes: object) -> Self:
         changed = copy(self)
         changed.__setstate__(attributes)
         return changed
@@ -162,7 +165,7 @@ class QuadraticSystem(System):
     def as_quadratic(self) -> Self:
         return self
 
-    def in_basis(self, basis: Any) -> Self:
+    def in_basis(self, basis: str | ArrayLike) -> Self:
         """The same equations with their statistics taken in another basis."""
         return self._changed(basis=_basis(basis, self.n, self.energy_weights))
 
@@ -220,17 +223,17 @@ class QuadraticSystem(System):
 
 def _present(values: Array) -> np.ndarray:
     """Flat, and as they are now. Under `torch.vmap` they are the first slice's."""
-    return to_numpy(values).astype(float).ravel()[: values.numel()] if is_tensor(values) else values
+    return to_numpy(values).astype(float).ravel()[: values.numel()] if is_tensor(values) else np.asarray(values)
 
 
-def _square_matrix(name: str, value: Any, n: int) -> Array:
+def _square_matrix(name: str, value: ArrayLike, n: int) -> Array:
     matrix = coefficient_values(name, value)
     if tuple(matrix.shape) != (n, n):
         raise ValueError(f"{name} must have shape {(n, n)}, not {tuple(matrix.shape)}.")
     return matrix
 
 
-def noise_matrix(noise: Any, n: int) -> np.ndarray:
+def noise_matrix(noise: ArrayLike, n: int) -> np.ndarray:
     matrix = real_array("noise", noise)
     if matrix.shape in ((), (n,)):
         matrix = matrix * np.eye(n)
@@ -239,7 +242,7 @@ def noise_matrix(noise: Any, n: int) -> np.ndarray:
     return matrix[:, matrix.any(axis=0)]
 
 
-def _basis(given: Any, n: int, weights: np.ndarray | None) -> Basis:
+def _basis(given: str | ArrayLike | None, n: int, weights: np.ndarray | None) -> Basis:
     plain = weights is not None and bool((weights == 1).all())
     weights = None if plain else weights
     if given is None:

@@ -1,8 +1,10 @@
 """A forcing or damping that is tabulated in time."""
 
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike
 
 from ..base.checks import distinct_digits, one_of, real_array
 from ..base.types import Array, TimeOrigin, TimeUnit
@@ -34,8 +36,8 @@ class TimeSeries:
 
     def __init__(
         self,
-        times: Any,
-        values: Any,
+        times: ArrayLike,
+        values: ArrayLike,
         name: str = "The series",
         *,
         interpolation: str = "linear",
@@ -73,15 +75,15 @@ class TimeSeries:
                 f"{needs_to}. Shorten the run or extend the series."
             )
 
-    def at(self, times: Any) -> Array:
+    def at(self, times: ArrayLike) -> Array:
         times = np.asarray(times, float)
         self.require_cover(times.min(), times.max())
         before = np.searchsorted(self.times, times, side="right") - 1
         if self.interpolation == "previous":
             return self.values[np.maximum(before, 0)] * 1
         left = np.clip(before, 0, len(self.times) - 2)
-        share: Any = (times - self.times[left]) / (self.times[left + 1] - self.times[left])
-        share = np.reshape(share, times.shape + (1,) * (self.values.ndim - 1))
+        share: Array = (times - self.times[left]) / (self.times[left + 1] - self.times[left])
+        share = np.asarray(share).reshape(times.shape + (1,) * (self.values.ndim - 1))
         if is_tensor(self.values):
             import torch
 
@@ -100,12 +102,12 @@ class TimeSeries:
         return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
 
 
-def is_series(value: object) -> bool:
+def is_series(value: object) -> TypeGuard[TimeSeries]:
     # torch 2.5 cannot trace isinstance on a function.
     return hasattr(value, "require_cover")
 
 
-def _checked_values(name: str, values: Any, time_dimensions: tuple[str, ...]) -> Array:
+def _checked_values(name: str, values: ArrayLike, time_dimensions: tuple[str, ...]) -> Array:
     if is_tensor(values):
         require_real(name, values)
         if tracks_gradients(values):

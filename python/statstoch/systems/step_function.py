@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..base.checks import positive_number, time_value, whole_number
 from ..base.types import Array, ArrayLike
 from .integration import advance
@@ -31,7 +33,7 @@ class StepFunction:
         small = positive_number("dt", dt) / self.substeps
         if not self.system.is_noisy:
             return self._take(x, small, t0, STREAM_START, True)
-        lone = math.prod(getattr(x, "shape", (len(x),))) == self.system.n
+        lone = math.prod(np.shape(x)) == self.system.n
         entry = _LONE_STATE if lone else _ENSEMBLE
         time, step = self._reached[entry]
         # Counting on, rather than dividing by dt, keeps the draws apart when dt changes from call to call.

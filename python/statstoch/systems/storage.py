@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+
+from statstoch.base.types import Coefficient
 
 from ..base.aliases import also_named
 from ..base.checks import one_of
@@ -43,7 +44,7 @@ def system_from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
         # Equilibria and models of version 1 do not name the kind, and knew these two.
         kind = "quadratic" if "indices" in arrays else "lorenz96"
 
-    def coefficient(name: str) -> Any:
+    def coefficient(name: str) -> Coefficient:
         values = arrays[name]
         if not np.ptp(values, axis=-1).any():
             values = values[0] if values.ndim == 1 else values[..., :1]

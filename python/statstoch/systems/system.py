@@ -6,9 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeGuard
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike, CheckedCoefficient
 
 from ..base.checks import frozen, warn
 from ..base.netcdf import write_arrays
@@ -21,6 +23,9 @@ from .basis import Basis
 from .coefficients import aligned, as_coefficient, common_shape, evaluate
 from .noise import NoiseWatch, StreamPosition
 from .series import TimeSeries
+
+if TYPE_CHECKING:
+    from .quadratic import QuadraticSystem
 
 FORMAT_VERSION = 1
 # Threads of one executor may share a function that refills one buffer.
@@ -42,10 +47,10 @@ class System(ABC):
     # The step of `simulate` and `sweep`, where none is given.
     usual_dt = 0.01
     n: int
-    forcing: Any
-    damping: Any
+    forcing: CheckedCoefficient
+    damping: CheckedCoefficient
     basis: Basis
-    _tables: dict[str, np.ndarray]
+    _tables: dict[str, Array]
 
     _batch_axes: dict[str, list[Axis]]
     noise_watch: NoiseWatch
@@ -66,13 +71,13 @@ class System(ABC):
             warn(f"The forcing has t = 0 at {origins[0]}, the damping at {origins[1]}. Give both one time_origin.")
         self.__setstate__(state)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Mapping[str, object]) -> None:
         """Copies and unpickled arrays come back writable, and an edit would miss what is derived from them."""
         for name, value in state.items():
             object.__setattr__(self, name, _read_only(value))
         object.__setattr__(self, "_tables", {})
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if hasattr(self, "_tables"):
             raise AttributeError(f"A system cannot be changed; use system.replace({name}=...) or make a new one.")
         object.__setattr__(self, name, _read_only(value))
@@ -99,7 +104,7 @@ class System(ABC):
         """The equations of the sites alone, which a surrogate keeps. Its closure stands for the rest."""
         return self
 
-    def as_quadratic(self) -> Any:
+    def as_quadratic(self) -> "QuadraticSystem":
         """The same equations as a `QuadraticSystem`."""
         raise TypeError(f"A {type(self).__name__} has unresolved variables, and so no form as a QuadraticSystem.")
 
@@ -158,7 +163,7 @@ class System(ABC):
         """(n, sources)."""
         return np.zeros((self.n, 0))
 
-    def kernel_inputs(self) -> tuple[Array, np.ndarray | None]:
+    def kernel_inputs(self) -> tuple[Array | None, np.ndarray | None]:
         """The parameters and the layout that the kernel's formula reads."""
         return None, None
 
@@ -281,15 +286,15 @@ class System(ABC):
         return not self.varies_in_time and isinstance(self.forcing, plain) and isinstance(self.damping, plain)
 
 
-def _is_writable(value: object) -> bool:
+def _is_writable(value: object) -> TypeGuard[np.ndarray]:
     return type(value) is np.ndarray and value.flags.writeable
 
 
-def _read_only(value: Any) -> Any:
+def _read_only(value: object) -> object:
     return frozen(value) if not callable(value) and _is_writable(value) else value
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: CheckedCoefficient) -> CheckedCoefficient:
     if not callable(value):
         return value if isinstance(value, float) else to_numpy(value)
     if isinstance(value, TimeSeries):
@@ -297,7 +302,7 @@ def _on_host(value: Any) -> Any:
     return value if getattr(value, "func", None) is _call_on_host else partial(_call_on_host, value)
 
 
-def _call_on_host(function: Callable[[float], Any], t: float) -> Any:
+def _call_on_host(function: Callable[[float], ArrayLike], t: float) -> ArrayLike:
     with _CALLING:
         value = function(t)
         if type(value) is float:

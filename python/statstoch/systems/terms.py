@@ -2,9 +2,11 @@
 
 from collections import Counter
 from itertools import chain
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike
 
 from ..base.checks import real_array, unmasked
 from ..base.types import Array
@@ -12,9 +14,11 @@ from ..kernels.arrays import is_tensor, require_real, to_numpy, tracks_gradients
 
 # Stands for the missing second variable of a linear term.
 LINEAR = -1
+# Indices and their values, or a dense array.
+QuadraticTerms: TypeAlias = tuple[ArrayLike, ArrayLike] | ArrayLike
 
 
-def coefficient_values(name: str, value: Any) -> Array:
+def coefficient_values(name: str, value: ArrayLike) -> Array:
     """A tensor that autograd follows is held, so that an optimiser's steps take effect. All else is copied."""
     if not tracks_gradients(value):
         value = value.toarray() if hasattr(value, "toarray") else value
@@ -24,7 +28,7 @@ def coefficient_values(name: str, value: Any) -> Array:
     return value
 
 
-def listed_terms(quadratic: Any, n: int) -> tuple[np.ndarray, Array]:
+def listed_terms(quadratic: QuadraticTerms, n: int) -> tuple[np.ndarray, Array]:
     """(terms, 3) indices, and values that are flat or else the dense tensor itself."""
     if isinstance(quadratic, tuple | list) and len(quadratic) == 2 and np.ndim(quadratic[1]) == 1:
         indices = to_numpy(quadratic[0]) if is_tensor(quadratic[0]) else unmasked("quadratic", quadratic[0])
@@ -37,7 +41,7 @@ def listed_terms(quadratic: Any, n: int) -> tuple[np.ndarray, Array]:
         if outside.any():
             raise ValueError(f"quadratic has the index {indices[outside][0].tolist()}, outside 0 to {n - 1}.")
         return indices.astype(np.int64), values
-    dense = coefficient_values("quadratic", quadratic)
+    dense = coefficient_values("quadratic", cast(ArrayLike, quadratic))
     if tuple(dense.shape) != (n, n, n):
         raise ValueError(f"quadratic must be (indices, values) or have shape {(n, n, n)}, not {tuple(dense.shape)}.")
     return entries_of(dense)

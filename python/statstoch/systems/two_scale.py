@@ -1,9 +1,11 @@
 """Two-scale Lorenz-96."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+
+from statstoch.base.types import ArrayLike
 
 from ..base.checks import finite_number, positive_number, unmasked, whole_number
 from ..base.types import Array, Coefficient
@@ -90,7 +92,7 @@ class TwoScaleLorenz96(System):
     def is_homogeneous(self) -> bool:
         return self.resolved.is_homogeneous
 
-    def subgrid(self, u: Any) -> Array:
+    def subgrid(self, u: ArrayLike) -> Array:
         """(hc/b) Σ Y, which is taken off the tendency of X: (..., n_slow) from states of shape (..., n)."""
         if not (is_tensor(u) or is_cupy(u)):
             u = as_state("u", u)[0] if is_labelled(u) else unmasked("u", u)

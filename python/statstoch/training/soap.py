@@ -46,8 +46,9 @@ def _direction(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
     def turned(matrix: Tensor, back: bool = False) -> Tensor:
         if (left := state.get("rows_basis")) is not None:
             matrix = (left if back else left.T) @ matrix
-        right = state.get("columns_basis")
-        return matrix if right is None else matrix @ (right.T if back else right)
+        if (right := state.get("columns_basis")) is not None:
+            matrix = matrix @ (right.T if back else right)
+        return matrix
 
     mean = turned(state["mean"].lerp_(gradient, 1 - _MOMENTUM)) / (1 - _MOMENTUM**count)
     square = state["square"].lerp_(turned(gradient).square(), 1 - _MEMORY) / (1 - _MEMORY**count)

@@ -1,11 +1,14 @@
 """The matrix closure's loss, in units of the equilibrium's spread."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from torch import Tensor
 
 from ..covariance.loss import CovarianceLoss
 from ..timeline import Timeline
+
+if TYPE_CHECKING:
+    from .network import MatrixClosure
 
 # In deviations, and as a factor on a variance.
 _LOST = 1.5
@@ -13,7 +16,7 @@ _LEAST_ERROR = 0.015
 
 
 class MatrixLoss(CovarianceLoss):
-    closure: Any
+    closure: "MatrixClosure"
     # The variables' own means and variances are what users ask for; the covariance keeps their causes right.
     weights: ClassVar = {"mean": 1.0, "site_variance": 1.0, "covariance": 0.7}
     least_response = 0.05

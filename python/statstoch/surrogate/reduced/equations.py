@@ -4,12 +4,14 @@ One projection serves every model. The paper's homogeneous and inhomogeneous equ
 differ only in which projected terms they keep. All tensors are real: a complex mode has two coordinates.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor, nn
+
+from statstoch.kernels.arrays import Fields
 
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Coordinates
@@ -176,7 +178,7 @@ class ReducedEquations(nn.Module):
             "state_weights": np.concatenate([own["mean_weights"], to_variance @ own["variance_weights"]]),
         }
 
-    def kernel_fields(self) -> dict[str, Any]:
+    def kernel_fields(self) -> Fields:
         size, modes = self.membership.shape
         sizes = {"means": len(self.equilibrium_mean), "size": size * self.coupled, "terms": len(self._layout)}
         weights = {"weights": self.term_weights, "energy_weights": self.state_weights}

@@ -1,6 +1,6 @@
 """The information loss: the second-order Kullback–Leibler divergence between Gaussian responses."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 from ...statistics.scores import mean_groups
 from ..timeline import Timeline, tensor_like
 
+if TYPE_CHECKING:
+    from .closure import ReducedClosure
+
 # A response counts as at least this share of the typical one, so that sampling noise is not chased.
 _RESPONSE_FLOOR = 0.2
 
@@ -16,7 +19,7 @@ _RESPONSE_FLOOR = 0.2
 class InformationLoss:
     """½ Σ |δû|² / R_eq + ¼ Σ δR² / R_eq² over modes of both signs, split into the response error's groups."""
 
-    def __init__(self, closure: Any, runs: Timeline) -> None:
+    def __init__(self, closure: "ReducedClosure", runs: Timeline) -> None:
         self.equations = equations = closure.equations
         settings = equations.settings
         basis = equations.equilibrium.system.basis

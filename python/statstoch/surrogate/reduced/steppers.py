@@ -5,7 +5,6 @@ and ΣΣ* side by side, for each step.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +22,12 @@ _BLOCKS_PER_PROJECTION = 512
 
 
 def euler_steps(
-    equations: ReducedEquations, mean: Tensor, state: Fluctuations, drives: list[Drive], flux: Tensor, ceiling: Any
+    equations: ReducedEquations,
+    mean: Tensor,
+    state: Fluctuations,
+    drives: list[Drive],
+    flux: Tensor,
+    ceiling: Tensor | None,
 ) -> Iterator[tuple[Tensor, Fluctuations]]:
     """The reference. It also serves ensembles, other devices, `torch.func` and second derivatives."""
     full = equations.settings.coupling == "full"

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from statstoch.kernels.arrays import to_numpy
+
 from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
 from ...systems.storage import same_equations
@@ -92,7 +94,9 @@ class ReducedValidity(Validity):
     def _grew_from_a_familiar_state(self, history: History) -> bool:
         """Under a forcing that the model can serve. What grew so is what its memory stands for."""
         known = history.variables()
-        shares = [self._unresolved_part(kind, known[name])[1] for kind, name in enumerate(_FIELDS) if name in known]
+        shares = [
+            self._unresolved_part(kind, to_numpy(known[name]))[1] for kind, name in enumerate(_FIELDS) if name in known
+        ]
         return max(shares, default=0) <= _UNSEEN_LIMIT and not any(
             left_out(self.equilibrium, self.settings, history, 0)
         )
