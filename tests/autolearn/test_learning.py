@@ -44,7 +44,7 @@ def test_the_stated_errors_widen_for_an_unknown_flux_few_members_and_a_far_start
 
     assert error(steady.start().drop_vars("flux")) > 2 * error(steady.start())
     assert error(steady.sample(30)) > 3 * error(example["members"])
-    with pytest.warns(ss.RangeWarning, match="stated errors are widened"):
+    with pytest.warns(ss.RangeWarning, match="uncertainty estimates are widened"):
         assert error(steady.start(1, 9)) > 10 * error(steady.start(1, 1.4))
 
 

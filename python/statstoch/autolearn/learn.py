@@ -50,7 +50,7 @@ def learn(
     A `PoorModelWarning` tells of large errors, and an `UnsettledWarning` of a system too slow for the budget.
 
     Args:
-        closure: "matrix" serves any start and a forcing on any variable, and states its errors. It is the default
+        closure: "matrix" serves any initial condition and a forcing on any variable, and states its errors. It is the default
             for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled equilibrium.
         forcing_range, damping_range: what the model is to serve, constant or varying in time. Each is a share of
             the system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays.
@@ -108,11 +108,11 @@ def _equilibrium(system: System, budget: Budget) -> Equilibrium:
             )
     if not equilibrium.settled:
         warn(
-            f"The system is too slow to settle within a budget of {budget.minutes:g} minutes: its statistics still "
+            f"The system is too slow to converge within a budget of {budget.minutes:g} minutes: its statistics still "
             f"drift after {equilibrium.spin_up:g} time units. The model is about that passing state, not the true "
             "equilibrium. Raise `minutes`, or leave the slowest variables out of the system.",
             UnsettledWarning,
         )
     if equilibrium.mode_variance.max() <= 1e-8 * np.mean(equilibrium.mean_field**2):
-        raise ValueError("The system settles to a fixed point, so it has no variance to forecast. Use ss.integrate.")
+        raise ValueError("The system converges to a fixed point, so it has no variance to forecast. Use ss.integrate.")
     return equilibrium

@@ -22,7 +22,7 @@ from .budget import Budget
 from .report import report_rows
 from .suite import STEPS, conditional_spreads, run_suite, score_families
 
-_SHARES = {"runs": 0.25, "held out": 0.07, "trials": 0.06, "training": 0.6}
+_SHARES = {"runs": 0.25, "held out": 0.07, "test suite": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.
 _STEP_TIMES_RATE = 0.3
 _RUNS = (32, 1024)
@@ -39,6 +39,21 @@ _RUNS_PER_SAMPLE = 32
 _MOST_ENTRIES = 1e8
 # If a run blows up, all are made again with these factors on the step and on the size of the perturbations.
 _ATTEMPTS = ((1.0, 1.0), (0.5, 1.0), (0.25, 0.5), (0.25, 0.2))
+
+# The cost model. It only divides the budget, so it need not be better than a factor of two.
+# What a member of a Monte Carlo run costs beside its steps, in operations:
+_STEPS_FOR_THE_FLUX = 20
+_SAMPLING_PER_PRODUCT = 4
+_SAMPLING_PER_VARIABLE = 120
+_DRAWING_PER_VARIABLE = 6000
+# Rollouts grow during training, and the test of stability adds steps of its own.
+_ROLLOUT_SHARE = 0.55
+_ROLLOUT_EXTRA_STEPS = 3.6
+# Forward and backward in torch, for one batch: the optimiser, a step's overhead, and its n² and n⁴ parts.
+_SECONDS_PER_UPDATE = 0.03
+_SECONDS_PER_STEP = 3.3e-3
+_SECONDS_PER_ENTRY = 6e-6
+_SECONDS_PER_EDDY_TERM = 1.5e-8
 
 
 def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
@@ -60,7 +75,9 @@ def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     # The folder itself may hold the checkpoint of an anchored closure.
     model = train(runs, equilibrium, settings, training, validation=held_out, **budget.runner.within("matrix").training)
 
-    members = budget.members(_SHARES["trials"], 12 * _operations_of_a_run(equilibrium, dt, STEPS, 12), _MOST_MEMBERS)
+    members = budget.members(
+        _SHARES["test suite"], 12 * _operations_of_a_run(equilibrium, dt, STEPS, 12), _MOST_MEMBERS
+    )
     budget.announce(f"Trying it on unseen cases of {members:,} members.")
     family_runs = run_suite(model, members, budget.runner, 2 * budget.seed + 1)
     pooled = score_families(equilibrium, *family_runs.values())
@@ -89,15 +106,20 @@ def timing(equilibrium: Equilibrium) -> tuple[float, int]:
 
 
 def _operations_of_a_run(equilibrium: Equilibrium, dt: float, steps: int, sharing: int = _RUNS_PER_SAMPLE) -> float:
-    """For one member: its steps, its share of a spin-up, its samples, and the drawing of its start and its flux."""
+    """For one member."""
     n = equilibrium.system.n
-    taken = steps * math.ceil(dt / equilibrium.dt - 1e-9) + equilibrium.spin_up / equilibrium.dt / sharing
-    return (taken + 20) * equilibrium.system.operations + 4 * steps * (n + 30) * n + 6000 * n
+    steps_taken = steps * math.ceil(dt / equilibrium.dt - 1e-9) + equilibrium.spin_up / equilibrium.dt / sharing
+    of_steps = (steps_taken + _STEPS_FOR_THE_FLUX) * equilibrium.system.operations
+    of_samples = steps * n * (_SAMPLING_PER_PRODUCT * n + _SAMPLING_PER_VARIABLE)
+    return of_steps + of_samples + _DRAWING_PER_VARIABLE * n
 
 
 def _seconds_of_an_update(n: int, steps: int) -> float:
-    """On an ordinary processor, for the average rollout."""
-    return 0.03 + (0.55 * steps + 3.6) * (3.3e-3 + 6e-6 * n**2 + 1.5e-8 * n**4 * (n <= MOST_WITH_EDDIES))
+    """On an ordinary processor."""
+    average_rollout = _ROLLOUT_SHARE * steps + _ROLLOUT_EXTRA_STEPS
+    of_eddies = _SECONDS_PER_EDDY_TERM * n**4 if n <= MOST_WITH_EDDIES else 0.0
+    of_a_step = _SECONDS_PER_STEP + _SECONDS_PER_ENTRY * n**2 + of_eddies
+    return _SECONDS_PER_UPDATE + average_rollout * of_a_step
 
 
 def _simulated(
@@ -127,7 +149,7 @@ def _simulated(
 def _scenarios(
     equilibrium: Equilibrium, budget: Budget, count: int, times: np.ndarray, reach: float, rng: np.random.Generator
 ) -> list[Scenario]:
-    """Starts and pushes of every kind, alone and together. `reach` scales all but the forcing that was asked for."""
+    """Initial and forcing perturbations, alone and together. `reach` scales all but the forcing that was asked for."""
     system = equilibrium.system
     n = equilibrium.system.n
     root, whitening = roots_of(equilibrium)
@@ -189,6 +211,6 @@ def _scenarios(
 
 
 def _chances(root: np.ndarray) -> np.ndarray:
-    """Users most often push the variables that vary most."""
+    """Users most often perturb the variables that vary most."""
     spread = np.linalg.norm(root, axis=1)
     return (spread / spread.sum() + 1 / len(spread)) / 2

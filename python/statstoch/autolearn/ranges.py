@@ -65,7 +65,7 @@ def draw_scenarios(
     times: np.ndarray,
     rng: np.random.Generator,
 ) -> list[Scenario]:
-    # A start's mean moves by about one standard deviation at most.
+    # The initial mean moves by about one standard deviation at most.
     weights = equilibrium.system.basis.site_weights
     spread_over_mean = np.sqrt(
         weights @ equilibrium.covariance.diagonal() / max(weights @ equilibrium.mean_field**2, 1e-300)

@@ -16,6 +16,15 @@ from .suite import STEPS, FamilyRuns, Row, cost_ratio, score_families
 _POOR = 0.1
 _KINDS = ("mean", "variance")
 _MANY = 256
+# What the report calls the families whose keys in `model.record` are short for it.
+_TITLES = {
+    "forcing": "own forcing, scaled",
+    "scaled": "scaled equilibrium",
+    "push": "forcing on one variable",
+    "kick": "shift of one variable",
+    "Gaussian": "Gaussian ensemble",
+    "forcing and scaled starts": "forcing and scaled equilibria",
+}
 
 
 class PoorModelWarning(UserWarning):
@@ -42,9 +51,15 @@ def report_rows(model: Surrogate, family_runs: dict[str, FamilyRuns]) -> dict[st
     }
 
 
+def _titled(families: dict[str, Row]) -> dict[str, Row]:
+    return {_TITLES.get(name, name): row for name, row in families.items()}
+
+
 def format_report(families: dict[str, Row]) -> str:
-    first = next(iter(families.values()))
-    columns = {"error": "", "noise": "_noise", **({"stated": "_stated"} if "mean_stated" in first else {})}
+    families = _titled(families)
+    columns = {"error": "", "noise": "_noise"}
+    if all("mean_stated" in row for row in families.values()):
+        columns["estimate"] = "_stated"
     rows = [
         [
             name,
@@ -54,17 +69,28 @@ def format_report(families: dict[str, Row]) -> str:
         for name, row in families.items()
     ]
     text = format_table(["mean / variance, %", *columns, "cheaper", f"{_MANY} at once"], rows)
-    text += "\nErrors are shares of the response, less the noise. The savings are against Monte Carlo of equal error."
+    text += (
+        "\nErrors are RMS, relative to the response, without the sampling noise of the truth. "
+        "The savings are against Monte Carlo of equal error."
+    )
     if dear := [name for name, row in families.items() if row["cheaper"] < 1]:
-        text += f"\nOne forecast is no cheaper than Monte Carlo for: {', '.join(dear)}. Use ss.simulate for those."
+        text += f"\nOne forecast is no cheaper than Monte Carlo for: {'; '.join(dear)}. Use ss.simulate for those."
     return text
 
 
 def warn_if_poor(families: dict[str, Row]) -> None:
-    noisy = [name for name, row in families.items() if any(row[f"{kind}_noise"] > 2 * _POOR for kind in _KINDS)]
-    poor = [name for name, row in families.items() if name not in noisy and any(row[kind] > _POOR for kind in _KINDS)]
-    findings = [f"misses over {_POOR:.0%} of the response in: {', '.join(poor)}"] if poor else []
-    findings += [f"could not be judged, as noise hides the response, in: {', '.join(noisy)}"] if noisy else []
+    noisy = []
+    poor = []
+    for name, row in _titled(families).items():
+        if any(row[f"{kind}_noise"] > 2 * _POOR for kind in _KINDS):
+            noisy.append(name)
+        elif any(row[kind] > _POOR for kind in _KINDS):
+            poor.append(name)
+    findings = []
+    if poor:
+        findings.append(f"has a relative RMS error above {_POOR:.0%} for: {'; '.join(poor)}")
+    if noisy:
+        findings.append(f"could not be judged, as noise hides the response, for: {'; '.join(noisy)}")
     if findings:
         warn(
             f"The model {'; and '.join(findings)}.\n{format_report(families)}\n"

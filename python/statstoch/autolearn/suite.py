@@ -1,4 +1,4 @@
-"""The trials of a model of any system: five families of cases, on which none is trained, picked or calibrated."""
+"""The test suite of a model of any system: five families of cases, on which none is trained, picked or calibrated."""
 
 import time
 from collections.abc import Callable
@@ -54,7 +54,9 @@ class FamilyRuns(NamedTuple):
 def run_suite(model: Surrogate, members: int, runner: Runner, seed: int) -> dict[str, FamilyRuns]:
     """`members` is that of the two runs together."""
     if model.settings.closure != "matrix":
-        raise ValueError(f"The trials are for the matrix closure, and this model has the {model.settings.closure} one.")
+        raise ValueError(
+            f"This test suite is for the matrix closure, and this model has the {model.settings.closure} one."
+        )
     equilibrium = model.equilibrium
     dt = model.settings.dt
     families = suite_families(equilibrium, dt)
@@ -93,7 +95,7 @@ def score_families(equilibrium: Equilibrium, *family_runs: FamilyRuns) -> Row:
         estimated = pair("forecasts", f"{name}_error")
         residual = pair("forecasts", name) - truth
         response = np.mean((truth.mean(0) - anchor / scale) ** 2)
-        # A forecast takes over the noise of its start, which is then no miss; but one that runs away adds its own.
+        # A forecast inherits the noise of its initial condition, which is no error. One that diverges adds its own.
         noise = min(np.mean(np.diff(part, axis=0) ** 2) for part in (residual, truth)) / 4
         # An error well below the noise cannot be told, and is not claimed.
         squares = {kind: max(np.mean(residual**2) - 2 * noise, noise / 4), f"{kind}_noise": noise}

@@ -75,7 +75,9 @@ def _picture(run: xr.Dataset, truth: xr.Dataset | None) -> "Figure":
 
 def _initial_ensemble(config: Configuration, n: int, arguments: Namespace) -> np.ndarray:
     if (config.run.alpha, config.run.beta) != (1, 1):
-        raise ValueError("alpha and beta perturb the equilibrium, so they do not go with a start from a file.")
+        raise ValueError(
+            "alpha and beta perturb the equilibrium, so they do not go with an initial condition from a file."
+        )
     variable = reading_options(arguments, config).variables.get("initial")
     return load_ensemble(config.run.initial, n, variable=variable, site_axis=arguments.site_axis)
 
@@ -154,13 +156,13 @@ def forecast(arguments: Namespace) -> None:
     model = load_model(arguments.model) if arguments.model else None
     usual = model.equilibrium.system if model else None
     if usual is not None and usual.kernel == "lorenz96":
-        # A ring's own forcing is 8, whatever the model was trained about.
+        # A lattice's own forcing is 8, whatever the model was trained about.
         usual = Lorenz96(config.system.n if config.system.n != 40 else usual.n)
     reading = reading_options(arguments, config)
     run = config.run
     system = config.system.build(reading, usual)
     if arguments.history and (run.initial or (run.alpha, run.beta) != (1, 1)):
-        raise ValueError("Give one start: a history, an initial ensemble, or alpha and beta.")
+        raise ValueError("Give one initial condition: a history, an initial ensemble, or alpha and beta.")
     u0 = _initial_ensemble(config, system.n, arguments) if run.initial else None
     model = model or _fitting_model(system, u0)
     history: Initial
@@ -179,7 +181,7 @@ def forecast(arguments: Namespace) -> None:
                 raise ValueError(f"{arguments.history} has no sample at --start {asked}; the nearest is at {found}.")
             history = history.isel(time=slice(nearest + 1))
     else:
-        # The local closure serves other rings than that of its own equilibrium, and starts where `simulate` does.
+        # The local closure serves other lattices than that of its own equilibrium, and starts where `simulate` does.
         other = model.settings.closure == "local" and (
             system.n != model.equilibrium.system.n or config.equilibrium != Configuration().equilibrium
         )

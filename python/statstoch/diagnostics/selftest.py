@@ -23,7 +23,7 @@ from ..systems.system import System
 from ..systems.two_scale import TwoScaleLorenz96
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-11}
-# Ragged sizes that reach each kernel: every way to hold a ring in registers, and one too long for shared memory.
+# Ragged sizes that reach each kernel: every way to hold a lattice in registers, and one too long for shared memory.
 SHAPES = ((37, 40), (3, 4), (21, 13), (5, 23), (2, 3_100))
 _FULL_DEVICE = (20_003, 40)
 _DT = 0.01
@@ -134,7 +134,7 @@ def higher_moment_error(arrays: Arrays, dtype: str) -> float:
 
 
 def draw_error(arrays: Arrays, dtype: str) -> float:
-    """Of a perturbed start, and by how much the mean and variance of its noise miss beyond five standard errors."""
+    """Of a perturbed ensemble, and by how much the mean and variance of its noise err beyond five standard errors."""
     u = np.random.default_rng(0).normal(size=(400, 5)).astype("float32")
     mean = np.arange(5.0)
     expected = 0.5 * mean + 2 * (u - mean)

@@ -213,7 +213,7 @@ class Bench:
         return rows + self._ratios("Z step and backward, complex64", backward)
 
     def scaling(self) -> list[Row]:
-        """Time per site and step over ensemble size and ring length. Slow peers sit out the largest sizes."""
+        """Time per site and step over ensemble size and lattice size. Slow peers sit out the largest sizes."""
         sizes = [("members", members, SITES) for members in (1, 10, 100, 1000, 10**4, 10**5, 10**6)]
         sizes += [("n", 256, n) for n in (40, 128, 400, 1280, 4000)]
         rows = []

@@ -1,4 +1,4 @@
-"""The local closure on the ring suite."""
+"""The local closure on the Lorenz-96 test suite."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -48,11 +48,11 @@ def lorenz96_table(outcomes: list[Outcome]) -> str:
         modes = truth.wavenumber.values.tolist()
         by_site = [response_error(run, truth, equilibrium, by_site=True) for run in (forecast, small)]
         by_site.insert(1, sampling_floor(truth, equilibrium, modes, modes, by_site=True))
-        if states_errors := "mean_field_error" in forecast:
+        if has_estimates := "mean_field_error" in forecast:
             off = truth.assign({name: truth[name] + forecast[f"{name}_error"].values for name in by_site[0]})
             by_site.insert(2, response_error(off, truth, equilibrium, by_site=True))
         by_mode = response_error(forecast, truth, equilibrium), sampling_floor(truth, equilibrium, modes, modes)
         cells = [" / ".join(f"{100 * error:.1f}" for error in errors.values()) for errors in by_site]
         rows.append([name, *cells, *(f"{100 * errors['variance']:.1f}" for errors in by_mode)])
-    by_sites = ["surrogate", "noise", *["stated"] * states_errors, f"{_SMALL_ENSEMBLE:,} members"]
+    by_sites = ["surrogate", "noise", *["estimate"] * has_estimates, f"{_SMALL_ENSEMBLE:,} members"]
     return format_table(["mean field / site variance, %", *by_sites, "by mode", "noise"], rows)

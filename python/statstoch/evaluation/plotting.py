@@ -119,7 +119,7 @@ def by_variable(truth: xr.Dataset, forecast: xr.Dataset, count: int = 4) -> Figu
             panel.plot(forecast.time, forecast[name].sel({axis: label}), label="surrogate", **FORECAST)
             if f"{name}_error" in forecast:
                 centre, error = (forecast[key].sel({axis: label}) for key in (name, f"{name}_error"))
-                band = {"label": "its stated error", "color": FORECAST["color"], "alpha": 0.2, "linewidth": 0}
+                band = {"label": "uncertainty estimate", "color": FORECAST["color"], "alpha": 0.2, "linewidth": 0}
                 panel.fill_between(forecast.time, centre - error, centre + error, **band)
             panel.set_title(f"{title} {label}", fontsize=10)
     for panel in axes[1]:

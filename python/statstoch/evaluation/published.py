@@ -1,8 +1,10 @@
 """Comparison with the Lorenz-96 responses that Di Qi and John Harlim publish as MATLAB files."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from ..base.types import PathLike
@@ -66,9 +68,8 @@ def compare_published(
     if model.settings.history_steps:
         run = hindcast(model, cases, runs)
     else:
-        run = model.forecast(
-            [case.system for case in cases], [equilibrium.start(case.alpha) for case in cases], published.times[-1]
-        )
+        initial = [equilibrium.start(case.alpha) for case in cases]
+        run = cast(xr.Dataset, model.forecast([case.system for case in cases], initial, published.times[-1]))
     scored = published.times >= float(run.time[0]) - 1e-9
     forecast = run.mean_field.mean("site").interp(time=published.times[scored], method="cubic").values
     scores = {

@@ -52,12 +52,12 @@ SUITES = _suites()
 
 @dataclass(frozen=True)
 class Family:
-    """Cases of the ring suite. They start from, and are measured against, the equilibrium of `base`."""
+    """Cases of the Lorenz-96 test suite. They start from, and are measured against, the equilibrium of `base`."""
 
     base: Lorenz96
     scenarios: list[Scenario]
     duration: float = 3.0
-    # Whether a forecast is told that its start is a Gaussian, and its covariance. Otherwise it gets variances alone.
+    # Whether a forecast starts from a Gaussian with the whole covariance. Otherwise it gets variances alone.
     is_gaussian: bool = False
 
 
@@ -94,11 +94,13 @@ def lorenz96_families() -> dict[str, Family]:
         "white": Family(usual, [white(8.5, 2.34, 3.64), white(8.0, 0.0, 2.0)]),
         "weak": moved(Lorenz96(40, 5.0), Lorenz96(40, 5.5)),
         "strong": moved(Lorenz96(40, 16.0), Lorenz96(40, 18.0)),
-        "short ring": moved(Lorenz96(24), bump(24)),
-        "long ring": moved(Lorenz96(100), bump(100)),
-        "kicked": Family(usual, [Scenario(Lorenz96(40, 8.5), kick=size * wave(40, k)) for size, k in ((3, 8), (2, 2))]),
+        "24 sites": moved(Lorenz96(24), bump(24)),
+        "100 sites": moved(Lorenz96(100), bump(100)),
+        "initial wave": Family(
+            usual, [Scenario(Lorenz96(40, 8.5), kick=size * wave(40, k)) for size, k in ((3, 8), (2, 2))]
+        ),
         "narrow": Family(usual, [white(8.0, state, deviation) for deviation in (0.3, 1.0)]),
-        "locked": moved(Lorenz96(32, 5.0), Lorenz96(32, 5.5)),
+        "travelling wave": moved(Lorenz96(32, 5.0), Lorenz96(32, 5.5)),
         **{
             f"Gaussian of {members:,}": gaussians(
                 [equilibrium.sample(members, seed=LORENZ96_SEED + case) for case in range(3)]

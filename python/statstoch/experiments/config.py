@@ -107,7 +107,7 @@ class DataSettings:
     seed: int = 1
     files: Sequence[str] = ()
     validation_files: Sequence[str] = ()
-    shifts: int = 0  # added copies of each run with waves in its forcing alone, moved round the ring at random
+    shifts: int = 0  # added copies of each run with waves in its forcing alone, moved along the lattice at random
 
     def __post_init__(self) -> None:
         one_of("protocol", self.protocol, PROTOCOLS)

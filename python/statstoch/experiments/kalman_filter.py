@@ -1,4 +1,4 @@
-"""An ensemble Kalman filter on a ring, whose analyses are starts as data assimilation has them."""
+"""An ensemble Kalman filter on a lattice, whose analyses are initial conditions as data assimilation has them."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The runs that the local closure is trained on: rings under any forcing and damping, from many kinds of start."""
+"""The runs that the local closure is trained on: any forcing and damping, and many kinds of initial condition."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ from .protocols import wave
 
 _FORCINGS = (4.3, 19.0)
 _COMMON_FORCINGS = (7.0, 9.5)
-# Near the onset of chaos, members take a hundred time units to gather in one wave. Any stage of that is a start.
+# Near the onset of chaos, members take a hundred time units to gather in one wave. Runs begin at any stage.
 _WEAK_FORCINGS = (4.4, 6.2)
 _WEAK_SPIN_UPS = (24.0, 160.0)
 _SPIN_UP = 8.0
@@ -43,14 +43,14 @@ def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
     return float(np.exp(rng.uniform(*np.log(ends))))
 
 
-# Each draws the mean forcing of a steady state, and the spin-up of its members.
+# Each draws the mean forcing of a equilibrium, and the spin-up of its members.
 LORENZ96_PROTOCOLS = {"ring": _any_forcing, "weak-ring": _weak_forcing, "ensemble-ring": _mixed_forcing}
 
 
 def lorenz96_groups(
     protocol: str, n: int, count: int, times: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[Equilibrium, list[Scenario], np.ndarray]]:
-    """`count` scenarios in groups, with the steady state that they start from, and which of them tell their flux.
+    """`count` scenarios in groups, with the equilibrium that they start from, and which of them tell their flux.
 
     Fields bend only at `times`.
     """
@@ -76,7 +76,7 @@ def rough_equilibrium(system: Lorenz96, level: float, spin_up: float) -> Equilib
 
 
 def _shape(n: int, rng: np.random.Generator) -> np.ndarray:
-    """A profile of size 1: one wave or several, a bump, a contrast between two parts of the ring, or noise."""
+    """A profile of size 1: one wave or several, a bump, a contrast between two parts of the lattice, or noise."""
     kind = rng.choice(["wave", "waves", "bump", "contrast", "noise"], p=[0.42, 0.16, 0.17, 0.15, 0.1])
     distance = (np.arange(n) - rng.uniform(0, n) + n / 2) % n - n / 2
     if kind == "bump":

@@ -72,9 +72,9 @@ def training_runs(
 
 
 def with_shifts(runs: xr.Dataset, copies: int, rng: np.random.Generator) -> xr.Dataset:
-    """Adds so many copies of each run that has waves in its forcing alone, moved round the ring at random.
+    """Adds so many copies of each run that has waves in its forcing alone, moved along the lattice at random.
 
-    On a uniform ring these are true runs too. Waves of damping stay where they are: the paper's closure has to
+    On a uniform lattice these are true runs too. Waves of damping stay where they are: the paper's closure has to
     guess them from their effects, and cannot learn that for every phase.
     """
     if not copies:

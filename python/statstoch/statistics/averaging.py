@@ -1,4 +1,4 @@
-"""Time averages of a settled ensemble, with their standard errors and any drift that is left."""
+"""Time averages of a spun-up ensemble, with their standard errors and any drift that is left."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The statistical steady state that responses are measured from."""
+"""The statistical equilibrium that responses are measured from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -36,13 +36,13 @@ class UnsettledWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A system's statistical steady state. Get one from `equilibrium`, or give the first three fields yourself.
+    """A system's statistical equilibrium. Get one from `equilibrium`, or give the first three fields yourself.
 
     Attributes:
         mean_field: (n,).
         mode_variance: one for each mode of the system's basis.
         site_covariance: (n, n), or None where the modes are uncorrelated.
-        dt, spin_up: the step, and the time, with which `sample` lets each member forget its start.
+        dt, spin_up: the step, and the time, with which `sample` lets each member forget its initial condition.
         mean_error, variance_error: standard errors of the first two, or None where they are not known.
         settled: False if the statistics were still drifting.
 
@@ -238,7 +238,7 @@ def equilibrium(
     if average.drift is not None:
         advice = "Give a longer spin_up, or none" if spin_up else "Raise max_spin_up, or give a longer dt"
         warn(
-            f"The system has not settled after a spin-up of {recipe.spin_up:g}: {average.drift}. {advice}.",
+            f"The system has not converged after a spin-up of {recipe.spin_up:g}: {average.drift}. {advice}.",
             UnsettledWarning,
         )
     statistics = (average.mean, average.variance, average.covariance)

@@ -29,7 +29,7 @@ def shifted_flux_sum(
 
 
 def equilibrium_flux(system: System, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The flux under which this covariance stands still."""
+    """The flux under which this covariance is stationary."""
     drift = system.jacobian(mean) @ covariance
     noise = system.noise_amplitudes()
     return -(drift + drift.T + noise @ noise.T)

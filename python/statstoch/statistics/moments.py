@@ -126,7 +126,7 @@ def _centred(job: Job, sums: np.ndarray, pivot: np.ndarray, count: int) -> Momen
 
 
 def _sums_by_lag(products: np.ndarray) -> np.ndarray:
-    """Of symmetric (samples, n, n) matrices, round the ring."""
+    """Of symmetric (samples, n, n) matrices, along the lattice."""
     along = np.stack([products.trace(lag, 1, 2) for lag in range(products.shape[-1] + 1)], -1)
     return along[:, :-1] + along[:, :0:-1]
 

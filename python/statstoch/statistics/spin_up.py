@@ -1,4 +1,4 @@
-"""How large a system's states are, how fast they change, and how long it takes to forget a start."""
+"""How large a system's states are, how fast they change, and how long it takes to forget an initial condition."""
 
 import math
 from typing import NamedTuple
@@ -87,7 +87,7 @@ def run_pilot(system: System, seed: int, dt: float | None, longest: float | None
     """Double the time until a small ensemble's statistics repeat, or until `longest` or else `most_steps`."""
     rng = np.random.default_rng([seed, 1])
     amplitude = rough_amplitude(system)
-    # With nothing to set its size, a system may keep that of its start.
+    # With nothing to set its size, a system may keep that of its initial condition.
     start = (amplitude * _FIRST_SPREAD or 1.0) * rng.standard_normal((_PILOT_MEMBERS, system.n))
     step = dt or suitable_dt(system, start / (_FIRST_SPREAD if amplitude else 1))
     ceiling = math.inf

@@ -53,7 +53,7 @@ class Scenario:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 
     def identity(self) -> list[object]:
-        """Of its start."""
+        """Of its initial condition."""
         added = [] if self.kick is None and self.noise is None else [self.kick, self.noise]
         return [self.alpha, self.beta, *added]
 

@@ -51,7 +51,7 @@ class Validity(ABC):
         return
 
     def check_forecast(self, history: History, mean: np.ndarray, variance: np.ndarray) -> None:
-        """Of a start that it cannot see all of, or a forecast of a kind that it is poor at."""
+        """Of an initial condition that it cannot see all of, or a forecast of a kind that it is poor at."""
         return
 
     @abstractmethod

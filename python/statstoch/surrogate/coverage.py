@@ -15,11 +15,11 @@ class RangeWarning(UserWarning):
 
 
 class UnresolvedWarning(RangeWarning):
-    """A forecast left out a part of its start or forcing that is large enough to matter."""
+    """A forecast left out a part of its initial condition or forcing that is large enough to matter."""
 
 
 def extremes(values: np.ndarray) -> np.ndarray:
-    """Each run's least and greatest over time, along one axis. A start that is soon left is no rarer for that."""
+    """Each run's least and greatest over time, along one axis. A value that is soon left is no rarer for that."""
     return np.concatenate([values.min(0), values.max(0)])
 
 

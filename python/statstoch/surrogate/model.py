@@ -107,7 +107,7 @@ class Surrogate:
         Args:
             system: the scenario. A list of systems, a forcing or damping with batch axes, or a history with a
                 `case` dimension make a batch; a single system or history then serves every case.
-            history: the start: statistics at one time or more, (members, n) states, `gaussian(...)`, or a list of
+            history: the initial condition: statistics at one time or more, (members, n) states, `gaussian(...)`, or a list of
                 these. States and a Gaussian's moments may require gradients, and so may a dict of tensors:
                 `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
             duration: a whole multiple of `settings.dt`. The matrix closure takes any, and interpolates its last step.

@@ -38,7 +38,7 @@ class ModelSettings:
 
     Attributes:
         closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's; "local" resolves all of
-            a Lorenz-96 ring of any length, and reads only `dt`, `hidden`, `channels` and `reads_flux`; "matrix"
+            a Lorenz-96 lattice of any size, and reads only `dt`, `hidden`, `channels` and `reads_flux`; "matrix"
             resolves all of a quadratic system of up to 64 variables, and reads only `dt` and `hidden`.
         mean_modes, modes: the resolved modes of the mean and of the fluctuations.
         dt: the model's step, and the spacing of its data.

@@ -13,7 +13,7 @@ from .system import System
 
 
 class Lorenz96(System):
-    """du_j/dt = (u_{j+1} − u_{j−2}) u_{j−1} − d_j u_j + f_j on a ring of n sites.
+    """du_j/dt = (u_{j+1} − u_{j−2}) u_{j−1} − d_j u_j + f_j on a lattice of n sites.
 
     Args:
         n: the number of sites, at least 4.

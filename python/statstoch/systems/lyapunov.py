@@ -88,7 +88,7 @@ def lyapunov_spectrum(
     if (resting > _RESTING_SHARE * steps).any():
         warn(
             f"The run sat on a fixed point for {resting.max() / steps:.0%} of its time, so these are that point's "
-            "exponents. If an attractor is meant, add a little noise to u0 and spin it up: a uniform ring stays so."
+            "exponents. If an attractor is meant, add a little noise to u0 and spin it up: a uniform lattice stays so."
         )
     return arrays.convert("exponents", -np.sort(-totals / (steps * dt), axis=-1), dtype)
 

@@ -110,7 +110,7 @@ class System(ABC):
 
     @property
     def is_homogeneous(self) -> bool:
-        """Whether a shift round the ring is known to leave the system as it is."""
+        """Whether a shift along the lattice is known to leave the system as it is."""
         return False
 
     @property

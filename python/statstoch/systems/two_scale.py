@@ -16,12 +16,12 @@ from .basis import Basis
 from .lorenz96 import Lorenz96
 from .system import System
 
-# The usual step times c b, the rate of the fast ring's advection.
+# The usual step times c b, the rate of the fast lattice's advection.
 _STEP_TIMES_RATE = 0.25
 
 
 class TwoScaleLorenz96(System):
-    """A slow ring X, each of whose sites drives a sector of one fast ring Y. A state is X, then Y.
+    """A slow lattice X, each of whose sites drives a sector of one fast lattice Y. A state is X, then Y.
 
         dX_k/dt = (X_{k+1} − X_{k−2}) X_{k−1} − d_k X_k + f_k − (hc/b) Σ_{j in k} Y_j
         dY_j/dt = −cb (Y_{j+2} − Y_{j−1}) Y_{j+1} − c Y_j + (hc/b) X_{⌊j/J⌋}

@@ -106,7 +106,7 @@ def update(
 def validation_errors(closure: Closure, loss: Loss, runs: Timeline, members: float) -> tuple[dict[str, float], float]:
     """Response errors of forecasts from the earliest possible start to the end of each run, and a score of all.
 
-    The errors that the closure states are fitted to them too, so that any weights that are kept have their own.
+    The closure's uncertainty estimates are fitted to them too, so that any weights that are kept have their own.
     """
     past = closure.settings.history_steps
     every = torch.arange(runs.mean.shape[1], device=runs.mean.device)
@@ -146,7 +146,7 @@ def train(
 
     Args:
         runs: what `sweep`, `simulate` or `load_statistics` return, sampled at the model's dt.
-        equilibrium: the steady state that they start from or near.
+        equilibrium: the equilibrium that they start from or near.
         model, training: the closure and how it is trained; by default the anchored one, in its usual way.
         validation: the held-out runs; by default, every eighth of `runs`.
         initial: a model to train on from. Its settings, weights and scaling of inputs are taken over.

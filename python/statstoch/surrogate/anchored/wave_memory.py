@@ -1,4 +1,4 @@
-"""A recurrent memory of waves that commutes exactly with shifts round the ring.
+"""A recurrent memory of waves that commutes exactly with shifts along the lattice.
 
 A shift multiplies wave k by a phase. So the memory only mixes channels of one wavenumber, multiplies fields
 pointwise on a grid too fine to alias, and scales by gates that see shift-invariant numbers alone.
@@ -76,7 +76,7 @@ class WaveRun:
         self.no_inputs = network.synthesis.new_zeros(network.count, 2, KINDS, batch)
 
     def multiply(self, inputs: Tensor) -> Tensor:
-        """From the resolved waves, (batch, kind, coordinate), the ring averages of products of fields."""
+        """From the resolved waves, (batch, kind, coordinate), the lattice averages of products of fields."""
         network = self.network
         batch = len(inputs)
         resolved = inputs.permute(2, 1, 0).unflatten(0, (-1, 2))

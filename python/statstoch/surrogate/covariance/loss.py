@@ -1,4 +1,4 @@
-"""A loss of several weighted misses."""
+"""A loss of several weighted squared errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

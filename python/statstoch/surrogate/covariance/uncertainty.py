@@ -1,4 +1,4 @@
-"""The errors that a forecast states.
+"""The uncertainty estimates of a forecast.
 
 A squared error is a sum of terms, whose weights are fitted to held-out runs. Each term is a measure of the forecast
 itself, remembered for a short, a middling or a long time. Some kinds of case are learned far better than others, so
@@ -18,17 +18,17 @@ from ..timeline import Timeline
 
 # In steps.
 _MEMORIES = (3.0, 12.0, 50.0)
-# A miss should be at most twice the stated error, and that at most four times the miss.
+# The true error should be at most twice the estimate, and the estimate at most four times the error.
 _MARGIN = 1.3
-# For how many steps the sampling error of the start's own members counts.
+# For how many steps the sampling error of the initial members counts.
 _SAMPLING_MEMORY = 12.0
-# The noise of the held-out runs hides misses below this share of the response, so none is claimed.
+# The noise of the held-out runs hides residuals below this share of the response, so none is claimed.
 _LEAST_SHARE = 0.015
 # Past the training range, the error grows by up to this share of the response.
 _OUTSIDE_SHARE = 0.5
 # A response goes on changing for this share of the spin-up. Until then, a time past the training runs is out of range.
 _SETTLING_SHARE = 1 / 6
-# Misses have heavy tails: Student's, with these degrees of freedom. Neighbouring times tell much the same.
+# Residuals have heavy tails: Student's, with these degrees of freedom. Neighbouring times tell much the same.
 _FREEDOM = 4
 _THINNING = 7
 _FITS = 100
@@ -111,7 +111,7 @@ class FittedUncertainty(nn.Module, ABC):
             self.weights.copy_(weights.clamp(min=1e-9))
             for term, least in self.least_weights.items():
                 self.weights[:, term].clamp_(min=least)
-            # A variable whose misses are lost in the noise is not thereby known to be exact.
+            # A variable whose residuals are lost in the noise is not thereby known to be exact.
             self.shares.copy_(shares.maximum(0.1 * shares.mean(-1, True)).clamp(min=1e-3))
 
     def forward(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
@@ -135,7 +135,7 @@ class FittedUncertainty(nn.Module, ABC):
 
 
 def _most_likely(design: Tensor, squares: Tensor, noise: Tensor, causes: int) -> tuple[Tensor, Tensor]:
-    """Weights and shares, for misses of (samples, 2, n) that hold the truth's sampling noise too.
+    """Weights and shares, for residuals of (samples, 2, n) that hold the truth's sampling noise too.
 
     The updates multiply, which keeps all positive. The causes first share their weights, and then part from there.
     """

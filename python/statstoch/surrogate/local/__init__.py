@@ -1,1 +1,1 @@
-"""The local closure, of a Lorenz-96 ring of any length."""
+"""The local closure, of a Lorenz-96 lattice of any size."""

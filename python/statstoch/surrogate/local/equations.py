@@ -1,4 +1,4 @@
-"""The exact equations of Lorenz-96's mean and whole covariance, for a ring of any length.
+"""The exact equations of Lorenz-96's mean and whole covariance, for a lattice of any length.
 
 Only the third moments are closed, by banded matrices D and Σ. docs/method.md derives the step.
 """
@@ -28,13 +28,13 @@ INPUTS = 2 * MEAN_REACH + 1 + len(_NEAR_PAIRS) + 3
 FLUX_INPUTS = len(_NEAR_PAIRS)
 # A row of D, a row of Σ, and the energy that flows in from the left.
 OUTPUT_WIDTHS = (2 * DAMPING_REACH + 1, 2 * NOISE_REACH + 1, 1)
-# Keeps the ratios finite for a start with no spread.
+# Keeps the ratios finite for an initial condition with no spread.
 _LEAST_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class Stencils:
-    """Index tables and constant matrices for one length of ring."""
+    """Index tables and constant matrices for one length of lattice."""
 
     window: Tensor  # (n × 9) sites
     near: Tensor  # (n × 36) entries of a flattened covariance

@@ -26,7 +26,7 @@ class LocalLoss(CovarianceLoss):
         return (forecast.mean - truth.mean) / spread.sqrt(), sites, n * modes, near
 
     def at_rest(self, truth: Timeline) -> Timeline:
-        """Where the run ends, averaged round the ring."""
+        """Where the run ends, averaged along the lattice."""
         assert truth.covariance is not None
         n = truth.mean.shape[-1]
         sites, modes = truth.variance[-1].tensor_split([n], -1)

@@ -27,7 +27,7 @@ _FIRST_NOISE = 1.2
 _CALIBRATION_STRIDE = 10
 # In units of σ³.
 _USUAL_FLUX = 0.2
-# The discrete step misses the energy equation a little, which must not count as leaving its bound.
+# The discrete step violates the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 
 
@@ -75,7 +75,7 @@ class LocalClosure(Closure):
         return memory
 
     def _recall(self, history: Timeline, fields: Tensor) -> Tensor:
-        """The first memory. The start's flux stands for all that came before it; where that is unknown it is blank."""
+        """The first memory. The initial flux stands for all that came before it; where that is unknown it is blank."""
         assert history.covariance is not None and history.initial_flux is not None and history.knows_flux is not None
         mean = history.mean[0]
         covariance = history.covariance[0]

@@ -1,4 +1,4 @@
-"""From statistics to the mean and whole covariance of a ring, and back."""
+"""From statistics to the mean and whole covariance of a lattice, and back."""
 
 from dataclasses import replace
 

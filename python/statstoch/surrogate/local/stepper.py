@@ -1,4 +1,4 @@
-"""The ring's equations over a rollout: in torch, or in a kernel where no gradient is wanted."""
+"""The lattice's equations over a rollout: in torch, or in a kernel where no gradient is wanted."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What tells the local closure of its errors. A ring has no one equilibrium, so a response is unevenness and change."""
+"""The local closure's uncertainty. It has no one equilibrium, so a response is unevenness and change."""
 
 import torch
 from torch import Tensor
@@ -8,14 +8,14 @@ from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
 from .equations import ROW_REACH
 
-# An ordinary start has this weight among the causes.
+# An ordinary initial condition has this weight among the causes.
 _ORDINARY = 0.25
-# The largest variance of a wave over that of a flat spectrum, and d/s, on rings that are well into chaos.
+# The largest variance of a wave over that of a flat spectrum, and d/s, on lattices that are well into chaos.
 _CHAOTIC_PEAK = 3.0
 _CHAOTIC_DAMPING = 0.27
 # The far correlations of so many members have the weight 1.
 _FEW_MEMBERS = 40
-# A narrow start with less variance than this, over s², is learned worse still.
+# A narrow initial condition with less variance than this, over s², is learned worse still.
 _TIGHT_SPREAD = 0.04
 
 

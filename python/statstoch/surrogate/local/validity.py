@@ -13,12 +13,12 @@ from .equations import LEAST_SITES
 from .projection import has_low_rank
 
 # An ensemble is narrow, and far from Gaussian once it has spread, if its variance is less than these shares of
-# the whole mean square and of the mean's own variance round the ring.
+# the whole mean square and of the mean's own variance along the lattice.
 _NARROW_SHARE = 0.12
 _NARROW_CONTRAST = 0.8
 # For each site.
 _ENOUGH_MEMBERS = 4
-# A start whose largest variance is this many times that of a flat spectrum is locked to one wave.
+# An initial condition whose largest variance is this many times that of a flat spectrum is on a travelling wave.
 _WAVE_PEAK = 5.0
 
 
@@ -41,7 +41,7 @@ class LocalValidity(Validity):
         friction = damping.mean(-1)
         size = np.sqrt((mean**2 + variance[..., : mean.shape[-1]]).mean(-1))
         return {
-            # By the scaling of Lorenz-96, this alone sets how chaotic a uniform ring is.
+            # By the scaling of Lorenz-96, this alone sets how chaotic a uniform lattice is.
             "mean forcing over the squared damping": level / np.maximum(friction**2, 1e-12),
             "mean forcing": level,
             "mean damping": friction,
@@ -59,15 +59,16 @@ class LocalValidity(Validity):
             has_few_members = min(history.members) < _ENOUGH_MEMBERS * n
             if is_gaussian or has_few_members or has_low_rank(history, -1).any():
                 warn(
-                    "This start is a Gaussian, or has the covariance of few members. This model reads no flux, and "
-                    "misses a quarter to a half of their response. Use ss.load_model('lorenz96'), or ss.simulate.",
+                    "This initial condition is a Gaussian, or has the covariance of few members. This model reads no "
+                    "third moments, and has a relative RMS error of 25 to 50 % on such cases. "
+                    "Use ss.load_model('lorenz96'), or ss.simulate.",
                     RangeWarning,
                 )
         if (n * variance[0, :, n + 1 :].max(-1) > _WAVE_PEAK * spread[0]).any():
             warn(
-                "One wave holds much of this start's variance, as on a weakly forced ring. The closure then misses "
-                "a third of the response in mode_variance, and most of all responses if the ring is not chaotic, "
-                "where any stated errors are too small. Check it with ss.simulate.",
+                "One wave holds much of the initial variance, as under weak forcing. The relative RMS error of "
+                "mode_variance is then about 30 %. If the system is not chaotic at all, the forecast fails and its "
+                "uncertainty estimates are too small. Check it with ss.simulate.",
                 RangeWarning,
             )
         if (spread < np.maximum(_NARROW_SHARE * (spread + (mean**2).mean(-1)), _NARROW_CONTRAST * mean.var(-1))).any():

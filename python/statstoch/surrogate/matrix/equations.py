@@ -18,9 +18,9 @@ MOST_VARIABLES = 64
 # Single precision tells no smaller eigenvalue of the correlations, and no smaller spread beside its mean.
 _LEAST_EIGENVALUE = 1e-5
 _LEAST_SPREAD = 1e-5
-# The discrete step misses the energy equation a little, which must not count as leaving its bound.
+# The discrete step violates the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
-# Of the equilibrium's. It keeps the damping finite for a start with no spread.
+# Of the equilibrium's. It keeps the damping finite for an initial condition with no spread.
 _LEAST_ENERGY = 0.05
 # The share of the fluctuations' energy that a closure may make in a step.
 _MOST_GAIN = 0.05
@@ -51,7 +51,7 @@ class MatrixEquations(nn.Module):
     equilibrium_mean: Tensor
     equilibrium_fields: Tensor
     equilibrium_variances: Tensor  # of the sites, then of the modes
-    to_variances: Tensor  # from a flattened covariance to those, over their steady values
+    to_variances: Tensor  # from a flattened covariance to those, over their equilibrium values
     identity: Tensor
     quadratic: Tensor  # B_ijk, symmetric in j and k
     operator: Tensor  # A(0)
@@ -104,7 +104,7 @@ class MatrixEquations(nn.Module):
         return self.whitening @ matrix @ self.whitening.T
 
     def standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """A timeline's mean and variance as those of the user's variables, each in units of its steady one."""
+        """A timeline's mean and variance as those of the user's variables, each in units of its equilibrium value."""
         return mean @ (self.colouring.T / self.colouring.norm(dim=1)), variance[..., : mean.shape[-1]]
 
     def drives(self, fields: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +135,7 @@ class Conserving:
         self.metric = equations.metric / equations.metric.trace()
         self.operator = equations.operator.flatten()
         self.identity = equations.identity.flatten()
-        # The steady flux's own share is sampling error, and is left, so that the equilibrium stays still.
+        # The equilibrium flux's own share is sampling error, and is left, so that the equilibrium stays a fixed point.
         self.at_rest = (self.metric * (equations.source + equations.equilibrium_flux)).sum()
 
     def __call__(self, drift: Tensor, source: Tensor, covariance: Tensor) -> Tensor:

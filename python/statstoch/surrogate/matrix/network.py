@@ -1,6 +1,6 @@
 """The matrix closure: a recurrent network gives the damping and the noise of a small system as full matrices.
 
-It sees departures from equilibrium and has no bias on any path to its outputs, so the equilibrium stands still.
+It sees departures from equilibrium and has no bias on any path to its outputs, so the equilibrium is a fixed point.
 """
 
 from dataclasses import replace
@@ -36,7 +36,7 @@ _VECTOR_GAIN = 3.0
 _THETA_GAIN = 0.02
 # In a step. The first is added to the damping of an untrained closure.
 _FIRST_DAMPING = 0.04
-# Keeps the start's flux finite, as a damping, where its covariance has low rank.
+# Keeps the initial flux finite, as a damping, where its covariance has low rank.
 _RIDGE = 0.3
 _NUDGE = 0.003
 _SATURATED = 20
@@ -76,7 +76,7 @@ class MatrixClosure(Closure):
             self.mixing.weight[hidden:] /= 3
         self.to_matrices = nn.Parameter(torch.zeros(2 * n * n, _FEATURES))
         self.to_vectors = nn.Parameter(torch.zeros(n + _GAINS, _FEATURES))
-        # Logits of the share of the start's flux, and of the eddy terms, that a step keeps.
+        # Logits of the share of the initial flux, and of the eddy terms, that a step keeps.
         self.flux_fading, self.drift_fading = (nn.Parameter(torch.zeros(n, n)) for _ in range(2))
         self.noise_fading = nn.Parameter(torch.zeros(1))
         self.turning, self.noise_root = map(nn.Parameter, self._first_anchor())

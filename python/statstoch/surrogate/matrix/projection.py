@@ -28,7 +28,7 @@ class MatrixProjection(CovarianceProjection):
         return self.equations.energy_weights
 
     def needed_history(self, history: History) -> History:
-        """The start's flux stands for all that came before it."""
+        """The initial flux stands for all that came before it."""
         return history.at([-1])
 
     def project(self, history: History, like: Tensor) -> Timeline:
@@ -59,7 +59,7 @@ class MatrixProjection(CovarianceProjection):
         if sites is not None:
             scaling = torch.diag_embed(_root(sites / of_sites))
         elif history.mode_variance is not None:
-            # Modes that the start leaves out stay at equilibrium.
+            # Modes that the initial condition leaves out stay at equilibrium.
             given = history.wavenumbers.tolist()
             every = basis.coordinates(range(basis.size))
             ratios = _root(history.mode_variances(given, like) / of_modes[given])
@@ -70,7 +70,7 @@ class MatrixProjection(CovarianceProjection):
         return scaling @ equilibrium_covariance @ scaling.mT
 
     def unexpected_flux(self, history: Timeline) -> Tensor:
-        """The start's flux, less that of the equilibrium scaled to its size, which stands in for an unknown one."""
+        """The initial flux, less that of the equilibrium scaled to its size, which stands in for an unknown one."""
         assert history.covariance is not None and history.initial_flux is not None and history.knows_flux is not None
         size = history.covariance[0].diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-12)
         expected = size[:, None, None] ** 1.5 * self.equations.equilibrium_flux

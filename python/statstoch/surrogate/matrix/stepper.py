@@ -90,7 +90,7 @@ class MatrixStepper(CovarianceStepper):
         self._sizes()
 
     def _step_covariance(self, step: int, drift: Tensor, source: Tensor) -> None:
-        """With exp M ≈ q⁻¹ p, of fourth order. C stays positive, and is still just where M C + C Mᵀ + N = 0."""
+        """With exp M ≈ q⁻¹ p, of fourth order. C stays positive, and is stationary exactly where M C + C Mᵀ + N = 0."""
         even = torch.baddbmm(self.identity, drift, drift, alpha=1 / 12)
         forward = even.add(drift, alpha=0.5)
         inverse = torch.linalg.inv_ex(even.sub(drift, alpha=0.5))[0]

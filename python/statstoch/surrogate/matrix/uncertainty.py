@@ -8,7 +8,7 @@ from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
 from .projection import MatrixProjection
 
-# For so many steps a push or a flux acts, which makes their sizes comparable with that of a start.
+# For so many steps a forcing or a flux acts, which makes their sizes comparable with an initial perturbation's.
 _FORCING_STEPS = 10
 _FLUX_STEPS = 3
 
@@ -18,7 +18,7 @@ class MatrixUncertainty(FittedUncertainty):
     # Most starts have nearly the equilibrium's flux, so a fit may take the others for outliers. An unknown flux, with
     # the middling memory, still counts as about a hundredth of a deviation.
     least_weights = FittedUncertainty.least_weights | {-3: 2e-3}
-    push_scale: Tensor  # makes the pushes of the training runs equally large in every direction
+    push_scale: Tensor  # makes the forcing perturbations of the training runs equally large in every direction
 
     def __init__(self, projection: MatrixProjection, spin_up_steps: float) -> None:
         super().__init__(projection.equations.system.n, spin_up_steps)
@@ -57,7 +57,7 @@ class MatrixUncertainty(FittedUncertainty):
         return torch.stack([part.mean(-1) for part in squares], -1)
 
     def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float | Tensor) -> Tensor:
-        """So far, the shares of: the system's own forcing, another, a scaled start, another, and the start's flux."""
+        """So far, the shares of: the system's own forcing, another, a scaled start, another, and the initial flux."""
         assert history.covariance is not None
         equations = self.projection.equations
         covariance = history.covariance[0]

@@ -14,7 +14,7 @@ from .stepper import CAP
 
 
 class MatrixValidity(Validity):
-    advice = " Its stated errors are widened; check it with ss.simulate."
+    advice = " Its uncertainty estimates are widened; check it with ss.simulate."
 
     def __init__(self, equilibrium: Equilibrium) -> None:
         self.system = system = equilibrium.system

@@ -90,7 +90,7 @@ def _diagonal_flux(state: Covariances, drive: Drive, mean: Tensor, target: Tenso
 
 
 def _matrix_flux(state: Covariances, drive: Drive, mean: Tensor, theta: Tensor, q: Tensor, target: Tensor) -> Tensor:
-    """The split has no inverse in closed form, so the miss is fed back, damped by how far R exceeds R_eq."""
+    """The split has no inverse in closed form, so the residual is fed back, damped by how far R exceeds R_eq."""
     equations = state.equations
     excess = torch.linalg.eigvals(torch.linalg.solve(equations.equilibrium_covariance, state.matrix)).real.amax(-1)
     relaxation = 1 / excess.clamp(min=1)[:, None] / equations.dt

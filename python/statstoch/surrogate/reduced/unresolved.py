@@ -1,4 +1,4 @@
-"""What a reduced model discards of a start, and whether that matters.
+"""What a reduced model discards of an initial condition, and whether that matters.
 
 The models are trained on starts that are the equilibrium with its mean and its variance scaled. So the unresolved
 part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
@@ -15,7 +15,7 @@ from ...statistics.equilibrium import Equilibrium
 from ..history import TIMED_NAMES, History
 from ..settings import ModelSettings
 
-# A start that does not tell its size gets the allowance of an ordinary one.
+# An initial condition that does not tell its size gets the allowance of an ordinary one.
 _ORDINARY_MEMBERS = 500
 # How seldom sampling noise alone may cause a warning.
 _CHANCE = 1e-6
@@ -56,7 +56,7 @@ def _unresolved_mean(
     alpha = (
         (given[:, kept] @ weights).real / held if held > 1e-4 * equilibrium.mode_variance.max() else np.ones(len(given))
     )
-    # Either family of starts will do: a change of forcing leaves the rest at equilibrium, and α scales it.
+    # Either family of initial conditions will do: a change of forcing leaves the rest at equilibrium, and α scales it.
     departures = [given[:, rest] - scale * anchor[rest] for scale in (1, alpha[:, None])]
     excess = [
         _beyond_noise(np.abs(part) ** 2, noise[:, rest], basis.multiplicity()[rest]) * counts[rest]
@@ -72,7 +72,7 @@ def _unresolved_mean(
 def _unresolved_variance(
     equilibrium: Equilibrium, settings: ModelSettings, variance: np.ndarray, members: float
 ) -> tuple[np.ndarray, str | None]:
-    """`variance` is (cases, modes), with NaN where the start has none. Also returns the nearest β."""
+    """`variance` is (cases, modes), with NaN where the initial condition has none. Also returns the nearest β."""
     parts = equilibrium.system.basis.multiplicity()
     counts = equilibrium.system.basis.mode_weights
     kept = list(settings.modes)

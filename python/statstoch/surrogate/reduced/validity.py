@@ -30,7 +30,7 @@ class ReducedValidity(Validity):
         self.means = system.basis.coordinates(settings.mean_modes)
         self.own_fields = system.fields([0.0])[0]
         if system.kernel == "lorenz96":
-            self.advice = " The 'lorenz96' model serves any ring, forcing and start."
+            self.advice = " The 'lorenz96' model serves any lattice, forcing and initial condition."
         self.way_out = f"Run ss.simulate, or train a model whose modes and mean_modes include it.{self.advice}"
         # The closure is told the mean damping too.
         span = np.column_stack([np.ones(system.sites), self.means.synthesis])
@@ -86,7 +86,7 @@ class ReducedValidity(Validity):
         findings = list(filter(None, left_out(self.equilibrium, self.settings, history, -1)))
         if findings and not (len(history.times) > 1 and self._grew_from_a_familiar_state(history)):
             warn(
-                f"The model cannot see part of this start: {'; '.join(findings)}. "
+                f"The model cannot see part of this initial condition: {'; '.join(findings)}. "
                 f"The forecast leaves that out, and may be far off. {self.way_out}",
                 UnresolvedWarning,
             )
