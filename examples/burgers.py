@@ -1,8 +1,7 @@
-"""A system of your own, from its definition to a trained forecast: forced, damped, noisy Burgers on a ring."""
+"""A system of your own, from its definition to a trained forecast: forced, damped, noisy Burgers, periodic in x."""
 
 import numpy as np
 import statstoch as ss
-from statstoch.statistics.scores import hold_last_value
 
 n = 16
 j = np.arange(n)
@@ -31,6 +30,6 @@ model = ss.train(runs, eq, settings, ss.TrainingSettings(epochs=40, batch=12, le
 unseen = system.replace(forcing=lambda t: (2 + 1.2 * np.sin(1.5 * t)) * np.sin(x))
 truth = ss.simulate(unseen, eq.sample(32_768, seed=1), duration=3.0, dt=0.02)
 errors = ss.response_error(model.forecast(unseen, truth.isel(time=[0]), duration=3.0), truth, eq)
-held = ss.response_error(hold_last_value(truth, 0.0), truth, eq, modes=modes, mean_modes=mean_modes)
+held = ss.response_error(ss.hold_last_value(truth, 0.0), truth, eq, modes=modes, mean_modes=mean_modes)
 for name in errors:
     print(f"{name}: surrogate {errors[name]:.1%}, holding the last value {held[name]:.1%}")

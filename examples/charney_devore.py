@@ -32,14 +32,14 @@ def charney_devore(width=1.6, relaxation=0.1, beta=1.25, orography=0.2, zonal=(0
 
 if __name__ == "__main__":
     system = ss.QuadraticSystem.from_function(*charney_devore(), noise=0.05)
-    # The step is five times as large as the pushes that `learn` trains on unasked.
+    # The step is five times as large as the forcing perturbations that `learn` trains on unasked.
     step, minutes = 0.266 * np.eye(6)[1], float(sys.argv[1]) if sys.argv[1:] else 5
     model = ss.learn(system, forcing_range=(system.forcing, system.forcing + 1.1 * step), minutes=minutes)
 
-    pushed = system.replace(forcing=system.forcing + step)
+    forced = system.replace(forcing=system.forcing + step)
     members = model.equilibrium.sample(131_072, dtype="float32")
-    forecast = model.forecast(pushed, members, duration=40.0)
-    truth = ss.simulate(pushed, members, duration=40.0, dt=0.1, sample_dt=0.5)
+    forecast = model.forecast(forced, members, duration=40.0)
+    truth = ss.simulate(forced, members, duration=40.0, dt=0.1, sample_dt=0.5)
     print(ss.response_error(forecast, truth, model.equilibrium, by_site=True))
 
     figure = Figure(figsize=(13, 4.5), layout="constrained")
@@ -50,5 +50,5 @@ if __name__ == "__main__":
             panel.plot(forecast.time, centre, "--", color="C1")
             panel.fill_between(forecast.time, centre - error, centre + error, color="C1", alpha=0.3, linewidth=0)
             panel.set_title(f"{name.removeprefix('site_').removesuffix('_field')} of $x_{site + 1}$")
-    figure.suptitle("A step of 0.266 in the forcing of $x_2$: forecast and stated error, over Monte Carlo (grey)")
+    figure.suptitle("A step of 0.266 in the forcing of $x_2$: forecast and its uncertainty, over Monte Carlo (grey)")
     figure.savefig("charney_devore.png")

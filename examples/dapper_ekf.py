@@ -18,13 +18,13 @@ def analysis_error(experiment, method, cycles):
     return method.avrgs.err.rms.a.val
 
 
-ring = ss.Lorenz96()
-ring_step, jacobian, last = ss.step_function(ring), ss.jacobian_function(ring), {}
+system = ss.Lorenz96()
+lorenz_step, jacobian, last = ss.step_function(system), ss.jacobian_function(system), {}
 
 
 def remembering_step(x, t, dt):
     last["start"] = x
-    return ring_step(x, t, dt)
+    return lorenz_step(x, t, dt)
 
 
 # DAPPER's filter asks for the Jacobian at the end of a step, but the step's own is that at its start.

@@ -31,6 +31,6 @@ optimizer.step(mismatch)
 
 found = ss.Lorenz96(forcing=ss.TimeSeries(knot_times.numpy(), knots.detach().numpy()))
 truth = ss.simulate(found, eq.ensemble(131_072, seed=1, dtype="float32"), duration=2.0)
-miss = np.linalg.norm(truth.mean_field.mean("site") - wanted) / np.linalg.norm(wanted - eq.mean)
+error = np.linalg.norm(truth.mean_field.mean("site") - wanted) / np.linalg.norm(wanted - eq.mean)
 print("Forcing at the knots:", knots.detach().numpy().round(2))
-print(f"Monte Carlo under this forcing misses the wanted response by {miss:.1%}.")
+print(f"Monte Carlo under this forcing has the wanted response to a relative RMS error of {error:.1%}.")

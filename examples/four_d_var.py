@@ -1,4 +1,4 @@
-"""Strong-constraint 4D-Var: fit the start of a window to noisy observations, with the adjoint kernel."""
+"""Strong-constraint 4D-Var: fit the initial state of a window to noisy observations, with the adjoint kernel."""
 
 import statstoch as ss
 import torch

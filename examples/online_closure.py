@@ -23,7 +23,7 @@ def wilks(x):
 
 
 def error(subgrid, runs):
-    """Root-mean-square error of the slow ring, with the subgrid term held over each step."""
+    """Root-mean-square error of the slow variables, with the subgrid term held over each step."""
     states = [runs[0]]
     for _ in runs[1:]:
         states.append(ss.integrate(ss.Lorenz96(8, forcing=20 - subgrid(states[-1])), states[-1], dt, 1))

@@ -13,13 +13,13 @@ parameters.atemperature_params.set_thetas(0.2, 0)
 channel = ss.QuadraticSystem.from_qgs(create_tendencies(parameters, return_qgtensor=True)[2])
 
 model = ss.learn(channel, work_dir="qgs-channel")  # it resumes from that folder
-steady, dt = model.equilibrium, model.settings.dt
+eq = model.equilibrium
+dt = model.settings.dt
 
-heating = steady.system.fields([0.0]).reshape(2, -1)[0]
-scenarios = [ss.Scenario(steady.system.replace(forcing=factor * heating)) for factor in (1.15, 0.87)]
-truth = ss.sweep(steady, scenarios, members=131_072, duration=75.0, dt=dt / 2, sample_dt=dt)
-forecast = model.forecast([scenario.system for scenario in scenarios], steady.start(), duration=75.0)
-print(ss.response_error(forecast, truth, steady))
+scenarios = [ss.Scenario(channel.replace(forcing=factor * channel.forcing)) for factor in (1.15, 0.87)]
+truth = ss.sweep(eq, scenarios, members=131_072, duration=75.0, dt=dt / 2, sample_dt=dt)
+forecast = model.forecast([scenario.system for scenario in scenarios], eq.start(), duration=75.0)
+print(ss.response_error(forecast, truth, eq))
 
 figure = Figure(figsize=(9, 5), layout="constrained")
 sites, modes = np.argsort(-truth.mean_field.var(("case", "time")).values)[:3], forecast.wavenumber.values[:3]

@@ -45,22 +45,42 @@ def learn(
 ) -> Surrogate:
     """Make a surrogate of a system, about its own constant forcing and damping.
 
-    It finds the equilibrium and the step, simulates random scenarios, trains, and ends with a verdict: the errors on
-    runs that had no part in any of this, and the savings over Monte Carlo. `model.record["families"]` keeps those.
-    A `PoorModelWarning` tells of large errors, and an `UnsettledWarning` of a system too slow for the budget.
+    It finds the equilibrium and the step, simulates random scenarios, and trains. It ends with a report of the errors
+    on cases that had no part in any of this, and of the savings over Monte Carlo. `model.record["families"]` keeps
+    those figures.
 
     Args:
-        closure: "matrix" serves any initial condition and a forcing on any variable, and states its errors. It is the default
-            for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled equilibrium.
-        forcing_range, damping_range: what the model is to serve, constant or varying in time. Each is a share of
-            the system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays.
-        minutes: the budget, as work that takes two ordinary cores about this long.
-        work_dir: finished pieces are kept here, and the same call resumes from them.
-        device, executor: as for `sweep`.
-        progress: tell of each stage, and show bars.
+        system: with one forcing and one damping, constant in time.
+        closure: "matrix" serves any initial condition and a forcing on any variable, and estimates its uncertainty. It
+            is the default for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled
+            equilibrium.
+        forcing_range: the forcings that the model is to serve, constant or varying in time. It is a share of the
+            system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays. Default: 0.2.
+        damping_range: the same for the damping. Default: 0.0.
+        minutes: the budget, as work that takes two ordinary cores about this long. Default: 10.0.
+        seed: keys the scenarios, the members and the training. Default: 0.
+        work_dir: a folder for finished pieces, from which the same call resumes. Default: None.
+        device: as for `simulate`. Default: "cpu".
+        executor: as for `simulate`. Default: None.
+        progress: print each stage and the report, and show progress bars. Default: True.
 
-    Example:
-        >>> model = ss.learn(ss.TwoScaleLorenz96(), forcing_range=(17, 23))  # doctest: +SKIP
+    Returns:
+        The model.
+
+    Raises:
+        BlowUpError: if the system diverges near its equilibrium.
+        ValueError: if the closure cannot serve the system, or the system has no variance.
+
+    Warns:
+        PoorModelWarning: if the errors are large.
+        UnsettledWarning: if the system converges too slowly for the budget.
+
+    Examples:
+        >>> system = ss.QuadraticSystem.from_function(lambda u: 1 - u, 2, noise=0.5)
+        >>> model = ss.learn(system, minutes=0.05, progress=False)
+        >>> forecast = model.forecast(system.replace(forcing=1.2), model.equilibrium.start(), duration=5.0)
+        >>> round(float(forecast.mean_field[-1, 0]), 1)
+        1.2
     """
     require_system(system)
     if not closure:

@@ -28,7 +28,15 @@ _TITLES = {
 
 
 class PoorModelWarning(UserWarning):
-    """`learn` gave a model that forecasts held-out runs badly."""
+    """`learn` made a model whose relative RMS error on unseen cases is above 10 %, or could not be measured.
+
+    Examples:
+        >>> lorenz63 = lambda u: np.array([10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]])
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     model = ss.learn(ss.QuadraticSystem.from_function(lorenz63, 3), minutes=0.05, progress=False)
+        >>> caught[-1].category.__name__
+        'PoorModelWarning'
+    """
 
 
 def with_savings(row: Row, members: int, ratios: Sequence[float]) -> Row:

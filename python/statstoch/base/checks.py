@@ -18,7 +18,13 @@ _SINGLE_ROUNDING = 2.4e-7
 
 
 class BlowUpError(FloatingPointError, ValueError):
-    """An integration or a training run left the finite numbers."""
+    """An integration or a training run became non-finite. The message names the member, the time and a remedy.
+
+    Examples:
+        >>> ss.integrate(ss.Lorenz96(), np.arange(40.0), dt=1.0, steps=10)
+        Traceback (most recent call last):
+        statstoch.base.checks.BlowUpError: Member 0 became non-finite at ...
+    """
 
 
 class NonFiniteError(ValueError):

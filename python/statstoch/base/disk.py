@@ -14,7 +14,14 @@ _LIMIT_VARIABLE = "STATSTOCH_MAX_FILE_GIB"
 
 
 class FileFormatError(ValueError):
-    """A file that cannot be read as what it should be. The message starts with its path."""
+    """A file cannot be read as what it should be. The message starts with its path.
+
+    Examples:
+        >>> np.save("members.npy", np.ones((5, 7)))
+        >>> ss.load_ensemble("members.npy", n=40)
+        Traceback (most recent call last):
+        statstoch.base.disk.FileFormatError: members.npy: ... has shape (5, 7), which does not fit the 40 sites.
+    """
 
 
 def require_writable(path: PathLike, overwrite: bool) -> Path:

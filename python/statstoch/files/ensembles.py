@@ -18,17 +18,23 @@ _LEAST_COUNTED_ROWS = 4
 def load_ensemble(
     path: PathLike, n: int = 40, *, variable: str | None = None, site_axis: int | None = None
 ) -> np.ndarray:
-    """An ensemble from a file, as (members, n). Of states at several times, it is the last.
+    """Read an initial ensemble from a file. Of states at several times, it is the last.
 
     A mean or a spread that is named as such is left out. The X and the Y of two scales are joined.
 
     Args:
         path: a NetCDF (DART's layout too), .npy, .npz, .mat or text file.
-        n: the number of variables in a state.
-        variable: the ensemble's name, where the usual ones do not tell.
-        site_axis: which axis of a square array without names is the sites.
+        n: the number of variables in a state. Default: 40.
+        variable: the ensemble's name. By default it is one of the usual ones, or the file's only array.
+        site_axis: which axis of a square array without names is the sites, 0 or 1. Default: None.
 
-    Example:
+    Returns:
+        (members, n) states.
+
+    Raises:
+        FileFormatError: if the file is damaged, has another number of variables, or allows two readings.
+
+    Examples:
         >>> np.save("members.npy", np.ones((5, 40)))
         >>> ss.load_ensemble("members.npy").shape
         (5, 40)

@@ -29,21 +29,31 @@ def load_series(
     interpolation: str = "linear",
     allow_gaps: bool = False,
 ) -> TimeSeries | np.ndarray:
-    """A forcing or damping from a file: a `TimeSeries`, or (n,) values that are constant in time.
+    """Read a forcing or damping from a file.
 
     Args:
         path: a NetCDF, .npy, .npz, .mat or text file.
-        n: the number of sites.
-        kind: "forcing" or "damping".
-        variable, time_column: the names of the values and of the times, where the usual ones do not tell. In a
-            NetCDF group or a MATLAB struct, they may be paths, such as "input/forcing".
-        time_axis: which axis of a square array without names is time.
-        time_unit, time_origin, interpolation: as for `TimeSeries`.
-        allow_gaps: accept a gap in times that are otherwise even.
+        n: the number of sites. Default: 40.
+        kind: "forcing" or "damping". Default: "forcing".
+        variable: the name of the values, or their path in a NetCDF group or a MATLAB struct, such as "input/forcing".
+            By default it is one of the usual names, or the only candidate.
+        time_column: the name or path of the times. By default it is one of the usual names.
+        time_axis: which axis of a square array without names is time, 0 or 1. Default: None.
+        time_unit: as for `TimeSeries`. Default: None.
+        time_origin: as for `TimeSeries`. Default: None.
+        interpolation: as for `TimeSeries`. Default: "linear".
+        allow_gaps: accept a gap in times that are otherwise even. Default: False.
 
-    Example:
+    Returns:
+        A `TimeSeries`, or (n,) values if the file has no times.
+
+    Raises:
+        FileFormatError: if the file is damaged, has missing values, or allows two readings.
+
+    Examples:
         >>> np.savez("ramp.npz", time=[0, 1], forcing=[8, 9])
-        >>> system = ss.Lorenz96(forcing=ss.load_series("ramp.npz"))
+        >>> ss.load_series("ramp.npz")(0.5)
+        array([8.5])
     """
     options = TimeOptions(time_column, time_axis, allow_gaps, Calendar(time_unit, time_origin))
     return read_series(path, n, kind, variable, options, interpolation)

@@ -14,13 +14,20 @@ cpu: ModuleType = import_module("._cpu", __package__)
 
 
 def set_num_threads(count: int) -> None:
-    """Set how many threads the CPU kernels use. Results do not depend on it; other libraries are left alone.
+    """Set how many threads the CPU kernels use. Results do not depend on it, and other libraries are left alone.
 
     Args:
-        count: 1 to 4,096. The default is the number of CPUs that the process may use, or `OMP_NUM_THREADS`.
+        count: 1 to 4,096. At import it is the number of CPUs that the process may use, or `OMP_NUM_THREADS` if less.
 
-    Example:
-        >>> ss.set_num_threads(ss.backend_info()["threads"])
+    Raises:
+        ValueError: if the count is out of range.
+
+    Examples:
+        >>> before = ss.backend_info()["threads"]
+        >>> ss.set_num_threads(3)
+        >>> ss.backend_info()["threads"]
+        3
+        >>> ss.set_num_threads(before)
     """
     cpu.set_thread_count(whole_number("The number of threads", count, least=1, below=4097))
 
@@ -124,10 +131,15 @@ def cuda_for(index: int) -> ModuleType:
 
 
 def backend_info() -> BackendInfo:
-    """The instruction set in use and those supported, the thread count, and the state of CUDA.
+    """Describe the compiled kernels on this machine.
 
-    Example:
-        >>> ss.backend_info()["threads"] >= 1
+    Returns:
+        A dict of the `instruction_set` in use, the `instruction_sets` that are supported, the number of `threads`, and
+        `cuda`. The last is a dict of `built`, `available`, `devices`, and the `reason` if it is not available.
+
+    Examples:
+        >>> info = ss.backend_info()
+        >>> info["instruction_set"] in info["instruction_sets"]
         True
     """
     return {

@@ -30,23 +30,34 @@ def fluctuation_step(
     increments: ArrayLike | None = None,
     real_modes: Sequence[int] = (),
 ) -> tuple[Array, Array]:
-    """One Euler–Maruyama step, z' = z + dt ((rate − damping) z + C z + C̃ z*) + noise dW.
+    """Take one Euler–Maruyama step of the stochastic ensemble of resolved modes, which the paper calls Z.
+
+        z' = z + dt ((rate − damping) z + C z + C̃ z*) + noise dW
 
     Args:
-        z: (..., members, modes), complex64 or complex128; NumPy, CuPy or torch.
-        rate, damping, noise: broadcast to (..., modes). Only `rate` may be complex.
-        seed, step: key the noise, with the batch entry, member and mode. Raise `step` at every call.
-        coupling, conjugate_coupling: C and C̃, broadcast to (..., modes, modes).
-        increments: dW, shaped like z, in place of the kernel's noise, which has ⟨|dW|²⟩ = dt.
-        real_modes: indices of the modes whose noise is real, such as wavenumbers 0 and n/2.
+        z: (..., members, modes) in complex64 or complex128; NumPy, CuPy or torch.
+        rate: real or complex growth rates, which broadcast to (..., modes).
+        damping: real, and broadcasts to (..., modes).
+        noise: real amplitudes, which broadcast to (..., modes).
+        dt: the step.
+        seed: keys the noise, with the batch entry, the member, the mode and `step`. Default: 0.
+        step: the number of this step; raise it at every call. The default, None, is 0, and warns in a loop.
+        coupling: C, which broadcasts to (..., modes, modes). Default: None.
+        conjugate_coupling: C̃, of the same shape. Default: None.
+        increments: dW, shaped like z. By default the kernel draws it, with ⟨|dW|²⟩ = dt.
+        real_modes: indices of the modes whose noise is real, such as wavenumbers 0 and n/2. Default: ().
 
     Returns:
-        z', and the sum over members of |z'|² / (members − 1).
+        z', and the (..., modes) sums over members of |z'|² / (members − 1). Under torch both are differentiable.
 
-    Example:
-        >>> z, variance = ss.fluctuation_step(np.ones((500, 7), complex), rate=1j, damping=2.0, noise=0.5, dt=0.01)
-        >>> variance.shape
-        (7,)
+    Raises:
+        TypeError: if z is not complex, or the damping or the noise is.
+        ValueError: if shapes do not broadcast, or there are fewer than two members.
+
+    Examples:
+        >>> z, variance = ss.fluctuation_step(np.ones((500, 7), complex), rate=1j, damping=2.0, noise=0.0, dt=0.01)
+        >>> complex(z[0, 0]), variance.shape
+        ((0.98+0.01j), (7,))
     """
     z = _as_array("z", z)
     kind = dtype_name(z)

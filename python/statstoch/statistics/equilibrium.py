@@ -31,25 +31,38 @@ _SPIN_UP_STEPS = (4 * FIRST_STEPS, 512 * FIRST_STEPS)
 
 
 class UnsettledWarning(UserWarning):
-    """The statistics were still drifting when an equilibrium was taken from them."""
+    """The statistics had not converged when an equilibrium was taken from them.
+
+    Examples:
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     eq = ss.equilibrium(ss.Lorenz96(), members=256, spin_up=0.1)
+        >>> caught[0].category.__name__, eq.settled
+        ('UnsettledWarning', False)
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A system's statistical equilibrium. Get one from `equilibrium`, or give the first three fields yourself.
+    """The statistical equilibrium of a system. Get one from `equilibrium`, or give the first three fields yourself.
 
-    Attributes:
-        mean_field: (n,).
-        mode_variance: one for each mode of the system's basis.
-        site_covariance: (n, n), or None where the modes are uncorrelated.
-        dt, spin_up: the step, and the time, with which `sample` lets each member forget its initial condition.
-        mean_error, variance_error: standard errors of the first two, or None where they are not known.
-        settled: False if the statistics were still drifting.
+    Args:
+        system: with one forcing and one damping, constant in time.
+        mean_field: (n,) the mean of each variable.
+        mode_variance: (modes,) the variance of each mode of the system's basis.
+        site_covariance: (n, n). By default the modes are uncorrelated.
+        dt: the step with which `sample` spins its members up. Default: 0.01.
+        spin_up: the time for which it does so. Default: 8.0.
+        mean_error: (n,) standard errors of the mean. By default they are not known.
+        variance_error: (modes,) standard errors of the variances. By default they are not known.
+        settled: whether the statistics had converged. Default: True.
 
-    Example:
+    Raises:
+        ValueError: if a shape is wrong, or the system varies in time.
+
+    Examples:
         >>> eq = ss.load_model("homogeneous").equilibrium
-        >>> eq.sample(100, alpha=0.7).shape
-        (100, 40)
+        >>> round(eq.mean, 2), eq.covariance.shape
+        (2.34, (40, 40))
     """
 
     system: System
@@ -86,11 +99,12 @@ class Equilibrium:
 
     @property
     def mean(self) -> float:
-        """The mean over sites."""
+        """The average of `mean_field` over the sites."""
         return float(self.mean_field.mean())
 
     @property
     def covariance(self) -> np.ndarray:
+        """The (n, n) covariance of the variables."""
         basis = self.system.basis
         if self.site_covariance is not None:
             return self.site_covariance
@@ -101,7 +115,29 @@ class Equilibrium:
     def ensemble(
         self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
     ) -> Ensemble:
-        """`sample` as a recipe: `simulate` draws it a shard at a time, on whichever worker needs it."""
+        """Describe the members of `sample` without drawing them.
+
+        `simulate` draws them a shard at a time, on whichever worker needs them, so memory does not grow with their
+        number.
+
+        Args:
+            members: how many.
+            alpha: scales the mean. Default: 1.0.
+            beta: scales the variance. Default: 1.0.
+            seed: keys the members. Default: 0.
+            dtype: "float32" or "float64". Default: "float64".
+
+        Returns:
+            A recipe that `simulate` and `forecast` take in place of states.
+
+        Raises:
+            ValueError: if `beta` is negative.
+
+        Examples:
+            >>> eq = ss.load_model("homogeneous").equilibrium
+            >>> ss.simulate(eq.system, eq.ensemble(1000), duration=0.1).attrs["members"]
+            1000
+        """
         spread = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
         recipe = (members, alpha, beta, seed, np.dtype(dtype).name)
         return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe)
@@ -109,11 +145,47 @@ class Equilibrium:
     def sample(
         self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
     ) -> np.ndarray:
-        """Independent states, (members, n), with the mean scaled by α and the variance by β."""
+        """Draw independent states u from the equilibrium, and return α ū + √β (u − ū).
+
+        Args:
+            members: how many.
+            alpha: α, which scales the mean. Default: 1.0.
+            beta: β, which scales the variance. Default: 1.0.
+            seed: keys the members. Default: 0.
+            dtype: "float32" or "float64". Default: "float64".
+
+        Returns:
+            (members, n) states.
+
+        Raises:
+            BlowUpError: if a member becomes non-finite in its spin-up.
+            MemoryError: if they would not fit in memory; see `ensemble`.
+
+        Examples:
+            >>> eq = ss.load_model("homogeneous").equilibrium
+            >>> round(float(eq.sample(1000, alpha=3.0).mean()))
+            7
+        """
         return self.ensemble(members, alpha, beta, seed, dtype).draw()
 
     def start(self, alpha: float = 1.0, beta: float = 1.0, time: float = 0.0) -> xr.Dataset:
-        """The exact statistics of `sample`, as a history of one time for a forecast."""
+        """Give the exact statistics of `sample`, as an initial condition for `forecast`.
+
+        Args:
+            alpha: scales the mean. Default: 1.0.
+            beta: scales the variance. Default: 1.0.
+            time: the time of the statistics. Default: 0.0.
+
+        Returns:
+            A dataset with one time.
+
+        Raises:
+            ValueError: if `beta` is negative.
+
+        Examples:
+            >>> ss.load_model("homogeneous").equilibrium.start(alpha=0.7).mean_field.shape
+            (1, 40)
+        """
         check_scaling(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
         variables["site_variance"] = beta * self.covariance.diagonal()[None]
@@ -126,12 +198,36 @@ class Equilibrium:
         return statistics_dataset(times, np.arange(basis.size), variables, {"basis": basis.label})
 
     def eofs(self) -> np.ndarray:
-        """Empirical orthogonal functions as columns, by falling variance; orthonormal under the energy's weights."""
+        """Compute the empirical orthogonal functions (EOFs).
+
+        Returns:
+            (n, n) with one in each column, by falling variance. They are orthonormal under the energy's weights.
+
+        Examples:
+            >>> vectors = ss.load_model("homogeneous").equilibrium.eofs()
+            >>> np.allclose(vectors.T @ vectors, np.eye(40))
+            True
+        """
         roots = np.sqrt(self.system.basis.site_weights)[:, None]
         return np.linalg.eigh(roots * self.covariance * roots.T)[1][:, ::-1] / roots
 
     def in_basis(self, vectors: np.ndarray) -> "Equilibrium":
-        """The same equilibrium of a `QuadraticSystem`, with `system` and the variances in another basis."""
+        """Give the same equilibrium of a `QuadraticSystem`, with its modes in another basis.
+
+        Args:
+            vectors: (n, n) with orthonormal columns, such as `eofs()`.
+
+        Returns:
+            An equilibrium whose `system` and `mode_variance` are in that basis.
+
+        Raises:
+            TypeError: if the system is of another class.
+
+        Examples:
+            >>> eq = ss.Equilibrium(ss.Lorenz96(4).as_quadratic(), np.zeros(4), np.ones(3), np.diag([1, 4, 2, 3]))
+            >>> eq.in_basis(eq.eofs()).mode_variance
+            array([4., 3., 2., 1.])
+        """
         if not isinstance(self.system, QuadraticSystem):
             raise TypeError("Only a QuadraticSystem can change its basis; see Lorenz96.as_quadratic().")
         system = self.system.in_basis(vectors)
@@ -144,7 +240,22 @@ class Equilibrium:
         return replace(self, system=system, mode_variance=variance, site_covariance=covariance, variance_error=error)
 
     def leading_modes(self, mean_share: float = 0.99, variance_share: float = 0.6) -> tuple[list[int], list[int]]:
-        """The fewest modes that hold these shares of the mean's energy and of the variance."""
+        """Find the fewest modes that hold given shares of the mean's energy and of the variance.
+
+        Args:
+            mean_share: of the mean's energy, above 0 and up to 1. Default: 0.99.
+            variance_share: of the variance. Default: 0.6.
+
+        Returns:
+            Two sorted lists, for `ModelSettings.mean_modes` and `ModelSettings.modes`.
+
+        Raises:
+            ValueError: if a share is out of range.
+
+        Examples:
+            >>> ss.load_model("homogeneous").equilibrium.leading_modes(variance_share=0.58)
+            ([0], [6, 7, 8, 9, 10, 11, 12])
+        """
         basis = self.system.basis
 
         mean_energy = np.abs(basis.amplitudes(self.mean_field)) ** 2
@@ -162,16 +273,38 @@ class Equilibrium:
         return cls(system_from_arrays(of_system), **fields, settled=bool(arrays.get("settled", True)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a NetCDF file for `load_equilibrium`."""
+        """Write a NetCDF file for `load_equilibrium`.
+
+        Args:
+            path: the file to write.
+            overwrite: replace a file that exists. Default: False.
+
+        Raises:
+            FileExistsError: if the file exists and may not be replaced.
+
+        Examples:
+            >>> ss.load_model("homogeneous").equilibrium.save("climate.nc")
+            >>> ss.load_equilibrium("climate.nc").system.n
+            40
+        """
         write_arrays(self.to_arrays(), FORMAT_VERSION, path, overwrite)
 
 
 def load_equilibrium(path: PathLike) -> Equilibrium:
-    """What `Equilibrium.save` wrote.
+    """Read a saved equilibrium.
 
-    Example:
-        >>> ss.load_model("homogeneous").equilibrium.save("steady.nc")
-        >>> round(ss.load_equilibrium("steady.nc").mean, 2)
+    Args:
+        path: a file that `Equilibrium.save` wrote.
+
+    Returns:
+        The equilibrium, with its system.
+
+    Raises:
+        FileFormatError: if the file holds something else, or is of a newer format.
+
+    Examples:
+        >>> ss.load_model("homogeneous").equilibrium.save("climate.nc")
+        >>> round(ss.load_equilibrium("climate.nc").mean, 2)
         2.34
     """
     arrays = read_arrays(path, "Equilibrium.save", "system_forcing", FORMAT_VERSION)
@@ -197,22 +330,34 @@ def equilibrium(
     max_spin_up: float | None = None,
     executor: Executor | None = None,
 ) -> Equilibrium:
-    """Average an ensemble over time, once it has settled.
+    """Find a system's statistical equilibrium, by averaging an ensemble over time.
 
-    A small ensemble first finds the system's amplitude and memory. The full one settles for twice `spin_up`, and is
-    then sampled at intervals of a 32nd of it. If it still drifts, `spin_up` is doubled; where that is not allowed,
-    the result comes with an `UnsettledWarning`.
+    A small ensemble first finds the system's amplitude and memory. The full one runs for twice `spin_up`, and is then
+    sampled at intervals of a 32nd of it. If its statistics still drift, `spin_up` is doubled.
 
     Args:
         system: with one forcing and one damping, constant in time.
-        members, snapshots: how many states are averaged, and at how many times.
+        seed: keys the members and their noise. Default: 0.
+        members: the size of the ensemble. Default: 8192.
         dt: the step. By default 0.01, unless that is too long for the system or needlessly short.
-        spin_up: how long the system takes to forget a start. By default it is found.
-        max_spin_up: the longest that is tried. By default, what one member does in 2 × 10⁸ operations: about
+        spin_up: how long the system takes to forget its initial state. By default it is found.
+        snapshots: at how many times the ensemble is sampled. Default: 160.
+        device: as for `simulate`. Default: None.
+        max_spin_up: the longest spin-up that is tried. By default, what one member does in 2 × 10⁸ operations: about
             260,000 steps of Lorenz-96 at n = 40, and always 3,200 to 409,600.
-        device, executor: as for `simulate`.
+        executor: as for `simulate`. Default: None.
 
-    Example:
+    Returns:
+        The equilibrium, with standard errors.
+
+    Raises:
+        BlowUpError: if the system diverges.
+        ValueError: if the system varies in time, or has batch axes.
+
+    Warns:
+        UnsettledWarning: if the statistics still drift after the longest spin-up.
+
+    Examples:
         >>> eq = ss.equilibrium(ss.Lorenz96(), members=256)
         >>> round(eq.mean, 1), eq.spin_up
         (2.3, 8.0)

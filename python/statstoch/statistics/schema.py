@@ -97,13 +97,20 @@ def _empty_dataset(
 
 
 def model_time(statistics: xr.Dataset, time_unit: TimeUnit | None, time_origin: TimeOrigin | None = None) -> xr.Dataset:
-    """A dataset or array with its calendar times turned into model time.
+    """Turn the calendar times of a dataset or array into model time.
 
     Args:
+        statistics: an xarray object with dates or spans of time along an axis.
         time_unit: how long one unit of model time is, such as "5 days".
         time_origin: the date of t = 0; by default the first. Give one origin to all that belong together.
 
-    Example:
+    Returns:
+        The same, with numbers along that axis.
+
+    Raises:
+        ValueError: if the unit or the origin cannot be read.
+
+    Examples:
         >>> days = np.array(["2001-01-01", "2001-01-06"], "datetime64[ns]")
         >>> ss.model_time(xr.DataArray([8.0, 9.0], {"time": days}), "5 days").time.values
         array([0., 1.])

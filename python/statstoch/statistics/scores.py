@@ -40,20 +40,25 @@ def response_error(
     mean_modes: Sequence[int] | None = None,
     by_site: bool = False,
 ) -> dict[str, float]:
-    """The error relative to the true response, pooled over all cases and shared times; 1 is "no response".
+    """Score a forecast: its RMS error relative to the true response, pooled over all cases and shared times.
 
     Args:
-        forecast, truth: datasets or lists of them. A warning tells if times of the forecast go unscored.
-        equilibrium: what the response is measured from.
-        after: score later times only.
-        modes, mean_modes: the modes to score; by default those that the forecast resolves.
-        by_site: score `mean_field` and `site_variance` site by site instead, all with one weight.
+        forecast: a dataset, or a list of them. A warning tells if some of its times go unscored.
+        truth: the same, as a rule from `simulate`.
+        equilibrium: what the response is measured from. It may also be given as `eq`.
+        after: score later times only. By default all are scored.
+        modes: the modes whose variances are scored; by default those that the forecast resolves.
+        mean_modes: the same for the mean; by default those that the forecast resolves.
+        by_site: score `mean_field` and `site_variance` at each site instead, all with one weight. Default: False.
 
     Returns:
-        "mean", "variance" and, where other mean modes than 0 are resolved, "inhomogeneous_mean". By site,
-        "mean_field" and "site_variance".
+        Fractions by name, where forecasting no response scores 1: "mean", "variance" and, where other mean modes than 0
+        are resolved, "inhomogeneous_mean". By site, they are "mean_field" and "site_variance".
 
-    Example:
+    Raises:
+        ValueError: if the two differ in size, share no times, or the truth has no response.
+
+    Examples:
         >>> eq = ss.load_model("homogeneous").equilibrium
         >>> ss.response_error(eq.start(1.9, 1.5), eq.start(2.0, 2.0), eq, by_site=True)["site_variance"]
         0.5
@@ -165,7 +170,20 @@ def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
 
 
 def hold_last_value(truth: xr.Dataset, time: float) -> xr.Dataset:
-    """The forecast that nothing changes after `time`."""
+    """Make the persistence forecast, that nothing changes: a baseline that any model should beat.
+
+    Args:
+        truth: statistics over time.
+        time: the time whose statistics are held.
+
+    Returns:
+        A dataset with the times of `truth` from then on.
+
+    Examples:
+        >>> truth = ss.simulate(ss.Lorenz96(), np.zeros((2, 40)), duration=1.0)
+        >>> float(ss.hold_last_value(truth, 0.0).mean_field.max())
+        0.0
+    """
     statistics = truth[[name for name in ("mean_field", "mode_variance", "site_variance") if name in truth]]
     times = decimal_times(statistics.time.values)
     later = statistics.isel(time=times >= time - time_tolerance(times))

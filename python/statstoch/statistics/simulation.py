@@ -97,28 +97,38 @@ def simulate(
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Integrate an ensemble and gather its statistics at the start and after every `sample_dt`.
+    """Run a Monte Carlo ensemble, and gather its statistics at `t0` and after every `sample_dt`.
 
     Args:
-        u0: (members, n) states, or `Equilibrium.ensemble(...)`, which never holds all members at once.
-            Further leading axes are separate ensembles, flattened into a `case` dimension.
-        duration, t0: how long to run, and from when.
+        system: the equations.
+        u0: (members, n) initial states, or `Equilibrium.ensemble(...)`, which never holds all members at once. Further
+            leading axes are separate ensembles, flattened into a `case` dimension.
+        duration: how long to run; a whole multiple of `sample_dt`.
         dt: the RK4 step; by default 0.01, or less for `TwoScaleLorenz96`.
-        sample_dt: a whole multiple of `dt`; by default `dt` itself.
+        sample_dt: the time between samples, a whole multiple of `dt`; by default `dt` itself.
+        t0: the time of `u0`. Default: 0.0.
         covariance: also return `covariance(time, site, other_site)`, and the `flux` of the first and the last time.
-        higher_moments: also return `skewness` and `kurtosis` (time, site); a Gaussian has 0 and 3.
-        bins: increasing edges. Also return `histogram(time, site, bin)`, the number of members in each.
-        state_times: sample times at which to return `states(state_time, member, site)`.
-        seed: keys the noise of a `QuadraticSystem`.
+            Default: False.
+        higher_moments: also return `skewness` and `kurtosis` (time, site); a Gaussian has 0 and 3. Default: False.
+        bins: (bins + 1,) increasing edges. Also return `histogram(time, site, bin)`, the number of members in each bin.
+            Default: None.
+        state_times: (times,) sample times at which to return `states(state_time, member, site)`. Default: None.
+        seed: keys the noise of a noisy system. Default: 0.
         device: "cuda" or "cuda:N" moves NumPy states to a GPU. By default they are integrated where they are.
-        executor: a Dask client or other executor to spread the shards over. The result is the same.
-        cache_dir: finished shards are kept here, and a repeated call resumes from them.
+        executor: a Dask client or other executor to spread the shards over. The result is the same. Default: None.
+        cache_dir: a folder for finished shards, from which a repeated call resumes. Default: None.
+        progress: show a progress bar. Default: False.
 
     Returns:
-        `mean_field` and `site_variance` (time, site), `mode_variance` (time, wavenumber), `energy`, and the
-        `forcing` and `damping`.
+        A dataset of `mean_field` and `site_variance` (time, site), `mode_variance` (time, wavenumber), `energy` (time),
+        and the `forcing` and `damping` (time, site).
 
-    Example:
+    Raises:
+        BlowUpError: if a member becomes non-finite.
+        MemoryError: if the result would not fit in memory.
+        ValueError: if the times are no whole multiples of each other, or there are fewer than two members.
+
+    Examples:
         >>> u0 = np.random.default_rng(0).normal(size=(1000, 40))
         >>> ss.simulate(ss.Lorenz96(), u0, duration=1.0, sample_dt=0.1).site_variance.shape
         (11, 40)

@@ -17,10 +17,17 @@ def save_statistics(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = Fa
 
     Args:
         dataset: what `simulate`, `sweep` or `forecast` returned.
-        overwrite: replace a file that exists.
+        path: the file to write.
+        overwrite: replace a file that exists. Default: False.
 
-    Example:
-        >>> ss.save_statistics(ss.simulate(ss.Lorenz96(), np.ones((2, 40)), 0.1), "saved.nc")
+    Raises:
+        FileExistsError: if the file exists and may not be replaced.
+
+    Examples:
+        >>> run = ss.simulate(ss.Lorenz96(), np.ones((2, 40)), 0.1)
+        >>> ss.save_statistics(run, "saved.nc")
+        >>> ss.load_statistics("saved.nc").equals(run)
+        True
     """
     if not isinstance(dataset, xr.Dataset):
         raise TypeError(f"dataset must be an xarray.Dataset, not {type(dataset).__name__}.")
@@ -38,15 +45,25 @@ def load_statistics(
     time_origin: TimeOrigin | None = None,
     allow_gaps: bool = False,
 ) -> xr.Dataset:
-    """Statistics from a file, laid out as `simulate` returns them.
+    """Read statistics from a file, whether this package or another program wrote it.
 
     Args:
         path: a NetCDF, .npz, .mat or text file.
-        n: the number of sites, if the file has one mean for all of them.
-        group: the NetCDF group or MATLAB struct that holds them, if several do.
-        time_column, time_axis, time_unit, time_origin, allow_gaps: as for `load_series`.
+        n: the number of sites, if the file has one mean for all of them. By default the file tells.
+        group: the NetCDF group or MATLAB struct that holds them, if several do. Default: None.
+        time_column: as for `load_series`. Default: None.
+        time_axis: as for `load_series`. Default: None.
+        time_unit: as for `TimeSeries`. Default: None.
+        time_origin: as for `TimeSeries`. Default: None.
+        allow_gaps: accept a gap in times that are otherwise even. Default: False.
 
-    Example:
+    Returns:
+        A dataset that is laid out as those of `simulate` are.
+
+    Raises:
+        FileFormatError: if the file is damaged, lacks a variable, or allows two readings.
+
+    Examples:
         >>> np.savez("made.npz", time=[0, 1], mean=[2.0, 2.3], variance=np.ones((2, 21)))
         >>> ss.load_statistics("made.npz", n=40).mean_field.shape
         (2, 40)

@@ -24,15 +24,23 @@ from .tasks import run_tasks
 
 @dataclass(frozen=True)
 class Scenario:
-    """A system, and its start α ū + √β (u − ū) + kick + noise ξ, where u is drawn from equilibrium.
+    """A system and an initial distribution: α ū + √β (u − ū) + kick + noise ξ, with u drawn from equilibrium.
 
     Args:
-        alpha, beta: scale the equilibrium's mean and variance.
-        kick: a number or (n,) values, added to every member.
-        noise: a number or (n,) amplitudes of independent standard normals ξ, or an (n, sources) matrix.
+        system: the equations under which the ensemble runs.
+        alpha: α, which scales the equilibrium's mean. Default: 1.0.
+        beta: β, which scales its variance. Default: 1.0.
+        kick: a number or (n,) values that are added to every member. Default: None.
+        noise: a number or (n,) amplitudes of independent standard normals ξ, or an (n, sources) matrix. Default: None.
 
-    Example:
+    Raises:
+        ValueError: if `beta` is negative, or a shape is wrong.
+
+    Examples:
         >>> white = ss.Scenario(ss.Lorenz96(), alpha=0, beta=0, kick=2.0, noise=3.0)
+        >>> run = ss.sweep(ss.load_model("homogeneous").equilibrium, [white], members=1000, duration=0.0)
+        >>> round(float(run.mean_field.mean())), round(float(run.site_variance.mean()))
+        (2, 9)
     """
 
     system: System
@@ -97,15 +105,32 @@ def sweep(
     cache_dir: PathLike | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """`simulate` for each scenario, along a `case` dimension.
+    """Run `simulate` for each of many scenarios about one equilibrium.
 
     Args:
-        equilibrium: what the starts are drawn from. The statistics are in its basis.
+        equilibrium: what the members are drawn from. The statistics are in its basis. It may also be given as `eq`.
         scenarios: a list of `Scenario`, whose systems differ from the equilibrium's in forcing and damping alone.
-        share: so many cases in a row perturb the same sample, since spinning one up costs more than a run.
-        members, dtype: of each ensemble. The other arguments are as for `simulate`.
+        members: the size of each ensemble.
+        duration: how long to run.
+        dt: the step, as for `simulate`. Default: None.
+        sample_dt: the time between samples, as for `simulate`. Default: None.
+        covariance: as for `simulate`. Default: False.
+        seed: keys the members and their noise. Default: 0.
+        share: so many cases in a row perturb the same sample, since spinning one up costs more than a run. Default: 8.
+        dtype: "float32" or "float64". Default: "float32".
+        device: as for `simulate`. Default: None.
+        executor: as for `simulate`. Default: None.
+        cache_dir: as for `simulate`. Default: None.
+        progress: show a progress bar. Default: False.
 
-    Example:
+    Returns:
+        The dataset of `simulate`, with `case` as the first dimension.
+
+    Raises:
+        BlowUpError: if a member becomes non-finite.
+        ValueError: if a scenario has other equations than the equilibrium.
+
+    Examples:
         >>> eq = ss.load_model("homogeneous").equilibrium
         >>> cases = [ss.Scenario(ss.Lorenz96(forcing=f), alpha=0.7) for f in (7.0, 9.0)]
         >>> ss.sweep(eq, cases, members=100, duration=0.5).mean_field.shape

@@ -11,11 +11,28 @@ _MARGIN = 0.05
 
 
 class RangeWarning(UserWarning):
-    """A forecast went outside what its model was trained on."""
+    """A forecast went outside the range that its model was trained on.
+
+    Examples:
+        >>> model = ss.load_model("homogeneous")
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     forecast = model.forecast(ss.Lorenz96(forcing=14.0), model.equilibrium.start(), 0.1)
+        >>> caught[0].category.__name__
+        'RangeWarning'
+    """
 
 
 class UnresolvedWarning(RangeWarning):
-    """A forecast left out a part of its initial condition or forcing that is large enough to matter."""
+    """A forecast left out a part of its initial condition or forcing that is large enough to matter.
+
+    Examples:
+        >>> model = ss.load_model("homogeneous")
+        >>> uneven = model.equilibrium.sample(2000) + 2 * np.cos(np.pi * np.arange(40) / 4)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     forecast = model.forecast(ss.Lorenz96(), uneven, 0.1)
+        >>> caught[-1].category.__name__
+        'UnresolvedWarning'
+    """
 
 
 def extremes(values: np.ndarray) -> np.ndarray:

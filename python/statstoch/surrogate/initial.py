@@ -46,7 +46,25 @@ Initial: TypeAlias = OneInitial | Sequence[OneInitial]
 
 
 def gaussian(mean: ArrayLike, covariance: ArrayLike, time: float = 0.0) -> dict[str, ArrayLike]:
-    """"""
+    """Describe a Gaussian initial distribution for `forecast`. Unlike other statistics, it has no third moments.
+
+    Args:
+        mean: (n,), or (cases, n). A torch tensor keeps its gradients.
+        covariance: (n, n) of any rank, or (cases, n, n); or (n,) variances of independent variables.
+        time: the time of the distribution. Default: 0.0.
+
+    Returns:
+        A dict of its moments.
+
+    Raises:
+        ValueError: if the shapes do not fit, or a value is not finite.
+
+    Examples:
+        >>> initial = ss.gaussian(np.full(40, 2.0), np.full(40, 9.0))
+        >>> forecast = ss.load_model("lorenz96").forecast(ss.Lorenz96(), initial, duration=0.5)
+        >>> round(float(forecast.site_variance[0, 0]), 6)
+        9.0
+    """
     centre = _checked("mean", as_state("mean", mean)[0] if is_labelled(mean) else mean)
     matrix = _checked("covariance", covariance)
     n = centre.shape[-1] if centre.ndim else 0

@@ -42,14 +42,18 @@ def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int =
 
 
 class Surrogate:
-    """Equations for the statistics, with a learned closure. Get one from `load_model`, `learn` or `train`.
+    """Equations for a system's statistics, with a learned closure. Get one from `load_model`, `learn` or `train`.
 
-    Attributes:
-        equilibrium, settings: what it was made with.
-        training_range: the least and greatest values that it saw, by name.
-        record: the settings and the log of its training.
+    Each argument is kept as an attribute of the same name.
 
-    Example:
+    Args:
+        equilibrium: the equilibrium that it was trained about.
+        settings: its equations and the shape of its network.
+        weights: the network's tensors by name.
+        training_range: the least and greatest values that it saw, by name. By default none are known.
+        record: the settings and the log of its training. By default it is empty.
+
+    Examples:
         >>> ss.load_model("homogeneous").settings.modes
         (6, 7, 8, 9, 10, 11, 12)
     """
@@ -84,7 +88,22 @@ class Surrogate:
         return self._closures[device]
 
     def variant(self, *, coupling: str | None = None, window: str | None = None) -> "Surrogate":
-        """The same weights with another coupling or window; see `ModelSettings`."""
+        """Give the paper's closure with the same weights under other equations; see `ModelSettings`.
+
+        Args:
+            coupling: "none", "damping" or "full". By default it is kept.
+            window: "carried" or "sliding". By default it is kept.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ValueError: if the closure has no such variant.
+
+        Examples:
+            >>> ss.load_model("paper-homogeneous").variant(window="sliding").settings.window
+            'sliding'
+        """
         settings = replace(
             self.settings, coupling=coupling or self.settings.coupling, window=window or self.settings.window
         )
@@ -102,27 +121,40 @@ class Surrogate:
         state_times: ArrayLike | None = None,
         device: Device = "cpu",
     ) -> xr.Dataset | TensorForecast:
-        """Forecast from the history's last time, which is included, for `duration` more.
+        """Forecast the statistics from an initial condition, whose time is included, for `duration` more.
 
         Args:
-            system: the scenario. A list of systems, a forcing or damping with batch axes, or a history with a
-                `case` dimension make a batch; a single system or history then serves every case.
-            history: the initial condition: statistics at one time or more, (members, n) states, `gaussian(...)`, or a list of
-                these. States and a Gaussian's moments may require gradients, and so may a dict of tensors:
-                `mean_field`, and `covariance`, `mode_variance` or `site_variance`.
+            system: the model's system under the forcing and damping of interest. A list of systems, a forcing or
+                damping with batch axes, or a history with a `case` dimension make a batch; a single system or history
+                then serves every case.
+            history: the initial condition: (members, n) states, `gaussian(...)`, a dataset of statistics at one time or
+                more, or a list of these. It may also be a dict of `mean_field`, and `covariance`, `mode_variance` or
+                `site_variance`. States, a Gaussian's moments and the dict's values may require gradients.
             duration: a whole multiple of `settings.dt`. The matrix closure takes any, and interpolates its last step.
-            members, seed: the size of the Z ensemble, or None for its exact infinite limit; the key of its noise.
-            covariance: also return the resolved modes' part of `covariance(time, site, other_site)`.
-            state_times: times at which to return the members as `states(state_time, member, site)`. The local
-                and the matrix closure return them at the last time by default.
+            members: the size of the stochastic ensemble Z. By default its exact infinite limit is taken.
+            seed: keys the noise of that ensemble. Default: 0.
+            covariance: also return the resolved modes' part of `covariance(time, site, other_site)`. Default: False.
+            state_times: (times,) at which to return the members as `states(state_time, member, site)`. By default the
+                local and the matrix closure return them at the last time, and the others not at all.
+            device: where torch runs it. Default: "cpu".
 
         Returns:
-            An `xarray.Dataset`; or, if any argument requires gradients, a `TensorForecast`.
+            A dataset like that of `simulate`; or, if any argument requires gradients, a `TensorForecast`. The local and
+            the matrix closure add the uncertainty estimates `mean_field_error` and `site_variance_error`.
 
-        Example:
+        Raises:
+            BlowUpError: if the forecast becomes non-finite, as that of the paper's closure can.
+            ValueError: if the model cannot serve the system, or the history is too short for it.
+
+        Warns:
+            RangeWarning: if the forecast leaves the range of the training.
+            UnresolvedWarning: if the model cannot see a part of the initial condition or the forcing that matters.
+
+        Examples:
             >>> model = ss.load_model("homogeneous")
-            >>> model.forecast(ss.Lorenz96(forcing=9.0), model.equilibrium.start(alpha=0.7), 2.0).mean_field.shape
-            (201, 40)
+            >>> forecast = model.forecast(ss.Lorenz96(forcing=9.0), model.equilibrium.start(alpha=0.7), 2.0)
+            >>> forecast.mean_field.shape, round(float(forecast.mean_field[-1].mean()), 1)
+            ((201, 40), 2.5)
         """
         target = torch_device(device)
         closure = self._closure(target)
@@ -165,7 +197,20 @@ class Surrogate:
         return statistics_dataset(schedule.times, wavenumbers, arrays, attributes, request.member_steps)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a safetensors file, atomically."""
+        """Write a safetensors file for `load_model`. After any failure, `path` is as it was.
+
+        Args:
+            path: the file to write.
+            overwrite: replace a file that exists. Default: False.
+
+        Raises:
+            FileExistsError: if the file exists and may not be replaced.
+
+        Examples:
+            >>> ss.load_model("homogeneous").save("copy.safetensors")
+            >>> ss.load_model("copy.safetensors").settings.closure
+            'anchored'
+        """
         stored = {name: torch.from_numpy(np.array(array)) for name, array in self.equilibrium.to_arrays().items()}
         contents = {"settings": asdict(self.settings), "training_range": self.training_range, "record": self.record}
         write_tensors(path, "model", {"weights": self.weights, "equilibrium": stored}, contents, overwrite)
@@ -193,13 +238,20 @@ def _request(
 
 @also_named(name_or_path="source")
 def load_model(source: PathLike) -> Surrogate:
-    """A saved model by its path, or a shipped one by name.
+    """Read a saved model, or get a shipped one by name.
 
     Args:
         source: a path, or "lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous" or
-            "paper-inhomogeneous".
+            "paper-inhomogeneous". It may also be given as `name_or_path`.
 
-    Example:
+    Returns:
+        The model.
+
+    Raises:
+        FileFormatError: if the file holds something else, or is of a newer format.
+        ValueError: if no shipped model has that name.
+
+    Examples:
         >>> ss.load_model("lorenz96").settings.closure
         'local'
     """

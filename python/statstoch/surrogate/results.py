@@ -9,7 +9,30 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class TensorForecast:
-    """"""
+    """What `forecast` returns if an argument requires gradients: the variables of its dataset, as tensors.
+
+    A batch has a leading axis of cases. What the model or the call does not give is None.
+
+    Attributes:
+        time: (times,) in NumPy.
+        wavenumber: the modes of `mode_variance`.
+        mean_field: (times, n).
+        mode_variance: (times, modes).
+        covariance: (times, n, n).
+        states: (state times, members, n).
+        site_variance: (times, n).
+        energy: (times,).
+        mean_field_error: (times, n) uncertainty estimates, without gradients.
+        site_variance_error: the same for the variances.
+
+    Examples:
+        >>> model = ss.load_model("homogeneous")
+        >>> forcing = torch.tensor(8.0, requires_grad=True)
+        >>> forecast = model.forecast(ss.Lorenz96(forcing=forcing), model.equilibrium.start(), 0.01)
+        >>> forecast.mean_field[-1].mean().backward()
+        >>> round(float(forcing.grad), 3)
+        0.01
+    """
 
     time: np.ndarray
     wavenumber: Sequence[int]

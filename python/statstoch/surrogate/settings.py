@@ -34,27 +34,39 @@ def closure_kind(name: str) -> "type[Closure]":
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """The reduced equations and the shape of the closure.
+    """The equations of a surrogate, and the shape of its network.
 
-    Attributes:
+    Args:
         closure: "anchored" needs no history and is bounded; "paper" is Qi and Harlim's; "local" resolves all of
-            a Lorenz-96 lattice of any size, and reads only `dt`, `hidden`, `channels` and `reads_flux`; "matrix"
-            resolves all of a quadratic system of up to 64 variables, and reads only `dt` and `hidden`.
-        mean_modes, modes: the resolved modes of the mean and of the fluctuations.
-        dt: the model's step, and the spacing of its data.
-        hidden: units in each LSTM.
-        mean_triads: "homogeneous" keeps only the mean's quadratic terms that involve mode 0, as the paper does.
-        coupling: what links fluctuation modes: nothing, the linear terms, or the mean as well (paper only).
-        flux: a damping and a noise for each mode, or full matrices of both (paper only).
-        history: steps of history that the closure reads (paper only).
-        window: carry the LSTM state on, or rerun it over the last `history` steps at every step (paper only).
-        stride: steps between evaluations of the network (anchored only).
-        relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only).
-        channels: width of the shift-equivariant memory (anchored), or of what a site hears of each neighbour (local).
-        reads_flux: tell starts apart by their third moments, and state errors (local; the matrix closure always does).
+            Lorenz-96 at any size, and reads only `dt`, `hidden`, `channels` and `reads_flux`; "matrix" resolves all of
+            a quadratic system of up to 64 variables, and reads only `dt` and `hidden`. Default: "anchored".
+        mean_modes: the resolved modes of the mean. Default: (0,).
+        modes: the resolved modes of the fluctuations. Default: (6, 7, 8, 9, 10, 11, 12).
+        dt: the model's step, and the spacing of its data. Default: 0.01.
+        hidden: units in each recurrent cell. Default: 64.
+        mean_triads: "all"; or "homogeneous", which keeps only the mean's quadratic terms that involve mode 0, as the
+            paper does. Default: "all".
+        coupling: what links the fluctuation modes (paper only): "none", the linear terms ("damping"), or the mean as
+            well ("full"). Default: "none".
+        flux: a damping and a noise for each mode ("diagonal"), or full matrices of both ("matrix"; paper only).
+            Default: "diagonal".
+        history: steps of history that the closure reads (paper only). Default: 100.
+        window: the LSTM state is "carried" on, or is "sliding": rerun over the last `history` steps at every step
+            (paper only). Default: "carried".
+        stride: steps between evaluations of the network (anchored only). Default: 10.
+        relaxation: the noise at equilibrium, Σ² / R, which sets how fast variances return (anchored only). Default:
+            3.0.
+        channels: the width of the shift-equivariant memory (anchored), or of what a site gets from each neighbour
+            (local). Default: 16.
+        reads_flux: use the third moments of the initial condition, and estimate the uncertainty (local; the matrix
+            closure always does). Default: False.
 
-    Example:
-        >>> settings = ss.ModelSettings(mean_modes=range(4), modes=range(5, 14), hidden=96)
+    Raises:
+        ValueError: if a choice is unknown, or does not go with the closure.
+
+    Examples:
+        >>> ss.ModelSettings(mean_modes=range(4), modes=range(5, 14), hidden=96).mean_modes
+        (0, 1, 2, 3)
     """
 
     closure: str = "anchored"

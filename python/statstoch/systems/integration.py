@@ -48,22 +48,30 @@ def integrate(
 def integrate(
     system: System, u0: ArrayLike, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
 ) -> Array:
-    """Advance states by RK4 steps.
-
-    On the CPU a non-finite result raises `BlowUpError`; on a GPU that check would stall the stream.
+    """Advance states by steps of the classical Runge–Kutta scheme, RK4.
 
     Args:
-        u0: (..., n) in float32 or float64: NumPy, CuPy or torch. It is left unchanged.
-        dt, steps, t0: the step, how many, and the time at the start.
-        seed: keys the noise of a noisy system, with the member and the time. None is 0, but warns of any reuse.
+        system: the equations.
+        u0: (..., n) initial states in float32 or float64; NumPy, CuPy or torch. They are left unchanged.
+        dt: the step.
+        steps: how many steps to take.
+        t0: the time of `u0`. Default: 0.0.
+        seed: keys the noise of a noisy system, with the member and the time. The default, None, is 0, and warns if the
+            same noise is drawn twice.
 
     Returns:
-        The last states, of the same kind, shape and dtype. Under torch they are differentiable, in reverse and in
-        forward mode, with respect to the start, the forcing and the damping.
+        The final states, of the same kind, shape and dtype as `u0`. Under torch they are differentiable, in reverse and
+        in forward mode, with respect to `u0`, the forcing and the damping.
 
-    Example:
-        >>> ss.integrate(ss.Lorenz96(), np.ones((100, 40)), dt=0.01, steps=200).shape
-        (100, 40)
+    Raises:
+        BlowUpError: if a state becomes non-finite on the CPU. On a GPU that check would stall the stream.
+        TypeError: if `u0` is not of a floating-point type.
+        ValueError: if the shapes of `u0`, the forcing and the damping do not fit.
+
+    Examples:
+        >>> u1 = ss.integrate(ss.Lorenz96(forcing=8.0), np.zeros((100, 40)), dt=0.01, steps=100)
+        >>> u1.shape, round(float(u1[0, 0]), 4)  # a uniform state follows 8 (1 − exp(−t))
+        ((100, 40), 5.057)
     """
     dt, steps, t0, position = checked_timing(dt, steps, t0, seed)
     return advance(system, u0, dt, steps, t0, position, has_own_seed=seed is not None)
@@ -72,15 +80,25 @@ def integrate(
 def trajectory(
     system: System, u0: ArrayLike, dt: float, steps: int, every: int = 1, *, t0: float = 0.0, seed: int | None = None
 ) -> Array:
-    """`integrate`, keeping the start and the states after every so many steps.
+    """Advance states as `integrate` does, and keep them at regular intervals.
 
     Args:
-        every: steps between the states that are kept, which should divide `steps`. The others are as for `integrate`.
+        system: the equations.
+        u0: (..., n) initial states, as for `integrate`.
+        dt: the step.
+        steps: how many steps to take.
+        every: steps between the states that are kept. It should divide `steps`. Default: 1.
+        t0: the time of `u0`. Default: 0.0.
+        seed: as for `integrate`. Default: None.
 
     Returns:
-        (steps // every + 1, ..., n). Under torch, a loss may depend on all of them.
+        (steps // every + 1, ..., n) states, the first of which is `u0`. Under torch, a loss may depend on all of them.
 
-    Example:
+    Raises:
+        BlowUpError: if a state becomes non-finite on the CPU.
+        MemoryError: if the result would not fit in memory.
+
+    Examples:
         >>> ss.trajectory(ss.Lorenz96(), np.ones((3, 40)), dt=0.01, steps=100, every=10).shape
         (11, 3, 40)
     """

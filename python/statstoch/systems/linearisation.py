@@ -19,17 +19,26 @@ from .system import System
 def tangent(
     system: System, u0: ArrayLike, v0: ArrayLike, dt: float, steps: int, *, t0: float = 0.0, seed: int | None = None
 ) -> tuple[Array, Array]:
-    """`integrate`, with the exact derivative of its discrete steps along some directions, which share one base run.
+    """Advance states and small perturbations of them: the tangent-linear model of the discrete steps.
 
     Args:
-        u0: (..., n), as for `integrate`.
-        v0: (..., directions, n) changes of the start. Its leading axes broadcast to those of `u0`, or meet
-            them by name.
+        system: the equations.
+        u0: (..., n) initial states, as for `integrate`.
+        v0: (..., directions, n) initial perturbations. The leading axes broadcast to those of `u0`, or meet them by
+            name.
+        dt: the step.
+        steps: how many steps to take.
+        t0: the time of `u0`. Default: 0.0.
+        seed: as for `integrate`. Default: None.
 
     Returns:
-        The last states, and their changes (..., directions, n).
+        The final states (..., n), and the final perturbations (..., directions, n).
 
-    Example:
+    Raises:
+        BlowUpError: if a state or a perturbation overflows on the CPU.
+        ValueError: if `v0` has no axis of directions.
+
+    Examples:
         >>> u1, v1 = ss.tangent(ss.Lorenz96(), np.ones((3, 40)), np.eye(40)[:5], dt=0.01, steps=20)
         >>> v1.shape
         (3, 5, 40)
@@ -121,11 +130,21 @@ class JacobianFunction(StepFunction):
 
 
 def jacobian_function(system: System, substeps: int = 1, *, seed: int | None = None) -> JacobianFunction:
-    """The exact Jacobian of `step_function`, as DAPPER's `linear(x, t, dt)`. Give both the same arguments.
+    """Make the exact Jacobian of `step_function`, as DAPPER's `linear(x, t, dt)`. Give both the same arguments.
 
-    For states (..., n) it returns (..., n, n), where entry i, j is the derivative of variable i by variable j.
+    Args:
+        system: the equations.
+        substeps: how many RK4 steps one call takes. Default: 1.
+        seed: as for `step_function`. Default: None.
 
-    Example:
+    Returns:
+        A function of (..., n) states, the time and the step. It returns (..., n, n), where entry i, j is the derivative
+        of variable i by variable j.
+
+    Raises:
+        ValueError: if `substeps` is less than 1.
+
+    Examples:
         >>> ss.jacobian_function(ss.Lorenz96())(np.ones(40), 0.0, 0.05).shape
         (40, 40)
     """

@@ -13,15 +13,22 @@ from .system import System
 
 
 class Lorenz96(System):
-    """du_j/dt = (u_{j+1} − u_{j−2}) u_{j−1} − d_j u_j + f_j on a lattice of n sites.
+    """The Lorenz-96 system on a periodic lattice of n sites.
+
+        du_j/dt = (u_{j+1} − u_{j−2}) u_{j−1} − d_j u_j + f_j
 
     Args:
-        n: the number of sites, at least 4.
-        forcing, damping: each a number, an array that broadcasts against states of shape (..., n), a `TimeSeries`,
-            or a function of time that returns a number or an array. Torch tensors get gradients.
+        n: the number of sites, at least 4. Default: 40.
+        forcing: f, as a number, an array that broadcasts against states of shape (..., n), a `TimeSeries`, or a
+            function of time that returns a number or an array. Torch tensors get gradients. Default: 8.0.
+        damping: d, in any of the same forms. Default: 1.0.
 
-    Example:
-        >>> system = ss.Lorenz96(n=36, forcing=lambda t: 8 + np.sin(t))
+    Raises:
+        ValueError: if a coefficient is not finite, or its last axis is neither n nor 1.
+
+    Examples:
+        >>> ss.Lorenz96(n=36, forcing=lambda t: 8 + np.sin(t))
+        Lorenz96(n=36, forcing=<function of time>, damping=1.0)
     """
 
     kernel = "lorenz96"
@@ -45,6 +52,15 @@ class Lorenz96(System):
         return np.roll(u, 1, -1) * (np.roll(v, -1, -1) - np.roll(v, 2, -1))
 
     def as_quadratic(self) -> QuadraticSystem:
+        """Give the same equations as a `QuadraticSystem`, which can take noise and another basis.
+
+        Returns:
+            The system, with this one's forcing and damping.
+
+        Examples:
+            >>> len(ss.Lorenz96(n=10).as_quadratic().values)
+            20
+        """
         j = np.arange(self.n)
         indices = np.concatenate([np.stack([j, j - 1, j + shift], axis=1) for shift in (1, -2)]) % self.n
         values = np.repeat([1.0, -1.0], self.n)

@@ -30,18 +30,25 @@ def lyapunov_spectrum(
     seed: int | None = None,
     progress: bool = False,
 ) -> Array:
-    """Lyapunov exponents, by making a set of directions orthonormal as often as their growth demands.
+    """Estimate Lyapunov exponents, by making a set of perturbations orthonormal as often as their growth demands.
 
     Args:
-        u0: (..., n) starts, which should lie on the attractor. They broadcast against the forcing and damping.
-        dt, steps, t0, seed: as for `integrate`. The exponents' error falls as the root of dt × steps.
+        system: the equations.
+        u0: (..., n) initial states, which should lie on the attractor. They broadcast against the forcing and damping.
+        dt: the step.
+        steps: how many steps to take. The exponents' error falls as the root of dt × steps.
         count: how many of the leading exponents to find; by default all n.
-        progress: show a bar.
+        t0: the time of `u0`. Default: 0.0.
+        seed: as for `integrate`. Default: None.
+        progress: show a progress bar. Default: False.
 
     Returns:
-        (..., count), falling, of the same kind and dtype as `u0`. They have no gradients.
+        (..., count) exponents in falling order, of the same kind and dtype as `u0`. They have no gradients.
 
-    Example:
+    Raises:
+        BlowUpError: if the run becomes non-finite, or one step stretches a perturbation beyond the precision.
+
+    Examples:
         >>> u0 = ss.integrate(ss.Lorenz96(), np.arange(40.0) / 10, 0.01, 1000)
         >>> round(float(ss.lyapunov_spectrum(ss.Lorenz96(), u0, 0.01, 2000).sum()))
         -40

@@ -20,23 +20,34 @@ from .terms import LINEAR, coefficient_values, entries_of, kernel_layout, listed
 
 
 class QuadraticSystem(System):
-    """du/dt = linear u − damping ∘ u + B(u, u) + forcing + noise Ẇ.
+    """A system of your own, with a quadratic nonlinearity and additive white noise.
+
+        du/dt = linear u − damping ∘ u + B(u, u) + forcing + noise Ẇ
 
     Args:
-        n: the number of variables.
-        quadratic: B, as a pair of (terms, 3) indices i, j, k and their values, or as a dense (n, n, n) array.
-            B(u, v)_i = Σ B_ijk u_j v_k. Torch values get gradients, and so does a torch `linear`.
-        linear: the (n, n) matrix L + D of dispersion and dissipation.
-        forcing, damping: as for `Lorenz96`.
-        noise: a number or (n,) amplitudes of independent noise at each site, or an (n, sources) matrix.
-        basis: "fourier", or an (n, n) matrix with orthonormal columns, such as `Equilibrium.eofs()`. By default
-            Fourier under the plain energy, and otherwise the variables themselves.
-        energy_weights: B must conserve Σ w u². Give w as (n,) numbers, or "auto" to have it found; states and
-            results stay in your units. With "none" any B is taken, and with "any" w is found if there is one.
+        n: the number of variables, at least 2.
+        quadratic: B, as a pair of (terms, 3) indices i, j, k and their (terms,) values, or as a dense (n, n, n) array.
+            B(u, v)_i = Σ B_ijk u_j v_k. Torch values get gradients.
+        linear: the (n, n) matrix of dispersion and dissipation, the paper's L + D. A torch tensor gets gradients. By
+            default it is zero.
+        forcing: as for `Lorenz96`. Default: 0.0.
+        damping: as for `Lorenz96`. Default: 0.0.
+        noise: a number or (n,) amplitudes of independent noise on each variable, or an (n, sources) matrix. Default:
+            0.0.
+        basis: the modes of `mode_variance`: "fourier", or an (n, n) matrix with orthonormal columns, such as
+            `Equilibrium.eofs()`. By default Fourier modes if all energy weights are 1, and otherwise the variables
+            themselves.
+        energy_weights: B must conserve Σ w u². Give w as a number or (n,) numbers, or "auto" to have it found; states
+            and results stay in your units. With "none" any B is taken, and with "any" w is found if there is one.
+            Default: 1.0.
 
-    Example:
+    Raises:
+        ValueError: if a shape is wrong, or B does not conserve the energy. The message names the triad at fault.
+
+    Examples:
         >>> terms = ([[0, 1, 2], [1, 0, 2], [2, 0, 1]], [2.0, -1.0, -1.0])
-        >>> triad = ss.QuadraticSystem(3, terms, damping=1.0, noise=0.5)
+        >>> ss.QuadraticSystem(3, terms, damping=1.0, noise=0.5).tendency(np.array([1.0, 2.0, 3.0]))
+        array([11., -5., -5.])
     """
 
     kernel = "quadratic"
@@ -74,13 +85,22 @@ class QuadraticSystem(System):
 
     @classmethod
     def from_function(cls, f: Callable[[np.ndarray], ArrayLike], n: int, **options: Any) -> Self:
-        """The system du/dt = f(u), in its own variables. Its `forcing` is f(0), and its energy is found if it has one.
+        """Make the system du/dt = f(u) from a Python function, in its own variables.
+
+        Its `forcing` is f(0), and its energy is found if it has one.
 
         Args:
-            f: takes one (n,) NumPy state. It is called about 3 n² times, and refused unless it is quadratic.
-            options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
+            f: takes one (n,) NumPy state, and returns its (n,) tendency. It is called about 3 n² times.
+            n: the number of variables.
+            **options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
 
-        Example:
+        Returns:
+            The system.
+
+        Raises:
+            ValueError: if f is not a polynomial of degree 2 at most. The message names the equation.
+
+        Examples:
             >>> ss.QuadraticSystem.from_function(lambda u: np.array([1 - u[0] - u[1] ** 2, u[0] * u[1]]), 2).forcing
             array([1., 0.])
         """
@@ -100,11 +120,26 @@ class QuadraticSystem(System):
 
     @classmethod
     def from_qgs(cls, tensor: object, **options: Any) -> Self:
-        """A quasi-geostrophic model of the package qgs, with its weighted energy and in its own variables.
+        """Make a quasi-geostrophic model of the package qgs, with its weighted energy and in its own variables.
 
         Args:
-            tensor: the third result of qgs's `create_tendencies(parameters, return_qgtensor=True)`.
-            options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
+            tensor: the third result of qgs's `create_tendencies(parameters, return_qgtensor=True)`, or the sparse (n +
+                1, n + 1, n + 1) array in it, whose index 0 stands for the constant 1.
+            **options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
+
+        Returns:
+            The system.
+
+        Raises:
+            TypeError: if `tensor` is something else.
+            ValueError: if the model has terms of a higher order than 2.
+
+        Examples:
+            >>> from types import SimpleNamespace
+            >>> coords = [[1, 1, 2], [0, 2, 1], [0, 2, 2]]  # du₁/dt = 3 − u₂², du₂/dt = u₁ u₂
+            >>> tensor = SimpleNamespace(coords=coords, data=[3.0, -1.0, 1.0], shape=(3, 3, 3))
+            >>> ss.QuadraticSystem.from_qgs(tensor).forcing
+            array([3., 0.])
         """
         sparse: Any = getattr(tensor, "tensor", tensor)
         if not all(hasattr(sparse, name) for name in ("coords", "data", "shape")):

@@ -18,17 +18,20 @@ _SLACK = 1e-6
 
 
 class TimeSeries:
-    """Values at increasing times. They are never extrapolated.
+    """A forcing or damping that is tabulated at increasing times. It is never extrapolated.
 
     Args:
         times: (times,) model times; or dates or spans of time, with `time_unit`.
         values: (times,), (times, n) or (times, ..., n). A torch tensor keeps its gradients.
-        name: what errors call the series.
-        interpolation: "linear", or "previous" to hold each value until the next time.
-        time_unit: how long one unit of model time is, such as "5 days".
+        name: what errors call the series. Default: "The series".
+        interpolation: "linear", or "previous" to hold each value until the next time. Default: "linear".
+        time_unit: how long one unit of model time is, such as "5 days". By default the times are model times.
         time_origin: the date of t = 0; by default the first.
 
-    Example:
+    Raises:
+        ValueError: if the times do not increase, or a value is missing.
+
+    Examples:
         >>> switch = ss.TimeSeries([0, 1, 2], [8, 10, 10], interpolation="previous")
         >>> float(switch(0.5))
         8.0

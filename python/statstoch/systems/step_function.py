@@ -48,14 +48,22 @@ class StepFunction:
 
 
 def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:
-    """A function `step(x, t, dt)`, as DAPPER and most filters expect. It can be pickled.
+    """Make a function `step(x, t, dt)`, as DAPPER and most filters expect. It can be pickled.
 
     Args:
-        substeps: how many RK4 steps one call takes.
-        seed: keys the noise of a noisy system. The time picks the draws; where it is NaN or None, each call takes
-            the next ones. A lone state, such as a twin experiment's truth, has a stream of its own.
+        system: the equations.
+        substeps: how many RK4 steps one call takes. Default: 1.
+        seed: keys the noise of a noisy system; the default, None, is 0. The time picks the draws; where it is NaN or
+            None, each call takes the next ones. A lone state, such as a twin experiment's truth, has a stream of its
+            own.
 
-    Example:
+    Returns:
+        A function that takes (..., n) states from the time t to t + dt.
+
+    Raises:
+        ValueError: if `substeps` is less than 1.
+
+    Examples:
         >>> step = ss.step_function(ss.Lorenz96(), substeps=5)
         >>> step(np.ones((24, 40)), 0.0, 0.05).shape
         (24, 40)

@@ -22,9 +22,18 @@ BUILT_IN: dict[str, Callable[[], System]] = {"lorenz96": Lorenz96, "two-scale": 
 
 @also_named(path="source")
 def load_system(source: PathLike) -> System:
-    """What a system's `save` wrote, or a built-in one by name: "lorenz96" or "two-scale".
+    """Read a saved system, or get a built-in one by name.
 
-    Example:
+    Args:
+        source: a file that a system's `save` wrote, "lorenz96" or "two-scale". It may also be given as `path`.
+
+    Returns:
+        The system.
+
+    Raises:
+        FileFormatError: if the file holds something else, or is of a newer format.
+
+    Examples:
         >>> ss.TwoScaleLorenz96(36, 10, forcing=10.0).save("lorenz.nc")
         >>> ss.load_system("lorenz.nc").n
         396

@@ -86,6 +86,22 @@ class System(ABC):
         return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
 
     def replace(self, *, forcing: Coefficient | None = None, damping: Coefficient | None = None) -> Self:
+        """Give the same system with other coefficients. This one is left unchanged.
+
+        Args:
+            forcing: the new forcing, in any form that the constructor takes. By default it is kept.
+            damping: the new damping. By default it is kept.
+
+        Returns:
+            A system of the same class.
+
+        Raises:
+            ValueError: if a coefficient is not finite, or its last axis is neither n nor 1.
+
+        Examples:
+            >>> ss.Lorenz96().replace(forcing=9.0)
+            Lorenz96(n=40, forcing=9.0, damping=1.0)
+        """
         if all(new is None or new is old for new, old in ((forcing, self.forcing), (damping, self.damping))):
             # This keeps the cached tables.
             return self
@@ -139,7 +155,18 @@ class System(ABC):
         return self.replace(**changes) if changes else self
 
     def tendency(self, u: np.ndarray) -> np.ndarray:
-        """The drift at t = 0, in plain NumPy."""
+        """Evaluate du/dt at t = 0, without the noise, in plain NumPy.
+
+        Args:
+            u: (..., n) states.
+
+        Returns:
+            (..., n) tendencies.
+
+        Examples:
+            >>> ss.Lorenz96(n=4).tendency(np.ones(4))
+            array([7., 7., 7., 7.])
+        """
         forcing, damping = self.fields([0.0])[0]
         slope = self.bilinear(u, u) + self.apply_linear(u)
         slope[..., : self.sites] += forcing - damping * u[..., : self.sites]
@@ -178,7 +205,21 @@ class System(ABC):
     ) -> Self: ...
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a NetCDF file for `load_system` and `--system`. A function of time must be a `TimeSeries` for that."""
+        """Write a NetCDF file for `load_system` and for the commands' `--system`.
+
+        Args:
+            path: the file to write.
+            overwrite: replace a file that exists. Default: False.
+
+        Raises:
+            FileExistsError: if the file exists and may not be replaced.
+            TypeError: if the forcing or damping is a function of time other than a `TimeSeries`.
+
+        Examples:
+            >>> ss.Lorenz96(forcing=9.0).save("forced.nc")
+            >>> ss.load_system("forced.nc").forcing
+            9.0
+        """
         write_arrays(self.to_arrays(), FORMAT_VERSION, path, overwrite)
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ _STEP_TIMES_RATE = 0.25
 
 
 class TwoScaleLorenz96(System):
-    """A slow lattice X, each of whose sites drives a sector of one fast lattice Y. A state is X, then Y.
+    """Two-scale Lorenz-96: each slow variable X drives a sector of J fast variables Y. A state is X, then Y.
 
         dX_k/dt = (X_{k+1} − X_{k−2}) X_{k−1} − d_k X_k + f_k − (hc/b) Σ_{j in k} Y_j
         dY_j/dt = −cb (Y_{j+2} − Y_{j−1}) Y_{j+1} − c Y_j + (hc/b) X_{⌊j/J⌋}
@@ -29,15 +29,20 @@ class TwoScaleLorenz96(System):
     Its statistics, equilibrium and surrogate are those of X. The defaults are the setting of Wilks (2005).
 
     Args:
-        n_slow, n_fast: the number of slow variables, at least 4, and of fast ones for each. So a state has
-            n = n_slow (1 + n_fast).
-        forcing, damping: of X, as for `Lorenz96`; their last axis is n_slow or 1.
-        h, b, c: the coupling, and the ratios of the two scales' amplitudes and speeds.
+        n_slow: the number of slow variables, at least 4. Default: 8.
+        n_fast: J. A state has n = n_slow (1 + n_fast) variables. Default: 32.
+        forcing: f, as for `Lorenz96`; its last axis is n_slow or 1. Default: 20.0.
+        damping: d, in the same forms. Default: 1.0.
+        h: the strength of the coupling. Default: 1.0.
+        b: the ratio of the two scales' amplitudes. Default: 10.0.
+        c: the ratio of their speeds. Default: 10.0.
 
-    Example:
-        >>> two = ss.TwoScaleLorenz96(forcing=18.0)
-        >>> two.subgrid(ss.integrate(two, np.ones((5, two.n)), 0.0025, 100)).shape
-        (5, 8)
+    Raises:
+        ValueError: if a size is too small, or b or c is not positive.
+
+    Examples:
+        >>> ss.TwoScaleLorenz96(forcing=18.0).n
+        264
     """
 
     kernel = "two_scale"
@@ -93,7 +98,21 @@ class TwoScaleLorenz96(System):
         return self.resolved.is_homogeneous
 
     def subgrid(self, u: ArrayLike) -> Array:
-        """(hc/b) Σ Y, which is taken off the tendency of X: (..., n_slow) from states of shape (..., n)."""
+        """Evaluate the subgrid term (hc/b) Σ Y, which is taken off the tendency of X.
+
+        Args:
+            u: (..., n) states; NumPy, CuPy or torch.
+
+        Returns:
+            (..., n_slow) values of the same kind.
+
+        Raises:
+            ValueError: if the last axis is not n.
+
+        Examples:
+            >>> ss.TwoScaleLorenz96(n_slow=4).subgrid(np.ones(132))
+            array([32., 32., 32., 32.])
+        """
         if not (is_tensor(u) or is_cupy(u)):
             u = as_state("u", u)[0] if is_labelled(u) else unmasked("u", u)
         if u.shape[-1:] != (self.n,):

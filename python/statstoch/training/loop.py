@@ -52,7 +52,21 @@ _OPTIMIZERS: dict[str, Callable[[Iterable[Tensor]], torch.optim.Optimizer]] = {
 
 
 class TrainingDiverged(BlowUpError):
-    """`model` holds the best weights from before the divergence."""
+    """The loss of a training run became non-finite.
+
+    Attributes:
+        model: the best weights from before the divergence.
+
+    Examples:
+        >>> eq = ss.load_model("homogeneous").equilibrium
+        >>> runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.8, 1.2, 1.4)], 256, 0.5)
+        >>> reckless = ss.TrainingSettings(epochs=9, optimizer="sgd", learning_rate=1e30, clip=0)
+        >>> try:
+        ...     ss.train(runs, eq, ss.ModelSettings("paper", hidden=8, history=10), reckless)
+        ... except ss.TrainingDiverged as error:
+        ...     print(error.model.settings.closure)
+        paper
+    """
 
     model: Surrogate
 
@@ -142,21 +156,33 @@ def train(
     device: Device = "cpu",
     progress: bool = False,
 ) -> Surrogate:
-    """Fit a closure to runs of true statistics, and return the weights that forecast held-out runs best.
+    """Fit a closure to runs of true statistics.
 
     Args:
-        runs: what `sweep`, `simulate` or `load_statistics` return, sampled at the model's dt.
-        equilibrium: the equilibrium that they start from or near.
-        model, training: the closure and how it is trained; by default the anchored one, in its usual way.
-        validation: the held-out runs; by default, every eighth of `runs`.
-        initial: a model to train on from. Its settings, weights and scaling of inputs are taken over.
-        checkpoint_dir: gets a checkpoint after each epoch, and the best model so far. The same call resumes
-            from it, and ends as an unbroken run would.
+        runs: what `sweep`, `simulate` or `load_statistics` return, or a list of these, sampled at the model's `dt`.
+        equilibrium: the equilibrium that they start from or near. It may also be given as `eq`.
+        model: the closure and its equations; by default the anchored one.
+        training: how it is trained; by default `TrainingSettings.usual` for that closure.
+        validation: the held-out runs; by default every eighth of `runs`.
+        initial: a model to train on from. Its settings, weights and scaling of inputs are taken over. Default: None.
+        checkpoint_dir: a folder that gets a checkpoint after each epoch, and the best model so far. The same call
+            resumes from it, and ends as an unbroken run would. Default: None.
+        device: where torch trains it. Default: "cpu".
+        progress: show a progress bar. Default: False.
 
-    Example:
+    Returns:
+        The model with the weights that forecast the held-out runs best.
+
+    Raises:
+        TrainingDiverged: if the loss becomes non-finite.
+        ValueError: if the runs do not fit the model, or the checkpoint is of other data or settings.
+
+    Examples:
         >>> eq = ss.load_model("homogeneous").equilibrium
         >>> runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.8, 1.2, 1.4)], 256, 0.5)
         >>> model = ss.train(runs, eq, ss.ModelSettings(hidden=16), ss.TrainingSettings(epochs=2))
+        >>> len(model.record["log"])
+        2
     """
     if not isinstance(initial, Surrogate | None):
         raise TypeError(f"initial must be a model, as load_model returns, not {type(initial).__name__}.")

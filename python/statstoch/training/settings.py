@@ -8,25 +8,36 @@ from ..surrogate.settings import closure_kind
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """The optimiser, its schedule and the rollouts that it learns from.
+    """The optimiser, its schedule, and the rollouts (training forecasts) that it learns from.
 
-    Attributes:
-        epochs, batch: an epoch visits every window once. The anchored closure has one window in each run.
-        optimizer: "adam", "soap" or "sgd".
-        schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs.
-        clip: the largest gradient norm, or 0 for no limit.
-        loss: the paper's "information" loss, or "relative": its terms over the size of each run's response.
-        rollout: steps in a training forecast, or 0 for as many as the runs allow.
-        first_rollout: if not 0, rollouts grow from this to `rollout` over nine tenths of the epochs.
-        members: the size of the Z ensemble, or 0 for the infinite limit.
-        history_gradient: if not 0, gradients reach only this many steps into the history (paper closure).
-        window_stride: steps between the windows of a run (paper closure).
-        late_starts: the share of rollouts that start within a run, not at its beginning (anchored closure).
-        stabilize: the share of the epochs, at the end, that penalise an unstable equilibrium (anchored closure).
-        validate_every: epochs between the held-out forecasts on which the best weights are picked.
+    Args:
+        epochs: passes over all windows of the runs. The anchored closure has one window in each run. Default: 100.
+        batch: windows in one update. Default: 32.
+        optimizer: "adam", "soap" or "sgd". Default: "adam".
+        learning_rate: its greatest value. Default: 0.005.
+        schedule: "one-cycle" peaks at `learning_rate`; "halving" halves it after each quarter of the epochs. Default:
+            "one-cycle".
+        clip: the largest gradient norm, or 0 for no limit. Default: 1.0.
+        loss: the paper's "information" loss, or "relative": its terms over the size of each run's response. Default:
+            "relative".
+        rollout: steps in a rollout, or 0 for as many as the runs allow. Default: 0.
+        first_rollout: if not 0, rollouts grow from this to `rollout` over nine tenths of the epochs. Default: 40.
+        members: the size of the Z ensemble, or 0 for the infinite limit. Default: 0.
+        history_gradient: if not 0, gradients reach only this many steps into the history (paper closure). Default: 0.
+        window_stride: steps between the windows of a run (paper closure). Default: 10.
+        late_starts: the share of rollouts that begin within a run, not at its first time (anchored closure). Default:
+            0.125.
+        stabilize: the share of the epochs, at the end, that penalise an unstable equilibrium (anchored and matrix
+            closures). Default: 0.35.
+        validate_every: epochs between the held-out forecasts on which the best weights are picked. Default: 5.
+        seed: keys the first weights and the batches. Default: 0.
 
-    Example:
-        >>> settings = ss.TrainingSettings(epochs=20, optimizer="soap")
+    Raises:
+        ValueError: if a choice is unknown, or a number is out of range.
+
+    Examples:
+        >>> ss.TrainingSettings(epochs=20, optimizer="soap").batch
+        32
     """
 
     epochs: int = 100
@@ -65,14 +76,45 @@ class TrainingSettings:
 
     @classmethod
     def usual(cls, closure: str) -> "TrainingSettings":
-        """What suits the closure of this name."""
+        """Give the settings that `train` takes for a closure if it is given none.
+
+        Args:
+            closure: "anchored", "paper", "local" or "matrix".
+
+        Returns:
+            The settings.
+
+        Raises:
+            ValueError: if there is no such closure.
+
+        Examples:
+            >>> ss.TrainingSettings.usual("matrix").optimizer
+            'soap'
+        """
         return cls(**closure_kind(closure).usual_training)
 
     @classmethod
     def local(cls) -> "TrainingSettings":
+        """Give `usual("local")`.
+
+        Returns:
+            The settings.
+
+        Examples:
+            >>> ss.TrainingSettings.local() == ss.TrainingSettings.usual("local")
+            True
+        """
         return cls.usual("local")
 
     @classmethod
     def paper(cls) -> "TrainingSettings":
-        """The paper's protocol, batched and with Adam."""
+        """Give `usual("paper")`: the paper's protocol, batched and with Adam.
+
+        Returns:
+            The settings.
+
+        Examples:
+            >>> ss.TrainingSettings.paper().loss
+            'information'
+        """
         return cls.usual("paper")
