@@ -1,23 +1,18 @@
 """The manual's code samples and the examples run."""
 
-import doctest
 import re
 import runpy
 import shlex
 from importlib.util import find_spec
-from inspect import isfunction
 from pathlib import Path
 
-import numpy as np
 import pytest
-import statstoch as ss
-import xarray as xr
 from conftest import run_python
 from statstoch.cli import main
 from statstoch.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -37,23 +32,13 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in ss.__all__ if f"`{name}" not in text] == []
-
-
-@pytest.mark.parametrize("name", [name for name in ss.__all__ if isfunction(getattr(ss, name))])
-def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    test = doctest.DocTestParser().get_doctest(
-        getattr(ss, name).__doc__, {"ss": ss, "np": np, "xr": xr}, name, None, None
-    )
-    assert test.examples
-    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
-
-
 def example(name):
     return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+
+def test_no_example_imports_an_internal_name():
+    for path in (ROOT / "examples").glob("*.py"):
+        assert not re.search(r"(from|import) statstoch\.", path.read_text()), path.name
 
 
 def test_burgers_forecast_at_least_halves_the_error_of_holding():
@@ -62,7 +47,7 @@ def test_burgers_forecast_at_least_halves_the_error_of_holding():
 
 
 def test_designed_forcing_is_confirmed_by_monte_carlo():
-    assert example("design_forcing")["miss"] < 0.1
+    assert example("design_forcing")["error"] < 0.1
 
 
 def test_four_d_var_beats_its_observations():

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from statstoch.base.types import Coefficient
+from statstoch.base.types import Array, Coefficient
 from statstoch.kernels.arrays import is_tensor
 
 from ..kernels import backend, reference, stepping
@@ -117,7 +117,7 @@ def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> 
     if isinstance(arrays, TorchArrays):
         assert is_tensor(start) and is_tensor(of_end)
         (integrate(system, start.requires_grad_(), _DT, _STEPS) * of_end).sum().backward()
-        gradients["autograd"] = start.grad
+        gradients["autograd"] = cast(Array, start.grad)
     for name, gradient in gradients.items():
         residual = (to_numpy(gradient) * direction).sum() - 1e30 * (weights * moved.imag).sum()
         errors[name] = float(abs(residual) / np.linalg.norm(weights))

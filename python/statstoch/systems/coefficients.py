@@ -1,7 +1,7 @@
 """Forcing and damping: numbers, arrays, functions of time and tabulated series."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..decoding.calendars import Calendar
 from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real
 from .series import TimeSeries, is_series
 
-Alignable = TypeVar("Alignable", np.ndarray, TimeSeries)
+Alignable = TypeVar("Alignable", bound=np.ndarray | TimeSeries)
 
 
 def as_coefficient(name: str, value: Coefficient, n: int) -> tuple[CheckedCoefficient, list[Axis]]:
@@ -131,7 +131,7 @@ def aligned(name: str, value: Alignable, own: Sequence[Axis], wanted: Sequence[A
     values = values.reshape(*values.shape[:-1], *[1] * (len(wanted) - len(own)), values.shape[-1])
     values = np.moveaxis(values, range(1, len(own) + 1), [index + 1 for index in indices])
     if isinstance(value, TimeSeries):
-        return TimeSeries(value.times, values, value.name, interpolation=value.interpolation)
+        return cast(Alignable, TimeSeries(value.times, values, value.name, interpolation=value.interpolation))
     return values[0]
 
 
