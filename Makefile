@@ -19,7 +19,7 @@ NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '
 unexport PYTHONDONTWRITEBYTECODE
 
 # `make test TESTS=tests/files` runs those of one folder.
-.PHONY: demo test lint format bench wheel wheel-test portability clang neon macos clean
+.PHONY: demo test docs lint format bench wheel wheel-test portability clang neon macos clean
 
 demo: $(VENV)/.package
 	$(BIN)/statstoch demo --overwrite
@@ -32,6 +32,9 @@ lint: $(VENV)/.package $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
 
 format: $(VENV)/.tools
 	$(BIN)/ruff format .
@@ -88,4 +91,9 @@ $(VENV)/.package: $(VENV)/.created $(SOURCES)
 
 $(VENV)/.tools: $(VENV)/.created requirements-dev.txt
 	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt
+	touch $@
+
+# ruff lays out the signatures of the reference.
+$(VENV)/.docs: $(VENV)/.tools requirements-docs.txt
+	$(BIN)/pip install --quiet --no-compile -r requirements-docs.txt
 	touch $@
