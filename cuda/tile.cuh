@@ -2,6 +2,8 @@
 // numbers that belong to it, so that they lie at constant offsets from one address.
 #pragma once
 
+#include <type_traits>
+
 #include "block.cuh"
 #include "formulas/dual.hpp"
 #include "formulas/random.hpp"
@@ -69,6 +71,12 @@ STATSTOCH_DEVICE T& value_of(Dual<T>& number) {
   return number.value;
 }
 
+// A member's increments of noise, one for each variable, and then its normals.
+template <class T>
+STATSTOCH_INLINE int64_t noise_room(const Integration<T>& problem) {
+  return problem.system.sources ? problem.n + (problem.system.sources + 3) / 4 * 4 : 0;
+}
+
 // How many members a tile has, and how many numbers of type N its work space.
 template <class N, class Formula, int Slots>
 struct TileSize {
@@ -79,8 +87,7 @@ struct TileSize {
   // in shared memory or would leave multiprocessors idle, as long as every thread has a cell.
   template <class T>
   TileSize(const Queue& queue, const Integration<T>& problem, int64_t rows) {
-    const int64_t per_member =
-        Slots * (problem.n + 2 * kHalo<Formula>)+4 * divide_up(problem.system.sources, 4);
+    const int64_t per_member = Slots * (problem.n + 2 * kHalo<Formula>)+noise_room(problem);
     const int64_t roots = problem.moments.sums ? 2 * problem.forced : 0;
     while (!kHalo<Formula> && members < kWarp && Workspace<N>::fits(2 * members * per_member + roots) &&
            (members * problem.n < kThreads || rows >= 4 * members * queue.processors)) {
@@ -104,14 +111,14 @@ class Tile {
         problem_(problem),
         first_(threadIdx.x / width),
         stride_(kThreads / width),
-        normals_(cells + (n + kHalo<Formula>)*width * Slots) {}
+        increments_(cells + (n + kHalo<Formula>)*width * Slots) {}
 
   const int n, width, member;
   N* const cells;
   const Formula formula;
   const RungeKutta<T> scheme;
 
-  STATSTOCH_DEVICE N* spare() const { return normals_ + (problem_.system.sources + 3) / 4 * 4 * width; }
+  STATSTOCH_DEVICE N* spare() const { return increments_ + noise_room(problem_) * width; }
 
   // Calls visit(variable, its cell) for this thread's.
   template <class Visit>
@@ -155,12 +162,15 @@ class Tile {
     each([&](int i, N* cell) {
       const N slope =
           formula.drift(i, reader(i, cell, from), less_damping(cell[kForcing], cell[kDamping], cell[from]));
-      cell[to] = advanced(scheme, stage, cell[kState], slope, cell[kSum]);
+      N start = cell[kState];
+      if (is_noisy()) value_of(start) += T(noise_share(stage)) * value_of(increments_[i * width + member]);
+      cell[to] = advanced(scheme, stage, start, slope, cell[kSum]);
     });
   }
 
   // The first three stages, into the given slots.
   STATSTOCH_DEVICE void find_arguments(int64_t step, Slot third) const {
+    if (is_noisy()) draw_increments(step);
     fetch_coefficients(step, 0);
     stage(0, kState, kFirst), publish(kFirst);
     fetch_coefficients(step, 1);
@@ -172,7 +182,6 @@ class Tile {
   STATSTOCH_DEVICE void step(int64_t step) const {
     find_arguments(step, kFirst);
     stage(3, kFirst, kState);
-    if (!kHalo<Formula> && problem_.system.sources) add_noise(step);
     publish(kState);
   }
 
@@ -200,7 +209,13 @@ class Tile {
     });
   }
 
-  STATSTOCH_DEVICE void add_noise(int64_t step) const {
+  STATSTOCH_DEVICE bool is_noisy() const {
+    return std::is_same_v<Formula, QuadraticFormula<T>> && problem_.system.sources;
+  }
+
+  // Each thread reads only the increments that it wrote, so they need no barrier.
+  STATSTOCH_DEVICE void draw_increments(int64_t step) const {
+    N* const normals = increments_ + n * width;
     const Definition<T>& system = problem_.system;
     const int sources = int(system.sources);
     STATSTOCH_NO_UNROLL
@@ -209,23 +224,22 @@ class Tile {
       four_normals(drawn, system.seed, system.entry, uint32_t(system.first_row + row_), block,
                    system.first_step + step);
       STATSTOCH_UNROLL
-      for (int i = 0; i < 4; ++i) value_of(normals_[(4 * block + i) * width + member]) = drawn[i];
+      for (int i = 0; i < 4; ++i) value_of(normals[(4 * block + i) * width + member]) = drawn[i];
     }
     __syncthreads();
-    each([&](int i, N* cell) {
+    each([&](int i, N*) {
       const T* const amplitudes = system.noise + int64_t(i) * sources;
-      T value = value_of(cell[kState]);
+      T sum = 0;
       STATSTOCH_NO_UNROLL
       for (int source = 0; source < sources; ++source)
-        value =
-            multiply_add(root_dt_ * amplitudes[source], value_of(normals_[source * width + member]), value);
-      value_of(cell[kState]) = value;
+        sum = multiply_add(amplitudes[source], value_of(normals[source * width + member]), sum);
+      value_of(increments_[i * width + member]) = root_dt_ * sum;
     });
   }
 
   const Integration<T>& problem_;
   const int first_, stride_;
-  N* const normals_;
+  N* const increments_;
   const T root_dt_ = T(sqrt(problem_.dt));
   const T* table_change_ = nullptr;
   int64_t row_ = 0, offset_ = 0;

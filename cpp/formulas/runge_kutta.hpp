@@ -8,6 +8,11 @@ namespace statstoch::STATSTOCH_TARGET {
 // Stage s of a step reads its coefficients this many half steps after the step's start.
 STATSTOCH_INLINE constexpr int stage_time(int stage) { return (stage + 1) / 2; }
 
+// Additive noise is held through the four stages, as the forcing (sigma dW) / dt. That is the same as
+// starting each stage from the state plus this share of sigma dW, which leaves the stages themselves as they
+// are.
+STATSTOCH_INLINE constexpr double noise_share(int stage) { return stage < 2 ? 0.5 : 1; }
+
 template <class V>
 struct RungeKutta {
   using T = typename Traits<V>::Scalar;

@@ -140,7 +140,7 @@ class FieldTangent {
       for (V* v = changes_; v < changes_ + blocks_ * size; v += size) {
         stage<0>(v, v, first), stage<1>(v, first, second), stage<2>(v, second, first), stage<3>(v, first, v);
       }
-      stepper_.finish(u, u + 3 * size, u, rows, step);
+      stepper_.finish(u + 3 * size, u);
       store_sample(rows, step + 1);
     }
     store_block<Field, T>(field_, u, rows, n, problem_.end);

@@ -93,39 +93,37 @@ class FieldStep {
         spare(2 * field.size),
         problem_(problem),
         normals_(kTilesPerDraw * 2 * divide_up(problem.system.sources, 2)),
-        kicks_(count_kicks(problem)) {
+        amplitudes_(count_amplitudes(problem)),
+        noisy_starts_(problem.system.sources ? 2 * field.size : 0) {
     const Definition<T>& system = problem.system;
     for (int64_t i = 0; i < problem.n * system.sources; ++i) {
       if (system.noise[i] != 0)
-        kicks_[kick_count_++] = {i / system.sources, i % system.sources,
-                                 T(sqrt(problem.dt)) * system.noise[i]};
+        amplitudes_[amplitude_count_++] = {i / system.sources, i % system.sources,
+                                           T(sqrt(problem.dt)) * system.noise[i]};
     }
   }
 
   // `to` may be `from`.
   void step(const V* from, V* to, Rows rows, int64_t step) {
-    coefficients.move_to(rows, step);
+    begin_step(from, rows, step);
     V *const first = spare, *const second = first + field.size;
-    if (two_stages<0>(from, from, first, second) && two_stages<2>(from, second, first, to)) {
-      return add_noise(to, rows, step);
-    }
-    stage<0>(from, from, first), stage<1>(from, first, second), stage<2>(from, second, first);
-    finish(from, first, to, rows, step);
+    if (!amplitude_count_ && two_stages<0>(from, from, first, second) &&
+        two_stages<2>(from, second, first, to))
+      return;
+    stage<0>(early_start_, from, first), stage<1>(early_start_, first, second);
+    stage<2>(late_start_, second, first), finish(first, to);
   }
 
   // The arguments of stages 1 to 3, into consecutive blocks.
   void find_arguments(const V* from, V* arguments, Rows rows, int64_t step) {
-    coefficients.move_to(rows, step);
+    begin_step(from, rows, step);
     const int64_t size = field.size;
-    stage<0>(from, from, arguments), stage<1>(from, arguments, arguments + size);
-    stage<2>(from, arguments + size, arguments + 2 * size);
+    stage<0>(early_start_, from, arguments), stage<1>(early_start_, arguments, arguments + size);
+    stage<2>(late_start_, arguments + size, arguments + 2 * size);
   }
 
-  // The last stage, and the noise.
-  void finish(const V* from, const V* argument, V* to, Rows rows, int64_t step) {
-    stage<3>(from, argument, to);
-    add_noise(to, rows, step);
-  }
+  // The last stage of the step that was begun.
+  void finish(const V* argument, V* to) { stage<3>(late_start_, argument, to); }
 
   const Field field;
   BlockCoefficients<T, Field> coefficients;
@@ -136,30 +134,43 @@ class FieldStep {
   // The series of several tiles run side by side, which hides their latency.
   static constexpr int kTilesPerDraw = 4;
 
-  struct Kick {
+  struct Amplitude {
     int64_t variable, source;
     T size;
   };
 
-  static int64_t count_kicks(const Integration<T>& problem) {
+  static int64_t count_amplitudes(const Integration<T>& problem) {
     int64_t count = 0;
     for (int64_t i = 0; i < problem.n * problem.system.sources; ++i) count += problem.system.noise[i] != 0;
     return count;
+  }
+
+  void begin_step(const V* from, Rows rows, int64_t step) {
+    coefficients.move_to(rows, step);
+    early_start_ = late_start_ = from;
+    if (!amplitude_count_) return;
+    const int64_t size = field.size;
+    V *const early = noisy_starts_, *const late = early + size;
+    memcpy(late, from, size * sizeof(V));
+    add_noise(late, rows, step);
+    for (int64_t i = 0; i < size; ++i) early[i] = scale_add(T(noise_share(0)), late[i] - from[i], from[i]);
+    early_start_ = early, late_start_ = late;
   }
 
   void add_noise(V* u, Rows rows, int64_t step) {
     const Definition<T>& system = problem_.system;
     constexpr int together = Field::kTiles < kTilesPerDraw ? 1 : kTilesPerDraw;
     const int64_t modes = divide_up(system.sources, 2);
-    for (int tile = 0; kick_count_ && tile < Field::kTiles; tile += together) {
+    for (int tile = 0; tile < Field::kTiles; tile += together) {
       draw_normals<together, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
                                 system.first_step + step, modes, normals_, [] {});
-      for (const Kick* next = kicks_; next < kicks_ + kick_count_; ++next) {
-        const Kick kick = *next;
-        V* const target = u + kick.variable * Field::kTiles + tile;
-        const V* const normal = normals_ + kick.source;
+      for (const Amplitude* next = amplitudes_; next < amplitudes_ + amplitude_count_; ++next) {
+        const Amplitude amplitude = *next;
+        V* const target = u + amplitude.variable * Field::kTiles + tile;
+        const V* const normal = normals_ + amplitude.source;
         STATSTOCH_UNROLL
-        for (int i = 0; i < together; ++i) target[i] = scale_add(kick.size, normal[i * 2 * modes], target[i]);
+        for (int i = 0; i < together; ++i)
+          target[i] = scale_add(amplitude.size, normal[i * 2 * modes], target[i]);
       }
     }
   }
@@ -181,14 +192,17 @@ class FieldStep {
                  [=](int64_t i, int64_t at)
                      STATSTOCH_INLINE_LAMBDA { return subtract_product(forcing[at], damping[at], y[i]); },
                  [=](int64_t i, V slope, const RungeKutta<V>& scheme) STATSTOCH_INLINE_LAMBDA {
-                   next[i] = scheme.advance(Stage, Stage ? start[i] : y[i], slope, totals[i]);
+                   next[i] = scheme.advance(Stage, start[i], slope, totals[i]);
                  });
   }
 
   const Integration<T>& problem_;
   Buffer<V> normals_;
-  Buffer<Kick> kicks_;
-  int64_t kick_count_ = 0;
+  Buffer<Amplitude> amplitudes_;
+  int64_t amplitude_count_ = 0;
+  // What stages 0 and 1, and stages 2 and 3, start from; see noise_share.
+  Buffer<V> noisy_starts_;
+  const V *early_start_ = nullptr, *late_start_ = nullptr;
 };
 
 // The members that integrate_ensemble drives, as blocks of a field.

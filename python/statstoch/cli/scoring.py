@@ -30,7 +30,7 @@ from ..statistics.runner import Runner
 from ..statistics.scores import response_error
 from ..statistics.storage import read_statistics
 from ..surrogate.model import SHIPPED, Surrogate, load_model
-from ..systems.storage import load_system, same_equations
+from ..systems.storage import load_system
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, time_options
 
 
@@ -85,7 +85,7 @@ def evaluate(arguments: Namespace) -> None:
         raise ValueError(NO_SHIPPED_MODEL)
     model = load_model(arguments.model or source or "homogeneous")
     own = model.equilibrium.system
-    if source and source != own.kernel and not same_equations(load_system(source), own):
+    if source and source != own.kernel and not own.has_equations_of(load_system(source)):
         raise ValueError(f"The model was trained on another system than {source}: {own}.")
     if arguments.files:
         options = time_options(arguments)

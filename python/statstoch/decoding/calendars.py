@@ -30,6 +30,8 @@ _SECONDS_IN = {
 _MONTHS_IN = {"month": 1, "year": 12, "yr": 12}
 # As a span, a year of any other calendar is the Julian one. A month is a twelfth of a year.
 _DAYS_IN_A_YEAR = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
+# A spreadsheet's numbers for the years 1908 to 2173.
+_SERIAL_DAYS = (3000, 100_000)
 _USUAL = "proleptic_gregorian"
 STATE_THE_UNIT = "Say how long one unit of model time is, as in time_unit='5 days' or --time-unit '5 days'."
 
@@ -74,10 +76,28 @@ def dates_of(name: str, parts: Sequence[ArrayLike], seconds: ArrayLike = 0.0, ca
     return np.array(dates)
 
 
+def is_serial_date(axis: object, numbers: np.ndarray) -> bool:
+    """Whether these numbers, under this name, are a program's count of days or seconds, and not model time."""
+    says_date = "date" in str(axis).lower() or "timestamp" in str(axis).lower()
+    return says_date and numbers.dtype.kind in "fiu" and numbers.size > 0 and bool(numbers.min() >= _SERIAL_DAYS[0])
+
+
+def serial_dates(name: str, numbers: np.ndarray) -> np.ndarray:
+    """From the days since 1900 that spreadsheets count. Other programs' counts are refused."""
+    if numbers.max() > _SERIAL_DAYS[1]:
+        raise ValueError(
+            f"{name} holds numbers such as {numbers[0]:.12g}, which may count days or seconds from some date. "
+            "Write dates as in 2001-01-31, or call the column time if it is model time."
+        )
+    return np.datetime64("1899-12-30", "us") + np.round(numbers * _DAY).astype("m8[s]")
+
+
 def unpacked_dates(name: str, numbers: np.ndarray, digits: int, calendar: str = _USUAL) -> np.ndarray:
     """From numbers such as 2001013118, which has 6 `digits` after the year. Three digits are the day of the year."""
     year, rest = np.divmod(numbers, 10.0**digits)
     if digits == 3:
+        if ((rest < 1) | (rest >= 367)).any():
+            raise ValueError(f"{name}: its numbers are no years with a day of the year.")
         return dates_of(name, [year], (rest - 1) * _DAY, calendar)
     fields = [year]
     for index in range(digits - 2, -1, -2):

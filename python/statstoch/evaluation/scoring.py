@@ -12,7 +12,6 @@ from ..statistics.runner import Runner
 from ..statistics.scores import hold_last_value, response_error, sampling_floor
 from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
-from ..systems.storage import same_equations
 from .suites import SUITES
 
 _RANDOM_SEED = 1006
@@ -29,7 +28,7 @@ def suites_for(model: Surrogate) -> list[str]:
         return [own]
     system = model.equilibrium.system
     if system.kernel != "lorenz96" or system.n != 40:
-        return ["two-scale" if same_equations(system, SUITES["two-scale"].scenarios[0].system) else "random"]
+        return ["two-scale" if SUITES["two-scale"].scenarios[0].system.has_equations_of(system) else "random"]
     return ["homogeneous"] if model.settings.mean_modes == (0,) else ["inhomogeneous", "new-forcing"]
 
 

@@ -6,6 +6,9 @@ from typing import TypeVar, cast
 import numpy as np
 
 from statstoch.base.types import ArrayLike, CheckedCoefficient, Coefficient
+from statstoch.decoding.calendars import is_serial_date, serial_dates
+from statstoch.kernels.arrays import to_numpy
+from statstoch.systems.series import weighted_sums
 
 from ..base.checks import finite_number, frozen, real_array, warn
 from ..base.types import Array
@@ -13,6 +16,9 @@ from ..decoding.axes import Axis, counts_rows, is_labelled, site_axis, unlabelle
 from ..decoding.calendars import Calendar
 from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real
 from .series import TimeSeries, is_series
+
+_ROUGH = 0.05
+_MORE_WHERE_ROUGH = 16
 
 Alignable = TypeVar("Alignable", bound=np.ndarray | TimeSeries)
 
@@ -38,8 +44,10 @@ def as_coefficient(name: str, value: Coefficient, n: int) -> tuple[CheckedCoeffi
     clock = axes[times[0]]
     if clock.labels is None:
         raise ValueError(f"{name} has a {clock.name!r} axis but no times along it. Assign them as its coordinate.")
+    is_serial = is_serial_date(clock.name, clock.labels) and "units" not in clock.attributes
+    labels = serial_dates(name, clock.labels) if is_serial else clock.labels
     try:
-        moments = Calendar().model_times(name, clock.labels, clock.attributes)
+        moments = Calendar().model_times(name, labels, clock.attributes)
     except ValueError as error:
         raise ValueError(f"{error} For that, wrap it in ss.TimeSeries(times, values, time_unit=...).") from None
     return TimeSeries(moments, values, f"The {name}"), [axes[index] for index in batch]
@@ -109,6 +117,38 @@ def evaluate(name: str, value: CheckedCoefficient, n: int, times: Sequence[float
             shape = common_shape(name, [tuple(one.shape) for one in converted])
             result = arrays.library.stack([arrays.library.broadcast_to(one, shape) for one in converted])
     return result[:, None] if result.ndim == 1 else result
+
+
+def average(name: str, value: CheckedCoefficient, n: int, edges: np.ndarray, samples: int, arrays: Arrays) -> Array:
+    """As `evaluate`, but the mean between each two edges. A function gets more samples where it is rough."""
+    if not callable(value) or edges[0] == edges[-1]:
+        return evaluate(name, value, n, [float(edges[0])], arrays, "float64")
+    if is_series(value):
+        means = arrays.convert(name, value.averages(edges), "float64")
+        return means[:, None] if means.ndim == 1 else means
+
+    def sampled(counts: np.ndarray) -> tuple[Array, np.ndarray]:
+        interval = np.repeat(np.arange(len(counts)), counts)
+        place = np.arange(len(interval)) - (np.cumsum(counts) - counts)[interval] + 0.5
+        times = edges[interval] + np.diff(edges)[interval] * place / counts[interval]
+        return evaluate(name, value, n, times.tolist(), arrays, "float64"), interval
+
+    counts = np.full(len(edges) - 1, samples)
+    values, interval = sampled(counts)
+    if (rough := _rough_samples(values)).any():
+        counts[np.unique(interval[rough])] *= _MORE_WHERE_ROUGH
+        values, interval = sampled(counts)
+    return weighted_sums(values, 1 / counts[interval], interval)
+
+
+def _rough_samples(values: Array) -> np.ndarray:
+    """Those beside a jump or in a fast oscillation, where the second difference is a good part of the whole range."""
+    host = to_numpy(values)
+    # Under `torch.vmap`, the mapped axes come first.
+    host = np.moveaxis(host, host.ndim - values.ndim, 0).reshape(len(values), -1)
+    rough = np.zeros(len(values), bool)
+    rough[1:-1] = (np.abs(np.diff(host, 2, axis=0)) > _ROUGH * np.ptp(host, axis=0)).any(axis=1)
+    return rough
 
 
 def aligned(name: str, value: Alignable, own: Sequence[Axis], wanted: Sequence[Axis]) -> Alignable:

@@ -204,9 +204,20 @@ def advance(
     position: StreamPosition = STREAM_START,
     has_own_seed: bool = True,
     every: int = 0,
+    is_watched: bool = True,
 ) -> Array:
-    """The last states or, if `every` is not 0, all samples, from a given position in the noise stream."""
+    """The last states or, if `every` is not 0, all samples, from a given position in the noise stream.
+
+    The package's own trial runs are not `is_watched` for noise that is drawn twice.
+    """
     system, arrays, u, dtype = checked_state(system, u0)
+    if arrays is NUMPY and not (every or system.is_noisy or system.varies_in_time) and 0 not in u.shape:
+        # A filter makes this call at every step, and one segment needs no book-keeping.
+        require_memory("The result", math.prod(u.shape) * u.itemsize)
+        table = system.table(t0, dt, steps, u.shape[:-1], arrays, dtype)
+        run = system.run(arrays, dtype, dt, steps, t0, table=table)
+        return stepping.result_of(arrays, u.reshape(-1, system.n), run).reshape(u.shape)
+
     whole = system.run(arrays, dtype, dt, steps, t0, every, position)
     shape = whole.result_shape(u.shape)
     if 0 in shape:
@@ -217,10 +228,6 @@ def advance(
         # Joining segments makes a second copy.
         copies = 1 if longest >= steps else 2
         require_memory("The result", copies * math.prod(shape) * u.itemsize)
-    if arrays is NUMPY and longest >= steps and whole.noise is None and not every:
-        # A filter makes this call at every step, and one segment needs no book-keeping.
-        table = system.table(t0, dt, steps, shape[:-1], arrays, dtype)
-        return stepping.result_of(arrays, u.reshape(-1, system.n), whole.segment(table, 0, steps, 0)).reshape(shape)
     if _needs_adjoint(system, arrays, u, whole):
         # Autograd keeps each segment's start, and the adjoint kernel a few members' states within one segment.
         longest = min(longest, max(1, int(8 * steps**0.5), _CACHED_SITE_STEPS // system.n))
@@ -228,7 +235,7 @@ def advance(
     start = u if u.ndim == 2 else u.reshape(-1, system.n)
     runs = segments(system, arrays, u.shape, dtype, whole, longest)
     end, samples = _run_segments(arrays, start, runs, every, samples_itself=longest >= every)
-    if whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(end):
+    if is_watched and whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(end):
         system.noise_watch.record(position, steps, to_numpy(start), to_numpy(end), has_own_seed)
     result = arrays.join(samples) if every else end
     return result if u.ndim == 2 else result.reshape(shape)

@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from statstoch.base.checks import require_memory
 from statstoch.base.types import ArrayLike
-from statstoch.systems.terms import QuadraticTerms
+from statstoch.kernels.arrays import Arrays
+from statstoch.systems.terms import QuadraticTerms, balancing_sizes
 
 from ..base.checks import frozen, one_of, real_array, whole_number
 from ..base.types import Array, Coefficient
@@ -51,6 +53,7 @@ class QuadraticSystem(System):
     """
 
     kernel = "quadratic"
+    _noise_products: tuple[list[int], np.ndarray] | None
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class QuadraticSystem(System):
         energy_weights: str | ArrayLike | None = 1.0,
     ) -> None:
         self.n = n = whole_number("n", n, least=2)
+        require_memory(f"The matrices of a system with n = {n:,}", 4 * 8 * n**2)
         listed, self._given_values = listed_terms(quadratic, n)
         # Only B(u, u) matters, so the two orders of a product are one term.
         self.indices, self._term_of = merged(np.column_stack([listed[:, 0], np.sort(listed[:, 1:], axis=1)]))
@@ -91,7 +95,7 @@ class QuadraticSystem(System):
 
         Args:
             f: takes one (n,) NumPy state, and returns its (n,) tendency. It is called about 3 n² times.
-            n: the number of variables.
+            n: the number of variables, up to 10,000.
             **options: `noise`, `damping`, `basis` or `energy_weights`, as for the constructor.
 
         Returns:
@@ -226,6 +230,22 @@ class QuadraticSystem(System):
         )
         return torch.cat([given.new_zeros(len(self.indices)).index_add(0, term_of, given), linear]), self._layout
 
+    def with_noise_drift(self, table: Array, dt: float, arrays: Arrays, dtype: str) -> Array:
+        """dt/6 B : σσᵀ. Noise that is held through a step has the mean square dt²/3, and Brownian motion dt²/2."""
+        if self._noise_products is None:
+            return table
+        parameters = arrays.convert("A coefficient of the system", self.kernel_inputs()[0], dtype)
+        terms, weights = self._noise_products
+        drift = arrays.convert("noise", weights, dtype) @ parameters[terms]
+        no_damping = 0 * drift
+        return table + dt / 6 * arrays.library.stack([drift, no_damping])
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        super().__setstate__(state)
+        # Earlier releases did not keep them.
+        if "_noise_products" not in vars(self):
+            object.__setattr__(self, "_noise_products", _noise_products(self.indices, self.noise))
+
     @property
     def has_energy(self) -> bool:
         return self.energy_weights is not None
@@ -237,6 +257,36 @@ class QuadraticSystem(System):
     @property
     def operations(self) -> int:
         return 6 * (len(self.indices) + len(self._pairs)) + 15 * self.n + 50 * self.noise.shape[1]
+
+    def mean_damping_rate(self, damping: float) -> float:
+        return damping - float(np.trace(self.linear)) / self.n
+
+    def typical_sizes(self) -> np.ndarray:
+        forcing, damping = np.abs(self.fields([0.0])).reshape(-1, 2, self.n).max(axis=0)
+        linear = self.linear - np.diag(damping)
+        forced = np.flatnonzero(forcing)
+        indices = [
+            self.indices,
+            np.insert(np.argwhere(linear), 2, -1, axis=1),
+            np.column_stack([forced, np.full((len(forced), 2), -1)]),
+        ]
+        values = np.concatenate([self.values, linear[linear != 0], forcing[forced]])
+        return balancing_sizes(np.vstack(indices)[values != 0], values[values != 0], self.n, (self.noise**2).sum(1))
+
+    def has_equations_of(self, other: System) -> bool:
+        if not isinstance(other, QuadraticSystem) or self.noise.shape != other.noise.shape:
+            return False
+        if not np.array_equal(self.indices, other.indices):
+            return False
+        pairs = [(self.values, other.values), (self.linear, other.linear), (self.noise, other.noise)]
+        if all(np.allclose(ours, theirs, atol=0) for ours, theirs in pairs):
+            return True
+        # What is small enough to be rounding can be told only in units where all variables are of one size.
+        sizes = self.typical_sizes()
+        i, j, k = self.indices.T
+        factors = (sizes[j] * sizes[k] / sizes[i], sizes / sizes[:, None], 1 / sizes[:, None])
+        scaled = [(ours * factor, theirs * factor) for (ours, theirs), factor in zip(pairs, factors, strict=True)]
+        return all(np.allclose(ours, theirs, atol=1e-8 * np.abs(ours).max(initial=0)) for ours, theirs in scaled)
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         import scipy.sparse
@@ -254,6 +304,20 @@ class QuadraticSystem(System):
 
     def noise_amplitudes(self) -> np.ndarray:
         return self.noise
+
+
+def _noise_products(indices: np.ndarray, noise: np.ndarray) -> tuple[list[int], np.ndarray] | None:
+    """The terms whose two variables share noise, if any, and the matrix from their values to B : σσᵀ."""
+    if not noise.size:
+        return None
+    equations, first, second = indices.T
+    shared = (noise @ noise.T)[first, second]
+    terms = np.flatnonzero(shared)
+    if not len(terms):
+        return None
+    weights = np.zeros((len(noise), len(terms)))
+    weights[equations[terms], np.arange(len(terms))] = shared[terms]
+    return terms.tolist(), weights
 
 
 def _present(values: Array) -> np.ndarray:

@@ -93,6 +93,16 @@ class TimeSeries:
             share = torch.as_tensor(share, device=self.values.device)
         return self.values[left] + share * (self.values[left + 1] - self.values[left])
 
+    def averages(self, edges: np.ndarray) -> Array:
+        """The exact mean between each two of these increasing times."""
+        self.require_cover(edges[0], edges[-1])
+        knots = self.times[(edges[0] < self.times) & (self.times < edges[-1])]
+        cuts = np.union1d(edges, knots)
+        # Between two cuts the series is linear or constant, so its middle value is its mean.
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        interval = np.searchsorted(edges, cuts[:-1], side="right") - 1
+        return weighted_sums(self.at(middles), np.diff(cuts) / np.diff(edges)[interval], interval)
+
     def on_host(self) -> "TimeSeries":
         if not is_tensor(self.values):
             return self
@@ -103,6 +113,18 @@ class TimeSeries:
 
     def __repr__(self) -> str:
         return f"TimeSeries({len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
+
+
+def weighted_sums(values: Array, weights: np.ndarray, interval: np.ndarray) -> Array:
+    """Along the first axis, over the entries that share an `interval`. Those count up from 0."""
+    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    if not is_tensor(values):
+        return np.add.reduceat(weights * np.asarray(values), np.flatnonzero(np.diff(interval, prepend=-1)))
+    import torch
+
+    terms = values.double() * torch.as_tensor(weights, device=values.device)
+    sums = terms.new_zeros(int(interval[-1]) + 1, *terms.shape[1:])
+    return sums.index_add(0, torch.as_tensor(interval, device=values.device), terms)
 
 
 def is_series(value: object) -> TypeGuard[TimeSeries]:

@@ -63,16 +63,3 @@ def system_from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
         return TimeSeries(arrays[f"{name}_times"], values, f"The {name}", interpolation=interpolation)
 
     return KINDS[kind].from_structure(arrays["forcing"].shape[-1], arrays, *map(coefficient, ("forcing", "damping")))
-
-
-def same_equations(first: System, second: System) -> bool:
-    """Whether two systems differ in nothing but forcing, damping and the terms in which they are described."""
-    if first.n != second.n or first.kernel != second.kernel:
-        return False
-    ours = first.structure()
-    theirs = second.structure()
-    return all(
-        ours[key].shape == theirs[key].shape
-        and np.allclose(ours[key], theirs[key], atol=1e-8 * np.abs(ours[key]).max(initial=0))
-        for key in ours.keys() - {"basis", "energy_weights"}
-    )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeGuard
 import numpy as np
 
 from statstoch.base.types import ArrayLike, CheckedCoefficient
+from statstoch.systems.coefficients import average
 
 from ..base.checks import frozen, warn
 from ..base.netcdf import write_arrays
@@ -147,6 +148,22 @@ class System(ABC):
         """About how many one member takes in one step."""
         return 19 * self.n
 
+    def mean_damping_rate(self, damping: float) -> float:
+        """Minus the average diagonal entry of the linear terms, under this average damping of the sites."""
+        return damping
+
+    def typical_sizes(self) -> np.ndarray:
+        """(n,) rough sizes of the variables, from the coefficients alone. Here the terms balance the forcing."""
+        forcing, damping = np.abs(self.fields([0.0])).reshape(-1, 2, self.sites).max(axis=(0, 2))
+        return np.full(self.n, 2 * forcing / (damping + np.sqrt(damping**2 + 4 * forcing)) if forcing else 1.0)
+
+    def has_equations_of(self, other: "System") -> bool:
+        """Whether the two differ in nothing but forcing, damping and the terms in which they are described."""
+        if self.n != other.n or self.kernel != other.kernel:
+            return False
+        theirs = other.structure()
+        return all(np.allclose(values, theirs[key], atol=0) for key, values in self.structure().items())
+
     def against(self, state_axes: Sequence[Axis]) -> Self:
         """With the named batch axes of its forcing and damping lined up with those of a state."""
         changes = {
@@ -198,6 +215,11 @@ class System(ABC):
         """Arrays that define the system, apart from its number of sites, forcing and damping."""
         return {}
 
+    def identity(self) -> list[object]:
+        """For the names of cached runs. Those that earlier releases made with noise of first order are not reused."""
+        scheme = ["noise of second order"] if self.is_noisy else []
+        return [*self.structure().values(), *scheme]
+
     @classmethod
     @abstractmethod
     def from_structure(
@@ -244,12 +266,13 @@ class System(ABC):
         t0: float = 0.0,
         every: int = 0,
         position: StreamPosition | None = None,
+        table: Array | None = None,
     ) -> Run:
-        """What the kernel needs of this system, without a table."""
+        """What the kernel needs of this system. A run that is yet to be cut into segments has no `table`."""
         amplitudes = self.noise_amplitudes() if self.is_noisy else None
         parameters, layout, noise = converted(arrays, dtype, *self.kernel_inputs(), amplitudes)
         return Run(
-            None,
+            table,
             parameters,
             layout,
             noise,
@@ -270,6 +293,16 @@ class System(ABC):
         parts = [
             evaluate(name, getattr(self, name), self.sites, times, arrays, dtype) for name in ("forcing", "damping")
         ]
+        return self._stacked(parts, arrays)
+
+    def average_coefficients(self, edges: np.ndarray, samples: int, arrays: Arrays) -> Array:
+        """`coefficients` in float64, averaged between each two edges. A function is read `samples` times in each."""
+        parts = [
+            average(name, getattr(self, name), self.sites, edges, samples, arrays) for name in ("forcing", "damping")
+        ]
+        return self._stacked(parts, arrays)
+
+    def _stacked(self, parts: list[Array], arrays: Arrays) -> Array:
         shape = common_shape("forcing and damping", [tuple(part.shape[1:]) for part in parts])
         if shape[-1] not in (1, self.sites):
             raise ValueError(f"The forcing or damping has {shape[-1]} sites, but the system has {self.sites}.")
@@ -290,6 +323,15 @@ class System(ABC):
 
     def table(self, t0: float, dt: float, steps: int, batch: tuple[int, ...], arrays: Arrays, dtype: str) -> Array:
         """The kernels' coefficient table for `steps` steps of states of shape (*batch, n)."""
+        return self.with_noise_drift(self._coefficient_table(t0, dt, steps, batch, arrays, dtype), dt, arrays, dtype)
+
+    def with_noise_drift(self, table: Array, dt: float, arrays: Arrays, dtype: str) -> Array:
+        """A (..., 2, sites) table with the constant forcing that makes the noise of second order."""
+        return table
+
+    def _coefficient_table(
+        self, t0: float, dt: float, steps: int, batch: tuple[int, ...], arrays: Arrays, dtype: str
+    ) -> Array:
         # torch.compile makes the arrays that it meets writable again.
         if arrays is NUMPY and dtype in self._tables and not (_is_writable(self.forcing) or _is_writable(self.damping)):
             return self._tables[dtype]
@@ -299,7 +341,7 @@ class System(ABC):
             and self._is_plain()
             and not arrays.library.compiler.is_compiling()
         ):
-            return arrays.convert("forcing", self.table(t0, dt, steps, batch, NUMPY, dtype), dtype)
+            return arrays.convert("forcing", self._coefficient_table(t0, dt, steps, batch, NUMPY, dtype), dtype)
         values = self.coefficients(self.table_times(t0, dt, steps), arrays, dtype)
         own = tuple(values.shape[1:-2])
         padded = (1,) * (len(batch) - len(own)) + own

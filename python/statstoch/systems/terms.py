@@ -30,9 +30,14 @@ def coefficient_values(name: str, value: ArrayLike) -> Array:
 
 def listed_terms(quadratic: QuadraticTerms, n: int) -> tuple[np.ndarray, Array]:
     """(terms, 3) indices, and values that are flat or else the dense tensor itself."""
-    if isinstance(quadratic, tuple | list) and len(quadratic) == 2 and np.ndim(quadratic[1]) == 1:
+    if isinstance(quadratic, tuple | list) and len(quadratic) == 2 and _is_pair(*quadratic):
         indices = to_numpy(quadratic[0]) if is_tensor(quadratic[0]) else unmasked("quadratic", quadratic[0])
         values = coefficient_values("quadratic", quadratic[1])
+        if values.ndim != 1:
+            raise ValueError(
+                f"quadratic needs one value for each term, not values of shape {tuple(values.shape)}. "
+                "For several sets of values, make a system of each."
+            )
         if indices.shape != (len(values), 3) or indices.dtype.kind not in "iu":
             raise ValueError(
                 f"quadratic needs integer indices of shape ({len(values)}, 3), not {indices.dtype} {indices.shape}."
@@ -45,6 +50,32 @@ def listed_terms(quadratic: QuadraticTerms, n: int) -> tuple[np.ndarray, Array]:
     if tuple(dense.shape) != (n, n, n):
         raise ValueError(f"quadratic must be (indices, values) or have shape {(n, n, n)}, not {tuple(dense.shape)}.")
     return entries_of(dense)
+
+
+def _is_pair(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether these are indices and values, and not the two halves of a dense (2, 2, 2) array."""
+    return np.ndim(second) == 1 or np.shape(first)[-1:] == (3,)
+
+
+def balancing_sizes(indices: np.ndarray, values: np.ndarray, n: int, noise: np.ndarray | None = None) -> np.ndarray:
+    """Sizes of the variables under which all terms change them about equally fast. They follow any change of units.
+
+    The terms are of any order: the index −1 stands for the constant 1. `noise` is each variable's (σσᵀ)_ii.
+    """
+    import scipy.sparse
+
+    # A column for each variable, one for the common rate, and the last for the constant 1, which is dropped.
+    columns = np.column_stack([indices % (n + 2), np.full(len(values), n)])
+    signs = np.tile([1.0, -1.0, -1.0, 1.0], (len(values), 1))
+    if noise is not None:
+        noisy = np.flatnonzero(noise)
+        columns = np.vstack([columns, np.column_stack([noisy, noisy, 0 * noisy + n + 1, 0 * noisy + n])])
+        signs = np.vstack([signs, np.ones((len(noisy), 4))])
+        values = np.concatenate([values, noise[noisy]])
+    rows = np.repeat(np.arange(len(values)), 4)
+    matrix = scipy.sparse.csc_array((signs.ravel(), (rows, columns.ravel())), (len(values), n + 2))[:, :-1]
+    logs = np.linalg.lstsq((matrix.T @ matrix).toarray(), matrix.T @ np.log2(np.abs(values)), rcond=1e-10)[0]
+    return 2.0 ** logs[:n].clip(-100, 100)
 
 
 def entries_of(dense: Array) -> tuple[np.ndarray, Array]:

@@ -97,6 +97,12 @@ class TwoScaleLorenz96(System):
     def is_homogeneous(self) -> bool:
         return self.resolved.is_homogeneous
 
+    def mean_damping_rate(self, damping: float) -> float:
+        return (damping + self.n_fast * self.c) / (1 + self.n_fast)
+
+    def typical_sizes(self) -> np.ndarray:
+        return super().typical_sizes() / np.where(np.arange(self.n) < self.n_slow, 1, self.b)
+
     def subgrid(self, u: ArrayLike) -> Array:
         """Evaluate the subgrid term (hc/b) Σ Y, which is taken off the tendency of X.
 

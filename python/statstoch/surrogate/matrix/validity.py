@@ -4,7 +4,6 @@ import numpy as np
 
 from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
-from ...systems.storage import same_equations
 from ...systems.system import System
 from ..closure import Validity
 from ..coverage import RangeWarning, extremes
@@ -23,7 +22,7 @@ class MatrixValidity(Validity):
         self.own_fields = system.fields([0.0])[0]
 
     def require_system(self, system: System) -> None:
-        if not same_equations(system, self.system):
+        if not self.system.has_equations_of(system):
             raise ValueError(
                 f"The model was trained on another system, {self.system}; only forcing and damping may differ."
             )

@@ -6,7 +6,6 @@ from statstoch.kernels.arrays import to_numpy
 
 from ...base.checks import warn
 from ...statistics.equilibrium import Equilibrium
-from ...systems.storage import same_equations
 from ...systems.system import System
 from ..closure import Validity
 from ..coverage import UnresolvedWarning, extremes
@@ -40,7 +39,7 @@ class ReducedValidity(Validity):
         known = self.equilibrium.system
         if system.n != known.n:
             raise ValueError(f"The model was trained for n = {known.n} and cannot serve n = {system.n}.{self.advice}")
-        if not same_equations(system, known):
+        if not known.has_equations_of(system):
             raise ValueError(
                 f"The model was trained on another system, {known}; only forcing and damping may differ.{self.advice}"
             )
