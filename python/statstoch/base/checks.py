@@ -26,6 +26,9 @@ class BlowUpError(FloatingPointError, ValueError):
         statstoch.base.checks.BlowUpError: Member 0 became non-finite at ...
     """
 
+    # A step that was found to work, if the step was to blame.
+    advised_dt: float | None = None
+
 
 class NonFiniteError(ValueError):
     """An argument holds NaN or infinity."""

@@ -1,12 +1,21 @@
 """Calls of the RK4 kernels on checked, contiguous arrays. A state is (rows, n)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from statstoch.decoding.times import round_down
+from statstoch.kernels.blow_up import Attempt, refinement_that_works
+
 from ..base.checks import BlowUpError, require_finite
 from ..base.types import Array
 from .arrays import NUMPY, Arrays, Fields, to_numpy
+
+# After a failure, a member is run with shorter steps: for so many operations, or the whole way at this refinement.
+_ATTEMPT_OPERATIONS = 10**8
+_ATTEMPT_REFINEMENT = 16
+_FIRST_PIECE = 16
 
 
 class Run(NamedTuple):
@@ -146,60 +155,93 @@ def advance_tangent(
 
 
 def explain_failure(starts: Array, ends: Array, run: Run) -> Exception:
-    """Find the member and the time at which a call became non-finite."""
+    """Find the member and the time at which a call became non-finite, and a step that works."""
     start = to_numpy(starts)
-    row = int(np.argmin(np.isfinite(to_numpy(ends)).all(axis=1)))
+    failed = np.flatnonzero(~np.isfinite(to_numpy(ends)).all(axis=1))
+    row = int(failed[0])
     member = run.first_row + row
     if not np.isfinite(start[row]).all():
         site = int(np.argmin(np.isfinite(start[row])))
         return ValueError(f"u0 has the non-finite value {start[row, site]} at member {member}, site {site}.")
-    table = to_numpy(run.table)
-    group = row // (len(start) // table.shape[1])
-    table = table[:, group, None].copy()
+    u, alone = _one_member(start, run, row)
+    table = to_numpy(alone.table)
     require_finite("forcing", table[:, 0, 0])
     require_finite("damping", table[:, 0, 1])
+    if alone.parameters is not None:
+        require_finite("A coefficient of the system", to_numpy(alone.parameters))
+    bad = _first_bad_step(u, alone)
+
+    # The largest member may need a shorter step than the first.
+    largest = int(failed[np.nan_to_num(np.abs(start[failed])).max(axis=1).argmax()])
+    factors = [_refinement(*_one_member(start, run, index)) for index in {row, largest}]
+    advised_dt = None
+    if all(factors):
+        # The margin is for the other members.
+        advised_dt = round_down(run.dt / max(filter(None, factors)) / 2)
+        advice = f"The step is probably too large; try dt <= {advised_dt:g}."
+    elif table[:, 0, 1].min() < 0:
+        advice = "The damping is negative, so the solution itself may grow without bound."
+    else:
+        advice = "Much smaller steps fail at about the same time, so the solution itself grows without bound."
+    error = BlowUpError(
+        f"Member {member} became non-finite at t = {run.t0 + bad * run.dt:g} with dt = {run.dt:g}. {advice}"
+    )
+    error.advised_dt = advised_dt
+    return error
+
+
+def _one_member(start: np.ndarray, run: Run, row: int) -> tuple[np.ndarray, Run]:
+    """Its state and its run, on the host."""
+    table = to_numpy(run.table)
+    group = row // (len(start) // table.shape[1])
     alone = run._replace(
-        table=table,
+        table=table[:, group, None].copy(),
         parameters=_on_host(run.parameters),
         layout=_on_host(run.layout),
         noise=_on_host(run.noise),
         every=0,
-        first_row=member,
+        first_row=run.first_row + row,
     )
-    if alone.parameters is not None:
-        require_finite("A coefficient of the system", to_numpy(alone.parameters))
-    good = 0
-    bad = run.steps
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        _, finite = advance(NUMPY, start[row : row + 1].copy(), alone._replace(table=table[: 3 * middle], steps=middle))
-        good, bad = (middle, bad) if finite else (good, middle)
-    advice = f"The step is probably too large; try dt <= {run.dt / 4:g}."
-    if run.kernel == "quadratic":
-        advice += " If that fails too, the system itself diverges."
-        if all(_fails_alike(start[row : row + 1], alone, bad, finer) for finer in (4, 16)):
-            advice = "Much smaller steps fail at about the same time, so the solution itself grows without bound."
-    if table[:, 0, 1].min() < 0:
-        advice = "The damping is negative, so the solution itself may grow without bound."
-    return BlowUpError(
-        f"Member {member} became non-finite at t = {run.t0 + bad * run.dt:g} with dt = {run.dt:g}. {advice}"
-    )
+    return start[row : row + 1].copy(), alone
 
 
 def _on_host(array: Array | None) -> np.ndarray | None:
     return None if array is None else np.ascontiguousarray(to_numpy(array))
 
 
-def _fails_alike(start: np.ndarray, run: Run, bad: int, finer: int) -> bool:
-    """Whether steps that are `finer` times as short blow up about when the run did, in step `bad`."""
+def _first_bad_step(u: np.ndarray, run: Run) -> int:
+    table = to_numpy(run.table)
+    good = 0
+    bad = run.steps
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        if advance(NUMPY, u, run._replace(table=table[: 3 * middle], steps=middle))[1]:
+            good = middle
+        else:
+            bad = middle
+    return bad
 
-    whole_table = to_numpy(run.table)
 
-    def survives(share: float) -> bool:
-        steps = int(share * bad * finer)
-        # Each short step has the coefficients of the middle of its long one.
-        rows = np.arange(3 * steps if len(whole_table) > 1 else 1) // (3 * finer) * 3 + 1
-        table = whole_table[rows.clip(max=len(whole_table) - 1)]
-        return advance(NUMPY, start.copy(), run._replace(table=table, steps=steps, dt=run.dt / finer))[1]
+def _refinement(u: np.ndarray, run: Run) -> int | None:
+    return refinement_that_works(partial(_attempt, u, run), _first_bad_step(u, run) / max(run.steps, 1))
 
-    return bad < 10**6 and survives(0.7) and not survives(1.3)
+
+def _attempt(u: Array, run: Run, finer: int) -> Attempt:
+    """In pieces of growing length, so that an early failure costs little."""
+    table = to_numpy(run.table)
+    total = run.steps * finer
+    affordable = min(total, max(_ATTEMPT_OPERATIONS // run.operations, _ATTEMPT_REFINEMENT * run.steps))
+    done = 0
+    while done < affordable:
+        steps = min(max(_FIRST_PIECE, done // 4), affordable - done)
+        row = 0
+        if len(table) > 1:
+            # Each short step has the coefficients of the middle of its long one.
+            steps = min(steps, finer - done % finer)
+            row = 3 * (done // finer) + 1
+        piece = run._replace(table=table[row : row + 1], steps=steps, dt=run.dt / finer, first_step=done)
+        u, is_finite = advance(NUMPY, u, piece)
+        done += steps
+        if not is_finite:
+            return Attempt(done / total, False)
+    return Attempt(done / total, True)

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from statstoch.base.checks import BlowUpError
+
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
@@ -82,9 +84,9 @@ def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Momen
     # The products are bounded by the squares, and there are many of them.
     if not np.isfinite(sums[:, : products_at or None]).all():
         if np.isfinite(to_numpy(end)).all():
-            raise stepping.BlowUpError(
+            raise BlowUpError(
                 f"The variances overflowed {dtype} by t = {run.t0 + run.steps * run.dt:g} with dt = {run.dt:g}. "
-                "The step is probably too large; if a smaller one fails too, the system itself diverges."
+                "The step may be too large, the values too large for this precision, or the system may diverge."
             )
         raise stepping.explain_failure(u, end, run)
     return end, _centred(job, sums, to_numpy(pivot)[:, 0, :n], len(u))
