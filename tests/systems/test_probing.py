@@ -118,3 +118,29 @@ def test_a_term_that_conserves_energy_up_to_its_digits_is_accepted(rng, weights)
         assert_allclose(ss.QuadraticSystem(5, rounded, energy_weights=weights).energy_weights, 1)
     with pytest.raises(ValueError, match="energy"):
         ss.QuadraticSystem(5, exact + 1e-5 * rng.normal(size=exact.shape), energy_weights=weights)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e5])
+@pytest.mark.parametrize("variable", range(3))
+@pytest.mark.parametrize(
+    "extra", [lambda x: max(x - 30, 0), lambda x: min(x + 3000, 0), lambda x: np.clip(x, -np.inf, 500) - x]
+)
+def test_a_threshold_on_either_side_of_any_variable_is_refused(extra, variable, unit):
+    def f(u):
+        x, y, z = u / unit
+        return unit * np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z - 0.1 * extra(u[variable] / unit)])
+
+    with pytest.raises(ValueError, match=r"not quadratic.*equation 2"):
+        ss.QuadraticSystem.from_function(f, 3)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("subclass", [np.matrix, np.ma.masked_invalid, lambda x: x.view(np.recarray)])
+def test_any_array_subclass_may_be_returned(subclass):
+    system = ss.QuadraticSystem.from_function(lambda u: subclass(np.array([1 - u[1] ** 2, u[0] * u[1]])), 2)
+    assert system.tendency(np.array([2.0, 3.0])).tolist() == [-8, 6]
+
+
+def test_an_absurd_size_is_refused_before_any_call():
+    with pytest.raises(ValueError, match="up to 10,000 variables"):
+        ss.QuadraticSystem.from_function(lambda u: 1 / 0, 100_000)

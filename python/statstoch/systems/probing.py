@@ -4,11 +4,12 @@ A true coefficient is the same at every size of probe, and rounding is not. That
 A term is a row i, j, k with j ≤ k, which adds its value times u_j u_k to equation i. The index −1 stands for 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from statstoch.base.types import ArrayLike
+from statstoch.systems.terms import balancing_sizes
 
 from ..kernels.arrays import to_numpy
 
@@ -22,11 +23,23 @@ _ABOVE = 2.0**20
 # Of the largest term of its order in an equation: such terms are the rounding of a tabulated zero.
 _NEGLIGIBLE = 1e-13
 _PASSES = 3
+# In the variables' units.
+_TEST_SIZES = (1.0, 1e-3, 1e1, 1e2, 1e3, 1e4, 1e6, 1e9)
+_RANDOM_TESTS = 8
+_LARGEST_SINGLE = 1e36
+# This takes 150 million calls, and hours.
+_MOST_VARIABLES = 10_000
 
 
 def terms_of(function: Callable[[np.ndarray], ArrayLike], n: int) -> Terms:
+    if n > _MOST_VARIABLES:
+        raise ValueError(
+            f"With n = {n:,}, f would be called about {1.5 * n**2:.0e} times; from_function takes up to "
+            f"{_MOST_VARIABLES:,} variables. Give the terms to QuadraticSystem as indices and values."
+        )
+
     def call(u: np.ndarray) -> np.ndarray:
-        value = to_numpy(function(u.copy()))
+        value = _plain_array(function(u.copy()))
         if value.shape != (n,) or value.dtype.kind not in "fiu":
             raise ValueError(
                 f"f must take one state and return its {n} real tendencies, not {value.dtype} of shape {value.shape}. "
@@ -50,6 +63,14 @@ def terms_of(function: Callable[[np.ndarray], ArrayLike], n: int) -> Terms:
         kept = ~(_is_negligible(indices, values, np.ones(n)) & _is_negligible(indices, values, units))
         _check(call, indices[kept], values[kept], units)
     return indices[kept], values[kept]
+
+
+def _plain_array(result: ArrayLike) -> np.ndarray:
+    """Without the rules of any subclass. What is masked counts as not finite."""
+    value = to_numpy(result)
+    if np.ma.is_masked(value):
+        return np.ma.filled(value.astype(float), np.nan).view(np.ndarray)
+    return np.asarray(value).ravel() if isinstance(value, np.matrix) else np.asarray(value)
 
 
 def _agreed(estimates: np.ndarray) -> np.ndarray:
@@ -89,16 +110,8 @@ def _in_pairs(call: Callable[..., np.ndarray], at_zero: np.ndarray, sizes: np.nd
 
 
 def _units(indices: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
-    """Powers of two: sizes of the variables under which all terms change them about equally fast."""
-    import scipy.sparse
-
-    # A column for each variable, one for the common rate, and the last for the constant 1, which is dropped.
-    columns = np.column_stack([indices % (n + 2), np.full(len(values), n)])
-    signs = np.tile([1.0, -1.0, -1.0, 1.0], len(values))
-    rows = np.repeat(np.arange(len(values)), 4)
-    matrix = scipy.sparse.csc_array((signs, (rows, columns.ravel())), (len(values), n + 2))[:, :-1]
-    logs = np.linalg.lstsq((matrix.T @ matrix).toarray(), matrix.T @ np.log2(np.abs(values)), rcond=1e-10)[0]
-    return 2.0 ** logs[:n].round().clip(-100, 100)
+    """Powers of two, which round nothing."""
+    return 2.0 ** np.log2(balancing_sizes(indices, values, n)).round()
 
 
 def _products(indices: np.ndarray, values: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -114,20 +127,39 @@ def _is_negligible(indices: np.ndarray, values: np.ndarray, units: np.ndarray) -
 
 
 def _check(call: Callable[..., np.ndarray], indices: np.ndarray, values: np.ndarray, units: np.ndarray) -> None:
-    rng = np.random.default_rng(0)
     n = len(units)
-    for size in (1, 1, 1, 1e-3, 1e3, 1e6):
-        u = size * units * rng.standard_normal(n)
+    is_quadratic = (indices[:, 1:] >= 0).all(axis=1)
+    strongest = (np.abs(_products(indices, values, units)) / units[indices[:, 0]])[is_quadratic].max(initial=0)
+    for u in _test_states(units):
         given = call(u)
         products = _products(indices, values, u)
         found, bulk = (np.bincount(indices[:, 0], part, n) for part in (products, np.abs(products)))
-        rounding = 1e-4 if (given == given.astype(np.float32)).all() else 1e-8
-        # A transform spreads the rounding of each equation over all the others.
-        wrong = ~(np.abs(given - found) <= rounding * (bulk + 1e-3 * units * (bulk / units).max()))
+        is_single = (given == given.astype(np.float32)).all()
+        if is_single and bulk.max() > _LARGEST_SINGLE:
+            continue
+        rounding = 1e-4 if is_single else 1e-8
+        # A transform spreads the rounding of each equation over all the others, also that of products which cancel.
+        spread = max((bulk / units).max(), strongest * np.abs(u / units).max() ** 2 / 10)
+        wrong = ~(np.abs(given - found) <= rounding * (bulk + 1e-3 * units * spread))
         if wrong.any():
             i = wrong.argmax()
             raise ValueError(
-                f"f is not quadratic: at a random state, equation {i} gives {given[i]:.8g}, but its constant, "
+                f"f is not quadratic: at a test state, equation {i} gives {given[i]:.8g}, but its constant, "
                 f"linear and quadratic terms give {found[i]:.8g}. It must be a polynomial of degree 2 at most in u, "
-                "with no randomness and no memory; noise goes in `noise`."
+                "with no threshold, no randomness and no memory; noise goes in `noise`."
             )
+
+
+def _test_states(units: np.ndarray) -> Iterator[np.ndarray]:
+    """Random states of many sizes, and states that go far to either side in each variable, past any threshold."""
+    rng = np.random.default_rng(0)
+    n = len(units)
+    for size in _TEST_SIZES:
+        for _ in range(_RANDOM_TESTS):
+            yield size * units * rng.standard_normal(n)
+        for sign in (1, -1):
+            yield sign * size * units * rng.uniform(0.5, 1.5, n)
+            for j in range(n):
+                u = units * rng.standard_normal(n)
+                u[j] = sign * size * units[j] * rng.uniform(0.5, 1.5)
+                yield u
