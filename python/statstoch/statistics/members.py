@@ -1,10 +1,13 @@
 """Initial members as users give them, and their moments."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from statstoch.statistics.step_size import TRIAL_MEMBERS
 
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
@@ -52,6 +55,12 @@ class InitialEnsembles:
         batch = shape[:-2]
         unnamed = [UNNAMED_AXIS] * len(batch) + [Axis("member", "member", None, {})]
         return cls(source, batch, shape[-2], dtype, axes or unnamed)
+
+    def few(self, index: tuple[int, ...]) -> np.ndarray:
+        """A few members from all over the ensemble at this index of the batch, on the host."""
+        if isinstance(self.source, Ensemble):
+            return replace(self.source, members=TRIAL_MEMBERS).draw()
+        return to_numpy(self.source[index][:: math.ceil(self.members / TRIAL_MEMBERS)])
 
     def shards(self, job: Job, index: tuple[int, ...], size: int) -> Iterator["Shard"]:
         """Those of the ensemble at this index of the batch."""

@@ -1,12 +1,14 @@
 """What a Monte-Carlo run will do, worked out once before any of its shards starts."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from statstoch.base.types import Device
+from statstoch.statistics.step_size import substeps_for
 
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..base.types import ArrayLike
@@ -43,6 +45,10 @@ class Plan:
         """No steps, and all the moments of the one sample."""
         return cls(0.0, dt, every=1, intervals=0, covariance=True)
 
+    def with_substeps(self, every: int) -> "Plan":
+        """The same samples, with so many steps between them."""
+        return replace(self, dt=self.dt * self.every / every, every=every) if every != self.every else self
+
     @property
     def times(self) -> np.ndarray:
         return sample_times(self.t0, self.dt * self.every, self.intervals + 1)
@@ -61,8 +67,9 @@ class Plan:
 
 
 def make_plan(
+    system: System,
     duration: float,
-    dt: float,
+    dt: float | None,
     sample_dt: float | None,
     t0: float,
     covariance: bool,
@@ -70,6 +77,13 @@ def make_plan(
     seed: int,
     device: Device,
 ) -> Plan:
+    """Without a `dt` it has the usual step, which `checked_plan` may then change."""
+    if dt is None:
+        dt = system.usual_dt
+        if sample_dt is not None:
+            substeps = positive_number("sample_dt", sample_dt) / dt
+            if not math.isclose(substeps, round(substeps), rel_tol=1e-6):
+                dt = positive_number("sample_dt", sample_dt) / math.ceil(substeps)
     dt = positive_number("dt", dt)
     t0 = time_value("t0", t0)
     spacing = dt if sample_dt is None else positive_number("sample_dt", sample_dt)
@@ -84,6 +98,11 @@ def make_plan(
     device = None if device is None else device_name(device)
     wanted = tuple(sample_indices(state_times, t0, spacing, intervals))
     return Plan(t0, dt, every, intervals, bool(covariance), wanted, whole_number("seed", seed), device)
+
+
+def checked_plan(plan: Plan, cases: Sequence[tuple[System, np.ndarray]]) -> Plan:
+    """With as many steps between the samples as each system needs, judged by a few of its members."""
+    return plan.with_substeps(substeps_for(cases, plan.t0, plan.dt * plan.every, plan.intervals, plan.every))
 
 
 class Job:
@@ -116,7 +135,8 @@ class Job:
         values = self.system.coefficients(times)
         if np.prod(values.shape[1:-2]) > 1:
             raise ValueError("The members of one ensemble must share their forcing and damping.")
-        return np.reshape(values, (len(values), 1, 2, -1))
+        table = np.reshape(values, (len(values), 1, 2, -1))
+        return np.asarray(self.system.with_noise_drift(table, self.plan.dt, NUMPY, "float64"))
 
     def fields(self) -> np.ndarray:
         """The forcing and damping at the sample times, (times, 2, sites)."""
@@ -132,7 +152,7 @@ class Job:
         system = self.system
         plan = self.plan
         steps = self.run.steps if self._constant is None else 0
-        yield from system.structure().values()
+        yield from system.identity()
         if any(callable(c) and getattr(c, "interpolation", None) != "linear" for c in (system.forcing, system.damping)):
             for first in range(0, max(steps, 1), _HASHED_TIMES):
                 count = min(_HASHED_TIMES, steps - first)

@@ -1,5 +1,6 @@
 """The layout of the datasets that `simulate` and `forecast` return."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from statstoch.base.checks import warn
 from statstoch.base.types import Attributes
 
 from ..base.checks import count_steps, distinct_digits, time_value
@@ -46,7 +48,12 @@ Statistics = xr.Dataset | Sequence[xr.Dataset]
 
 def sample_times(t0: float, spacing: float, count: int) -> np.ndarray:
     # Rounded, so that times from different runs are equal and `sel(time=0.3)` finds its sample.
-    return np.round(t0 + spacing * np.arange(count), 12)
+    return rounded_times(t0 + spacing * np.arange(count), spacing)
+
+
+def rounded_times(times: np.ndarray, spacing: float) -> np.ndarray:
+    """To twelve decimals, or to as many as keep nine digits of the spacing."""
+    return np.round(times, max(12, 8 - math.floor(math.log10(spacing))))
 
 
 def sample_indices(state_times: ArrayLike | None, t0: float, spacing: float, last: int) -> list[int]:
@@ -203,11 +210,23 @@ def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
     order = site_order(dataset.variables["site"].values if "site" in dataset.variables else None)
     if not isinstance(order, slice):
         dataset = dataset.isel(site=order)
+    if "other_site" in dataset.dims:
+        dataset = dataset.isel(other_site=_order_of_other_site(dataset, order))
     for key in _DIMENSIONS.keys() & dataset.variables.keys():
         variable = dataset.variables[key]
         if is_encoded(variable.attrs):
             dataset = dataset.assign({key: (variable.dims, values_of(f"{name}: {key}", variable))})
     return dataset
+
+
+def _order_of_other_site(dataset: xr.Dataset, site_was_sorted_by: np.ndarray | slice) -> np.ndarray | slice:
+    """A covariance's second axis follows its first: by its own labels if it has them, or else by position."""
+    if "other_site" in dataset.variables and "site" in dataset.variables:
+        labels = dataset.variables["other_site"].values.tolist()
+        sites = dataset.variables["site"].values.tolist()
+        if sorted(map(str, labels)) == sorted(map(str, sites)):
+            return np.array([labels.index(site) for site in sites])
+    return site_was_sorted_by
 
 
 def in_basis_of(name: str, dataset: xr.Dataset, basis: Basis) -> xr.Dataset:
@@ -222,6 +241,18 @@ def in_basis_of(name: str, dataset: xr.Dataset, basis: Basis) -> xr.Dataset:
     variances = (("case", "time", "wavenumber"), basis.variances(dataset.covariance.values))
     dataset = dataset.drop_dims("wavenumber").assign(mode_variance=variances)
     return dataset.assign_coords(wavenumber=np.arange(basis.size)).assign_attrs(basis=basis.label)
+
+
+def require_modes_of(name: str, wavenumbers: np.ndarray, variances: np.ndarray, basis: Basis) -> None:
+    """Variances past the last mode may be the sites' own, or else the mirrored half of a whole Fourier transform."""
+    if not (wavenumbers >= basis.size).any():
+        return
+    finding = f"{name} has variances up to wavenumber {wavenumbers.max()}, but the modes are 0 to {basis.size - 1}."
+    advice = "If they are the variances at the sites, give them as site_variance."
+    is_whole = basis.vectors is None and np.array_equal(wavenumbers, np.arange(basis.n))
+    if not (is_whole and np.allclose(variances[..., 1:], variances[..., :0:-1], rtol=1e-3, atol=0)):
+        raise ValueError(f"{finding} {advice}")
+    warn(f"{finding} They are taken for a whole Fourier transform. {advice}")
 
 
 def columns_of(name: str, wavenumbers: np.ndarray, modes: Sequence[int]) -> list[int]:

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 
 from statstoch.base.types import Coefficient
+from statstoch.statistics.plans import checked_plan
 
 from ..base.checks import real_array
 from ..base.types import ArrayLike, Device, Executor, PathLike
 from ..kernels.arrays import is_tensor, tracks_gradients
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble
-from .members import InitialEnsembles, Shard
+from .members import InitialEnsembles
 from .moments import merge_shards
 from .plans import Job, make_plan, require_room
 from .schema import statistics_dataset
@@ -79,6 +80,11 @@ def _entry(value: ArrayLike, shape: tuple[int, ...], index: tuple[int, ...]) -> 
         ) from None
 
 
+def _system_of_case(system: System, shape: tuple[int, ...], index: tuple[int, ...]) -> System:
+    forcing = _select_case(system.forcing, shape, index)
+    return system.replace(forcing=forcing, damping=_select_case(system.damping, shape, index))
+
+
 def simulate(
     system: System,
     u0: ArrayLike | Ensemble,
@@ -104,8 +110,9 @@ def simulate(
         u0: (members, n) initial states, or `Equilibrium.ensemble(...)`, which never holds all members at once. Further
             leading axes are separate ensembles, flattened into a `case` dimension.
         duration: how long to run; a whole multiple of `sample_dt`.
-        dt: the RK4 step; by default 0.01, or less for `TwoScaleLorenz96`.
-        sample_dt: the time between samples, a whole multiple of `dt`; by default `dt` itself.
+        dt: the RK4 step. By default it is 0.01, or less for `TwoScaleLorenz96`, and is shortened if a trial run of a
+            few members shows that the system needs that. The attribute `dt` of the result tells which was taken.
+        sample_dt: the time between samples, a whole multiple of `dt`. By default it is `dt`, before any shortening.
         t0: the time of `u0`. Default: 0.0.
         covariance: also return `covariance(time, site, other_site)`, and the `flux` of the first and the last time.
             Default: False.
@@ -136,22 +143,20 @@ def simulate(
     require_system(system)
     if is_tensor(u0) and tracks_gradients(u0.detach()):
         raise TypeError("simulate is not differentiable, so it cannot run under torch.func. Use integrate.")
-    step = system.usual_dt if dt is None else dt
-    plan = make_plan(duration, step, sample_dt, t0, covariance, state_times, seed, device)
+    plan = make_plan(system, duration, dt, sample_dt, t0, covariance, state_times, seed, device)
     plan = replace(plan, higher_moments=bool(higher_moments), edges=() if bins is None else _checked_edges(bins))
     ensembles = InitialEnsembles.read(system, u0)
     batch = ensembles.batch
     require_room(plan, system, math.prod(batch), ensembles.members)
     host = system.against(ensembles.axes).on_host()
 
-    jobs = []
-    shards: list[Shard] = []
-    for entry, index in enumerate(np.ndindex(batch)):
-        forcing = _select_case(host.forcing, batch, index)
-        damping = _select_case(host.damping, batch, index)
-        job = Job(host.replace(forcing=forcing, damping=damping), plan, entry)
-        jobs.append(job)
-        shards += ensembles.shards(job, index, SHARD_MEMBERS)
+    systems = {index: _system_of_case(host, batch, index) for index in np.ndindex(batch)}
+    if dt is None:
+        plan = checked_plan(plan, [(own, ensembles.few(index)) for index, own in systems.items()])
+    jobs = [Job(own, plan, entry) for entry, own in enumerate(systems.values())]
+    shards = [
+        shard for job, index in zip(jobs, systems, strict=True) for shard in ensembles.shards(job, index, SHARD_MEMBERS)
+    ]
 
     results = run_tasks(shards, executor, cache_dir, "simulating" if progress else None)
     shards_per_case = len(shards) // len(jobs)

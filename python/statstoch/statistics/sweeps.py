@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from statstoch.base.types import Array
+from statstoch.kernels.arrays import to_numpy
+from statstoch.statistics.plans import checked_plan
+from statstoch.statistics.step_size import TRIAL_MEMBERS
+
 from ..base.aliases import also_named
 from ..base.checks import real_array, whole_number
 from ..base.types import Device, Executor, PathLike
 from ..systems.quadratic import noise_matrix
-from ..systems.storage import same_equations
 from ..systems.system import System, require_system
 from .ensembles import SHARD_MEMBERS, Ensemble, check_scaling, perturbed
 from .equilibrium import Equilibrium
@@ -60,6 +64,10 @@ class Scenario:
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 
+    def members(self, u: Array, mean: np.ndarray, dtype: str, rng: np.random.Generator) -> Array:
+        """Its initial states, from states `u` of an equilibrium with this mean."""
+        return perturbed(u, mean, self.alpha, self.beta, dtype, self.kick, self.noise, rng)
+
     def identity(self) -> list[object]:
         """Of its initial condition."""
         added = [] if self.kick is None and self.noise is None else [self.kick, self.noise]
@@ -78,8 +86,7 @@ class _Group:
         u = sample.spun_up(self.first, self.cases[0][0].plan.device)
         rng = np.random.default_rng([sample.seed, sample.stream, self.first, 1])
         for job, case in self.cases:
-            start = perturbed(u, sample.mean, case.alpha, case.beta, sample.dtype, case.kick, case.noise, rng)
-            runs.append(gather(job, start, self.first))
+            runs.append(gather(job, case.members(u, sample.mean, sample.dtype, rng), self.first))
         return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
 
     def identity(self) -> list[object]:
@@ -139,15 +146,17 @@ def sweep(
     scenarios = list(scenarios)
     if not scenarios or not all(isinstance(scenario, Scenario) for scenario in scenarios):
         raise ValueError("scenarios must be a list of one or more Scenario.")
-    if not all(same_equations(scenario.system, equilibrium.system) for scenario in scenarios):
+    if not all(equilibrium.system.has_equations_of(scenario.system) for scenario in scenarios):
         raise ValueError("Each scenario's system must be the equilibrium's, apart from its forcing and damping.")
     hosts = [case.system.on_host() for case in scenarios]
     systems = [equilibrium.system.replace(forcing=host.forcing, damping=host.damping) for host in hosts]
-    plan = make_plan(
-        duration, equilibrium.system.usual_dt if dt is None else dt, sample_dt, 0.0, covariance, None, seed, device
-    )
+    plan = make_plan(equilibrium.system, duration, dt, sample_dt, 0.0, covariance, None, seed, device)
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
     require_room(plan, equilibrium.system, len(scenarios), members)
+    if dt is None:
+        few = replace(sample, members=TRIAL_MEMBERS).draw()
+        trials = [case.members(few, sample.mean, "float64", np.random.default_rng(0)) for case in scenarios]
+        plan = checked_plan(plan, list(zip(systems, map(to_numpy, trials), strict=True)))
     jobs = [Job(system, plan, entry) for entry, system in enumerate(systems, whole_number("share", share, least=1))]
     cases = [(job, replace(case, system=job.system)) for job, case in zip(jobs, scenarios, strict=True)]
     starts = range(0, len(scenarios), share)
