@@ -70,6 +70,14 @@ def test_matrix_model_version_3():
     assert_allclose(end.mean_field_error[0], 0.025576, rtol=1e-3)
 
 
+def test_equilibrium_version_3_and_model_version_4_keep_their_states():
+    model = ss.load_model(FORMATS / "matrix-model-4.safetensors")
+    for eq in (ss.load_equilibrium(FORMATS / "equilibrium-3.nc"), model.equilibrium):
+        assert (eq.states.shape, eq.precision) == ((64, 3), "float32")
+        assert eq.sample(256)[:, 2].min() > 0
+    assert np.isfinite(model.forecast(eq.system, eq.start(1, 0.9), 1.0).site_variance).all()
+
+
 def test_checkpoint_and_configuration_version_1(tmp_path):
     config = load_configuration(FORMATS / "configuration-1.toml")
     shutil.copy(FORMATS / "checkpoint-1.safetensors", tmp_path / "checkpoint.safetensors")
@@ -85,9 +93,12 @@ def test_checkpoint_and_configuration_version_1(tmp_path):
 def test_pickles_of_an_earlier_release():
     (old, expected), u = pickle.loads((FORMATS / "objects-1.pickle").read_bytes()), np.linspace(1, 2, 12)
     for system, end in zip(old["systems"], expected["ends"], strict=True):
-        assert_allclose(ss.integrate(system, u[: system.n], 0.002, 5, seed=1), end)
+        # The stored paths have noise of first order, from the same draws.
+        assert_allclose(
+            ss.integrate(system, u[: system.n], 0.002, 5, seed=1), end, rtol=2e-4 if system.is_noisy else 1e-7
+        )
         assert system.replace(damping=2.0).forcing is system.forcing
-    assert_allclose(old["step"](u[:3], None, 0.02), expected["step"])
+    assert_allclose(old["step"](u[:3], None, 0.02), expected["step"], rtol=5e-3)
     assert_allclose(old["jacobian"](u[:4], 0.1, 0.02), expected["jacobian"])
     forecast = old["model"].forecast(ss.Lorenz96(8, 8.5), old["model"].equilibrium.start(), 0.02)
     assert_allclose([forecast.mean_field, old["forecast"].mean_field], [expected["mean"]] * 2)

@@ -1,35 +1,40 @@
 """Time averages of a spun-up ensemble, with their standard errors and any drift that is left."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+from tqdm.auto import tqdm
 
-from statstoch.base.types import Device
-
-from ..base.types import Executor
+from ..base.types import Device, Executor
+from ..systems.basis import Basis
 from .ensembles import Ensemble
 from .simulation import simulate
-from .spin_up import negligible_spread
-from .tasks import run_tasks
+from .tasks import Result, run_tasks
 
 # Independent groups of members give errors that hold however slowly the system forgets.
 _GROUPS = 16
 _SNAPSHOTS_PER_SPIN_UP = 32
+# Three spells of a run: where `sample` would end, a second spin-up, and all that follows it, which is the result.
+_SPELLS = (slice(_SNAPSHOTS_PER_SPIN_UP // 8), slice(_SNAPSHOTS_PER_SPIN_UP), slice(_SNAPSHOTS_PER_SPIN_UP, None))
 # A drift counts if chance would give it this seldom, and if it is this share of a deviation or of a variance.
 _CHANCE = 1e-4
 _MEAN_DRIFT = 0.03
 _VARIANCE_DRIFT = 0.02
+_UNCERTAIN_VARIANCE = 0.1
+# An equilibrium keeps about so many numbers of its states, and a number of states within this range.
+_KEPT_ENTRIES = 1 << 16
+_KEPT_STATES = (64, 8192)
 
 
 class Average(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     covariance: np.ndarray | None
-    spread: np.ndarray
     mean_error: np.ndarray | None
     variance_error: np.ndarray | None
+    states: np.ndarray
     drift: str | None
 
 
@@ -38,59 +43,140 @@ class _Group:
     ensemble: Ensemble
     snapshots: int
     homogeneous: bool
+    kept_states: int
     device: Device
 
-    def run(self) -> dict[str, np.ndarray]:
-        """Averages over three spells: where `sample` would end, the second spin-up, and all that follows it."""
+    @property
+    def spacing(self) -> float:
+        return self.ensemble.dt * max(1, round(self.ensemble.spin_up / _SNAPSHOTS_PER_SPIN_UP / self.ensemble.dt))
+
+    @property
+    def duration(self) -> float:
+        return self.spacing * (_SNAPSHOTS_PER_SPIN_UP + self.snapshots - 1)
+
+    def run(self) -> Result:
+        """The ensemble's mean at each time, its mean squares about that in each spell, and some of its late states."""
         ensemble = self.ensemble
-        waiting = _SNAPSHOTS_PER_SPIN_UP
-        spacing = ensemble.dt * max(1, round(ensemble.spin_up / waiting / ensemble.dt))
-        seed = int(np.random.default_rng([ensemble.seed, ensemble.stream]).integers(2**62))
-        duration = spacing * (waiting + self.snapshots - 1)
-        options: dict[str, Any] = {"covariance": not self.homogeneous, "seed": seed, "device": self.device}
-        run = simulate(ensemble.system, ensemble, duration, ensemble.dt, spacing, **options)
-        spells = (slice(waiting // 8), slice(waiting), slice(waiting, None))
-        series = {"mean": run.mean_field.values, "modes": run.mode_variance.values}
-        if self.homogeneous:
-            series["mean"] = series["mean"].mean(1, keepdims=True)
-        else:
-            series["sites"] = run.covariance.values.diagonal(axis1=1, axis2=2)
-        result = {name: np.stack([values[spell].mean(0) for spell in spells]) for name, values in series.items()}
-        return result if self.homogeneous else {**result, "covariance": run.covariance.values[waiting:].mean(0)}
+        spin_ups_back = np.arange(
+            min(-(-self.kept_states // ensemble.members), 1 + self.snapshots // _SNAPSHOTS_PER_SPIN_UP)
+        )
+        run = simulate(
+            ensemble.system,
+            ensemble,
+            self.duration,
+            ensemble.dt,
+            self.spacing,
+            covariance=not self.homogeneous,
+            state_times=self.duration - self.spacing * _SNAPSHOTS_PER_SPIN_UP * spin_ups_back,
+            seed=int(np.random.default_rng([ensemble.seed, ensemble.stream]).integers(2**62)),
+            device=self.device,
+        )
+        states = run.states.values.reshape(-1, ensemble.system.n)
+        result = {"mean": run.mean_field.values, "states": states[_spread_over(len(states), self.kept_states)]}
+        plain_average = 1 - 1 / ensemble.members
+        for name, values in (("modes", run.mode_variance.values), ("sites", run.site_variance.values)):
+            result[name] = plain_average * np.stack([values[spell].mean(0) for spell in _SPELLS])
+        if not self.homogeneous:
+            result["covariance"] = plain_average * run.covariance.values[_SPELLS[-1]].mean(0)
+        return result
 
     def identity(self) -> list[object]:
         return [*self.ensemble.identity(), self.snapshots]
 
 
+def _spread_over(length: int, count: int) -> np.ndarray:
+    return np.linspace(0, length - 1, min(count, length)).astype(int)
+
+
 def time_average(
-    recipe: Ensemble, snapshots: int, homogeneous: bool, amplitude: float, device: Device, executor: Executor | None
+    recipe: Ensemble,
+    snapshots: int,
+    homogeneous: bool,
+    negligible_spread: np.ndarray,
+    device: Device,
+    executor: Executor | None,
+    bar: tqdm,
 ) -> Average:
+    assert recipe.states is not None
     basis = recipe.system.basis
     count = min(_GROUPS, recipe.members // 2)
-    sizes = [len(range(index, recipe.members, count)) for index in range(count)]
-    # The streams start past those of `sweep`, so that no sample repeats these members.
-    ensembles = [replace(recipe, members=size, stream=2**32 + index) for index, size in enumerate(sizes)]
-    results = list(run_tasks([_Group(part, snapshots, homogeneous, device) for part in ensembles], executor))
-    groups = {name: np.stack([result[name] for result in results]) for name in results[0]}
-    means, variances = (groups[name][:, -1] for name in ("mean", "modes"))
-    covariance = None if homogeneous else groups.pop("covariance").mean(0)
-    variance = variances.mean(0)
-    spread = np.sqrt(np.full(basis.n, variance @ basis.multiplicity()) if covariance is None else covariance.diagonal())
-    mean = np.broadcast_to(means.mean(0), basis.n)
+    kept_states = int(np.clip(_KEPT_ENTRIES // recipe.system.n, *_KEPT_STATES)) // count
+    tasks = []
+    for index in range(count):
+        # No two groups share a state. Their streams start past those of `sweep`, so no sample repeats their members.
+        members = len(range(index, recipe.members, count))
+        own = replace(recipe, members=members, stream=2**32 + index, states=recipe.states[index::count])
+        tasks.append(_Group(own, snapshots, homogeneous, kept_states, device))
+    results = []
+    for result in run_tasks(tasks, executor):
+        results.append(result)
+        bar.update(tasks[0].duration / count)
+
+    groups, covariance = _about_the_common_mean(results, basis, homogeneous)
+    means = np.broadcast_to(groups["mean"][:, -1], (count, basis.n))
+    variances = groups["modes"][:, -1]
+    states = np.concatenate([result["states"] for result in results])
     if count < 2:
-        return Average(mean, variance, covariance, spread, None, None, None)
+        return Average(means[0], variances[0], covariance, None, None, states, None)
     mean_error, variance_error = (part.std(0, ddof=1) / np.sqrt(count) for part in (means, variances))
-    drift = _drift(groups, spread, negligible_spread(amplitude))
-    return Average(mean, variance, covariance, spread, np.broadcast_to(mean_error, basis.n), variance_error, drift)
+    drift = _drift(groups, basis, negligible_spread, homogeneous) or _rare_events(
+        groups, negligible_spread, recipe.members
+    )
+    return Average(means.mean(0), variances.mean(0), covariance, mean_error, variance_error, states, drift)
 
 
-def _drift(groups: dict[str, np.ndarray], spread: np.ndarray, floor: float) -> str | None:
+def _about_the_common_mean(
+    results: list[Result], basis: Basis, homogeneous: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """Each group's statistics as (groups, spells, ...), and the covariance of all.
+
+    Members that oscillate in step have part of their variance in the motion of their mean.
+    """
+    series = np.stack([result["mean"] for result in results])
+    means, modes, sites = [], [], []
+    for spell in _SPELLS:
+        own = series[:, spell].mean(1)
+        own = own.mean(1, keepdims=True) if homogeneous else own
+        motion = series[:, spell] - own.mean(0)
+        means.append(own)
+        modes.append((np.abs(basis.amplitudes(motion)) ** 2).mean(1))
+        sites.append((motion**2).mean(1))
+    groups = {"mean": np.stack(means, 1)}
+    for name, added in (("modes", modes), ("sites", sites)):
+        groups[name] = np.stack([result[name] for result in results]) + np.stack(added, 1)
+    if homogeneous:
+        return groups, None
+    motion = motion.reshape(-1, basis.n)
+    return groups, np.mean([result["covariance"] for result in results], axis=0) + motion.T @ motion / len(motion)
+
+
+def _rare_events(groups: dict[str, np.ndarray], negligible_spread: np.ndarray, members: int) -> str | None:
+    """If a few excursions make up a variance, the groups differ far more than their size explains."""
+    variances = groups["sites"][:, -1]
+    relative_error = variances.std(0) / np.sqrt(len(variances)) / np.maximum(variances.mean(0), negligible_spread**2)
+    site = int(relative_error.argmax())
+    if relative_error[site] < max(_UNCERTAIN_VARIANCE, 3 * np.sqrt(2 / members)):
+        return None
+    return (
+        f"the variance of site {site} rests on rare excursions, and is uncertain by {relative_error[site]:.0%} or more"
+    )
+
+
+def _drift(groups: dict[str, np.ndarray], basis: Basis, negligible_spread: np.ndarray, homogeneous: bool) -> str | None:
     """The largest change from an early spell to the last, among those that count, in words."""
+    of_sites = np.maximum(groups["sites"][:, -1].mean(0), negligible_spread**2)
+    if basis.vectors is None:
+        least_of_modes = np.mean(negligible_spread**2)
+    else:
+        least_of_modes = negligible_spread**2 @ basis.duals**2
+    scales = {"mean": np.sqrt(of_sites), "modes": np.maximum(groups["modes"][:, -1].mean(0), least_of_modes)}
+    if not homogeneous:
+        scales["sites"] = of_sites
     findings = []
-    for name, values in groups.items():
+    for name, scale in scales.items():
+        values = groups[name]
         count, _, size = values.shape
-        scale = np.maximum(spread[:size], floor) if name == "mean" else np.maximum(values[:, -1].mean(0), floor**2)
-        changes = (values[:, -1:] - values[:, :-1]) / scale
+        changes = (values[:, -1:] - values[:, :-1]) / scale[:size]
         change = np.abs(changes.mean(0))
         error = changes.std(0, ddof=1) / np.sqrt(count)
         beyond_chance = change > -scipy.special.stdtrit(count - 1, _CHANCE / size) * error

@@ -1,18 +1,34 @@
 """Ensembles drawn from equilibrium, shard by shard, wherever they are needed."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+
+from statstoch.systems.noise import StreamPosition
 
 from ..base.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
-from ..systems.integration import integrate
+from ..systems.integration import advance
 from ..systems.system import System
 
 # Fixed, so that a result does not depend on where its shards ran.
 SHARD_MEMBERS = 65_536
+
+
+# Members from one state of the attractor first differ by this share of its spread.
+_JITTER = 1e-4
+# They stop in so many groups over this further share of the spin-up, so that they differ on a periodic orbit too.
+_STOPS = 16
+STAGGER = 0.25
+
+
+def jittered(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Near copies. A value changes by little of itself too, so that a population or a concentration keeps its sign."""
+    sizes = np.minimum(np.abs(states), states[:4096].std(axis=0))
+    return states + _JITTER * sizes * rng.standard_normal(states.shape, states.dtype)
 
 
 def check_scaling(alpha: float, beta: float) -> None:
@@ -67,7 +83,10 @@ def perturbed(
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """A recipe for independent members. Each starts as noise about the mean and is spun up on its own."""
+    """A recipe for independent members, each spun up on its own.
+
+    They start from `states` of the attractor or, where none are known, from noise about the mean.
+    """
 
     system: System
     mean: np.ndarray
@@ -80,6 +99,7 @@ class Ensemble:
     seed: int = 0
     dtype: str = "float64"
     stream: int = 0
+    states: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         whole_number("members", self.members, least=1)
@@ -88,25 +108,39 @@ class Ensemble:
         one_of("dtype", self.dtype, ("float32", "float64"))
 
     def spun_up(self, first: int, device: str | None = None) -> Array:
-        """A shard's members on `device`, unperturbed. Chaos forgets their rounding too, so they are in float32."""
+        """A shard's members, unperturbed. Chaos forgets their rounding too, so most systems get float32."""
         rng = np.random.default_rng([self.seed, self.stream, first])
-        arrays = arrays_on(device)
-        shape = (min(SHARD_MEMBERS, self.members - first), self.system.n)
-        mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
-        start: Array
-        if arrays is NUMPY:
-            start = mean.astype(np.float32) + spread.astype(np.float32) * rng.standard_normal(shape, np.float32)
-        else:
-            start = _draw_on_gpu(arrays, shape, "float32", None, int(rng.integers(2**62)), shift=mean, spread=spread)
+        # A GPU perturbs members in single precision only.
+        arrays = NUMPY if self.states is not None and self.states.itemsize == 8 else arrays_on(device)
+        steps = round(self.spin_up / self.dt)
+
+        def run(u: Array, steps: int) -> Array:
+            position = StreamPosition(int(rng.integers(2**62)))
+            return advance(self.system, u, self.dt, steps, 0.0, position, is_watched=False)
+
         try:
-            u = integrate(self.system, start, self.dt, round(self.spin_up / self.dt), seed=int(rng.integers(2**62)))
+            u = run(self._first_states(min(SHARD_MEMBERS, self.members - first), arrays, rng), steps)
+            if self.states is not None:
+                size = math.ceil(len(u) / _STOPS)
+                delays = rng.integers(0, 1 + int(STAGGER * steps), _STOPS).tolist()
+                u = arrays.join([run(u[row : row + size], delays.pop()) for row in range(0, len(u), size)])
             if arrays is not NUMPY and not _is_finite_on_gpu(self.system, u):
                 raise BlowUpError(f"A member became non-finite with dt = {self.dt:g}.")
-        except BlowUpError as error:
-            raise BlowUpError(
-                f"The spin-up of the ensemble failed. {error} The step is the equilibrium's dt."
-            ) from None
+        except BlowUpError as cause:
+            error = BlowUpError(f"The spin-up of the ensemble failed. {cause} The step is the equilibrium's dt.")
+            error.advised_dt = cause.advised_dt
+            raise error from None
         return u
+
+    def _first_states(self, count: int, arrays: Arrays, rng: np.random.Generator) -> Array:
+        if self.states is not None:
+            chosen = self.states[np.resize(rng.permutation(len(self.states)), count)]
+            return arrays.convert("states", jittered(chosen, rng), self.states.dtype.name)
+        shape = (count, self.system.n)
+        mean, spread = (_padded(part, self.system.n) for part in (self.mean, self.spread))
+        if arrays is NUMPY:
+            return mean.astype(np.float32) + spread.astype(np.float32) * rng.standard_normal(shape, np.float32)
+        return _draw_on_gpu(arrays, shape, "float32", None, int(rng.integers(2**62)), shift=mean, spread=spread)
 
     def shard(self, first: int, device: str | None = None) -> Array:
         return perturbed(self.spun_up(first, device), self.mean, self.alpha, self.beta, self.dtype)
@@ -119,8 +153,8 @@ class Ensemble:
         return u
 
     def identity(self) -> list[object]:
-        recipe = [value for name, value in vars(self).items() if name != "system"]
-        return [*self.system.fields([0.0])[0], *self.system.structure().values(), *recipe]
+        recipe = [value for name, value in vars(self).items() if name != "system" and value is not None]
+        return [*self.system.fields([0.0])[0], *self.system.identity(), *recipe]
 
 
 @on_device_of(1)

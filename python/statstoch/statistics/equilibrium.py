@@ -9,6 +9,13 @@ import scipy.linalg
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from statstoch.base.types import ArrayLike
+from statstoch.decoding.axes import as_state
+from statstoch.decoding.moments import ordered_alike
+from statstoch.kernels.arrays import to_numpy
+from statstoch.statistics.convergence import Search
+from statstoch.statistics.spin_up import is_conservative
+
 from ..base.checks import frozen, positive_number, real_array, time_value, warn, whole_number
 from ..base.disk import reading
 from ..base.netcdf import read_arrays, write_arrays
@@ -17,17 +24,15 @@ from ..decoding.axes import is_labelled, unlabelled
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system
-from .averaging import time_average
 from .ensembles import Ensemble, check_scaling
 from .flux import equilibrium_flux
 from .schema import statistics_dataset
-from .spin_up import FIRST_STEPS, run_pilot
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# Of a variable's mean or, if that is near zero, of this share of its typical size.
+_LEAST_SPREAD = 2e-5
+_AT_ZERO = 0.01
 _OPTIONAL = ("site_covariance", "mean_error", "variance_error")
-# The default budget, in operations for one member's spin-up.
-_SPIN_UP_OPERATIONS = 2e8
-_SPIN_UP_STEPS = (4 * FIRST_STEPS, 512 * FIRST_STEPS)
 
 
 class UnsettledWarning(UserWarning):
@@ -55,6 +60,8 @@ class Equilibrium:
         mean_error: (n,) standard errors of the mean. By default they are not known.
         variance_error: (modes,) standard errors of the variances. By default they are not known.
         settled: whether the statistics had converged. Default: True.
+        states: (states, n) on the attractor, from which `sample` spins its members up, in the precision that it uses.
+            By default it starts them from a Gaussian.
 
     Raises:
         ValueError: if a shape is wrong, or the system varies in time.
@@ -74,14 +81,18 @@ class Equilibrium:
     mean_error: np.ndarray | None = None
     variance_error: np.ndarray | None = None
     settled: bool = True
+    states: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        _require_autonomous(self.system)
+        require_autonomous(self.system)
         n = self.system.basis.n
         modes = self.system.basis.size
         shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n)}
+        vectors = {name: value for name in ("mean_field", "mean_error") if (value := getattr(self, name)) is not None}
+        matrices = {} if self.site_covariance is None else {"site_covariance": self.site_covariance}
+        by_site = ordered_alike(vectors, matrices)
         for name, shape in (shapes | {"mean_error": (n,), "variance_error": (modes,)}).items():
-            given = getattr(self, name)
+            given: Any = by_site.get(name, getattr(self, name))
             if given is None and name in _OPTIONAL:
                 continue
             if "wavenumber" in getattr(given, "coords", ()):
@@ -90,6 +101,9 @@ class Equilibrium:
             if values.shape != shape:
                 raise ValueError(f"{name} must have shape {shape}, not {values.shape}.")
             object.__setattr__(self, name, values)
+        if self.states is not None:
+            precision = "float32" if getattr(self.states, "itemsize", 8) == 4 else "float64"
+            object.__setattr__(self, "states", checked_states(self.system, self.states, "states").astype(precision))
 
     def read_only(self) -> "Equilibrium":
         """A copy for those who keep what they derive from it, and would miss an edit."""
@@ -111,6 +125,21 @@ class Equilibrium:
         if basis.vectors is not None:
             return (basis.vectors * self.mode_variance) @ basis.vectors.T
         return scipy.linalg.circulant(basis.n * np.fft.irfft(self.mode_variance, basis.n))
+
+    @property
+    def site_variance(self) -> np.ndarray:
+        """The (n,) variance of each variable."""
+        return self.covariance.diagonal().copy()
+
+    @property
+    def precision(self) -> str:
+        """The least that runs near this equilibrium need."""
+        return "float32" if self.states is None else self.states.dtype.name
+
+    def has_variance(self) -> np.ndarray:
+        """For each site, whether it varies by more than a fixed point does that is still being approached."""
+        size = np.maximum(np.abs(self.mean_field), _AT_ZERO * self.system.typical_sizes()[: self.system.sites])
+        return np.sqrt(self.site_variance.clip(0)) > _LEAST_SPREAD * size
 
     def ensemble(
         self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
@@ -140,7 +169,7 @@ class Equilibrium:
         """
         spread = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
         recipe = (members, alpha, beta, seed, np.dtype(dtype).name)
-        return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe)
+        return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe, states=self.states)
 
     def sample(
         self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
@@ -268,7 +297,9 @@ class Equilibrium:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Equilibrium":
         of_system = {k.removeprefix("system_"): v for k, v in arrays.items() if k.startswith("system_")}
-        fields: dict[str, Any] = {name: arrays.get(name) for name in ("mean_field", "mode_variance", *_OPTIONAL)}
+        fields: dict[str, Any] = {
+            name: arrays.get(name) for name in ("mean_field", "mode_variance", "states", *_OPTIONAL)
+        }
         fields |= {name: arrays[name].item() for name in ("dt", "spin_up")}
         return cls(system_from_arrays(of_system), **fields, settled=bool(arrays.get("settled", True)))
 
@@ -312,16 +343,25 @@ def load_equilibrium(path: PathLike) -> Equilibrium:
         return Equilibrium.from_arrays(arrays)
 
 
-def _require_autonomous(system: System) -> None:
+def require_autonomous(system: System) -> None:
     require_system(system)
     if system.varies_in_time or system.fields([0.0]).ndim > 3:
         raise ValueError("An equilibrium needs one forcing and one damping, both constant in time.")
+
+
+def checked_states(system: System, states: ArrayLike, name: str) -> np.ndarray:
+    """One state or many, as (states, n) in float64."""
+    values = real_array(name, as_state(name, states)[0] if is_labelled(states) else to_numpy(states))
+    if values.shape[-1:] != (system.n,) or not values.size:
+        raise ValueError(f"{name} has shape {values.shape}, but must be ({system.n},) or (members, {system.n}).")
+    return values.reshape(-1, system.n)
 
 
 def equilibrium(
     system: System,
     seed: int = 0,
     *,
+    u0: ArrayLike | None = None,
     members: int = 8192,
     dt: float | None = None,
     spin_up: float | None = None,
@@ -329,15 +369,18 @@ def equilibrium(
     device: Device = None,
     max_spin_up: float | None = None,
     executor: Executor | None = None,
+    progress: bool = True,
 ) -> Equilibrium:
     """Find a system's statistical equilibrium, by averaging an ensemble over time.
 
-    A small ensemble first finds the system's amplitude and memory. The full one runs for twice `spin_up`, and is then
-    sampled at intervals of a 32nd of it. If its statistics still drift, `spin_up` is doubled.
+    A small ensemble first finds the attractor and the system's memory. The full one runs for twice `spin_up`, and is
+    then sampled at intervals of a 32nd of it. If its statistics still drift, `spin_up` is doubled.
 
     Args:
         system: with one forcing and one damping, constant in time.
         seed: keys the members and their noise. Default: 0.
+        u0: (n,) or (members, n) initial states. The result is the attractor that they lead to. By default the members
+            start near zero, which suits a system with one attractor that all states lead to.
         members: the size of the ensemble. Default: 8192.
         dt: the step. By default 0.01, unless that is too long for the system or needlessly short.
         spin_up: how long the system takes to forget its initial state. By default it is found.
@@ -346,46 +389,52 @@ def equilibrium(
         max_spin_up: the longest spin-up that is tried. By default, what one member does in 2 × 10⁸ operations: about
             260,000 steps of Lorenz-96 at n = 40, and always 3,200 to 409,600.
         executor: as for `simulate`. Default: None.
+        progress: show a progress bar on a terminal, if it takes more than a few seconds. Default: True.
 
     Returns:
-        The equilibrium, with standard errors.
+        The equilibrium, with standard errors and with states of its attractor.
 
     Raises:
         BlowUpError: if the system diverges.
         ValueError: if the system varies in time, or has batch axes.
 
     Warns:
-        UnsettledWarning: if the statistics still drift after the longest spin-up.
+        UnsettledWarning: if the statistics still drift after the longest spin-up, or a few members diverge.
 
     Examples:
         >>> eq = ss.equilibrium(ss.Lorenz96(), members=256)
         >>> round(eq.mean, 1), eq.spin_up
         (2.3, 8.0)
     """
-    _require_autonomous(system)
+    require_autonomous(system)
     system = system.on_host()
     seed = whole_number("seed", seed)
     members = whole_number("members", members, least=2)
     snapshots = whole_number("snapshots", snapshots, least=1)
     times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}
     dt, spin_up, max_spin_up = (None if t is None else positive_number(name, t) for name, t in times.items())
-    most_steps = int(np.clip(_SPIN_UP_OPERATIONS / system.operations, *_SPIN_UP_STEPS))
-    pilot = run_pilot(system, seed, dt, spin_up or max_spin_up, most_steps)
-    longest = spin_up or max_spin_up or most_steps * pilot.dt
-    time = spin_up or min(pilot.spin_up, longest)
-    recipe = Ensemble(system, pilot.mean, pilot.spread, pilot.dt, time, members, seed=seed, dtype="float32")
-    homogeneous = system.is_homogeneous
-    while True:
-        average = time_average(recipe, snapshots, homogeneous, pilot.amplitude, device, executor)
-        if average.drift is None or 2 * recipe.spin_up > longest * (1 + 1e-9):
-            break
-        recipe = replace(recipe, mean=average.mean, spread=average.spread, spin_up=2 * recipe.spin_up)
+    states = None if u0 is None else checked_states(system, u0, "u0")
+    search = Search(states, seed, members, dt, spin_up, max_spin_up, snapshots, device, executor, progress)
+    recipe, average = search.run(system)
     if average.drift is not None:
-        advice = "Give a longer spin_up, or none" if spin_up else "Raise max_spin_up, or give a longer dt"
-        warn(
-            f"The system has not converged after a spin-up of {recipe.spin_up:g}: {average.drift}. {advice}.",
-            UnsettledWarning,
-        )
-    statistics = (average.mean, average.variance, average.covariance)
-    errors = (average.mean_error, average.variance_error)
-    return Equilibrium(system, *statistics, recipe.dt, recipe.spin_up, *errors, settled=average.drift is None)
+        advice = []
+        if average.mean_error is not None:
+            advice.append("Give a longer spin_up, or none." if spin_up else "Raise max_spin_up.")
+        if u0 is None:
+            advice.append("A state near the attractor, given as u0, may help.")
+        finding = f"The system has not converged after a spin-up of {recipe.spin_up:g}: {average.drift}."
+        warn(" ".join([finding, *advice]), UnsettledWarning)
+    elif u0 is None and is_conservative(system):
+        warn("Nothing drives or damps this system, so its statistics depend on its initial states. Give them as u0.")
+    return Equilibrium(
+        system,
+        average.mean,
+        average.variance,
+        average.covariance,
+        recipe.dt,
+        recipe.spin_up,
+        average.mean_error,
+        average.variance_error,
+        settled=average.drift is None,
+        states=average.states,
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..base.types import Executor
@@ -44,7 +45,9 @@ class Runner:
     def sweep(
         self, eq: Equilibrium, cases: Sequence[Scenario], members: int, duration: float, seed: int, **options: Any
     ) -> xr.Dataset:
-        """A `longest_dt` is shortened until it divides `sample_dt`."""
+        """A `longest_dt` is shortened until it divides `sample_dt`. Checkpoints rest on the step, so none is chosen."""
+        options.setdefault("dt", eq.system.usual_dt)
+        options.setdefault("dtype", eq.precision)
         if longest := options.pop("longest_dt", None):
             options["dt"] = options["sample_dt"] / math.ceil(options["sample_dt"] / longest - 1e-9)
         return sweep(eq, cases, members, duration, seed=seed, **options, **self.monte_carlo)
@@ -52,12 +55,21 @@ class Runner:
     def equilibrium(self, system: System, seed: int, members: int, snapshots: int, **options: Any) -> Equilibrium:
         """It is kept, as cached runs and checkpoints go by its bits, which another processor would not repeat."""
         recipe = [system.varies_in_time, system.fields([0.0]), seed, members, snapshots]
-        name = fingerprint([*recipe, *system.structure().values(), *options.items()])
+        # An array's text leaves most of it out.
+        parts = [value if isinstance(value, np.ndarray) else (key, value) for key, value in options.items()]
+        name = fingerprint([*recipe, *system.identity(), *parts])
         path = self.folder and self.folder / f"equilibrium-{name}.nc"
         if path and path.exists():
             return load_equilibrium(path)
         eq = equilibrium(
-            system, seed, members=members, snapshots=snapshots, device=self.device, executor=self.executor, **options
+            system,
+            seed,
+            members=members,
+            snapshots=snapshots,
+            device=self.device,
+            executor=self.executor,
+            progress=self.progress,
+            **options,
         )
         if path:
             eq.save(path, overwrite=True)

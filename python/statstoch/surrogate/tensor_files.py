@@ -12,7 +12,7 @@ from ..base.disk import FileFormatError, reading, require_size, require_version,
 from ..base.types import PathLike
 from ..version import __version__
 
-FORMAT_VERSIONS = {"model": 3, "checkpoint": 1}
+FORMAT_VERSIONS = {"model": 4, "checkpoint": 1}
 
 
 def write_tensors(
