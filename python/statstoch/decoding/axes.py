@@ -32,7 +32,8 @@ MEMBER_NAMES = (
 )
 CASE_NAMES = ("case", "cases", "scenario", "run", "batch")
 _SUMMARY = re.compile(
-    r"(^|_|^ens)(mean|average|avg|median|spread|stde?v?|sd|stddev|var|variance|min|max|truth|obs)(_|$)"
+    r"(^|[\W_]|^ens)(mean|average|avg|median|spread|stde?v?|sd|stddev|deviation|sigma|var|variance|min|minimum|max|maximum"
+    r"|sum|total|count|truth|obs)([\W_]|$)|^\d+_?%$"
 )
 # What pandas and R call a column that only numbers the rows.
 ROW_NAMES = ("", "index", "unnamed:_0", "row", "id", "#", "no", "no.")
@@ -71,12 +72,21 @@ def site_order(labels: np.ndarray | None) -> np.ndarray | slice:
 def stem_and_number(label: object) -> tuple[str, int | None]:
     """Of a name such as f_3, in lower case. Of pandas's several levels of names, the last counts."""
     match = re.fullmatch(r"(.*?)[_ -]?(\d+)", str(label[-1] if isinstance(label, tuple) else label).lower())
-    return (match[1], int(match[2])) if match else (str(label).lower(), None)
+    # The digits after a decimal point number nothing.
+    if match is None or re.search(r"\d[.,]$", match[1]):
+        return str(label).lower(), None
+    return match[1], int(match[2])
 
 
 def is_summary(label: object) -> bool:
     """Whether an entry among an ensemble's members is by its name none of them."""
     return bool(_SUMMARY.search(plain_name(label)))
+
+
+def summaries_among(labels: Sequence[object] | np.ndarray) -> np.ndarray:
+    """Which of an ensemble's entries are no members. Where every one has such a name, the names tell nothing."""
+    found = np.array([is_summary(label) for label in labels], bool)
+    return found if len(found) - found.sum() > 1 else np.zeros(len(found), bool)
 
 
 class Axis(NamedTuple):
@@ -208,7 +218,7 @@ def members_last(name: str, values: np.ndarray, axes: Sequence[Axis]) -> tuple[n
     values = values.transpose(*order, len(axes))
     axes = [axes[i] for i in order]
     labels = axes[-1].labels if axes else None
-    if labels is not None and labels.dtype.kind in "OU" and (extra := np.array(list(map(is_summary, labels)))).any():
+    if labels is not None and labels.dtype.kind in "OU" and (extra := summaries_among(labels)).any():
         warn(f"{name} has {', '.join(labels[extra])} among its members, which are left out.")
         values = values[..., ~extra, :]
         axes[-1] = axes[-1]._replace(labels=labels[~extra])

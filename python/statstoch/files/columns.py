@@ -11,6 +11,8 @@ from ..decoding.axes import role_of, stem_and_number
 from .container import COLUMNS, ROWS, UNNAMED, Container, Variable
 from .tables import DATE, MISSING, Table, number, ragged, read_table
 
+_ROWS_AS_WRITTEN = 20
+
 
 class _Cells:
     """Converts columns on demand, and sees that those which are used agree on the decimal mark."""
@@ -22,6 +24,11 @@ class _Cells:
 
     def texts(self, column: int) -> np.ndarray:
         return self.table.frame[column].fillna("").to_numpy().astype(str)
+
+    def as_written(self, columns: Sequence[int]) -> np.ndarray:
+        """The first rows, with the digits that the file has."""
+        rows = [self.table.cells(line) for line in self.table.lines[:_ROWS_AS_WRITTEN]]
+        return np.array([[row[column] if column < len(row) else "" for column in columns] for row in rows])
 
     def kind(self, column: int) -> str:
         filled = self.table.frame[column].dropna()
@@ -98,7 +105,9 @@ def read_columns(path: Path) -> Container:
             dates = partial(cells.dates, columns.pop(0))
             container.variables.append(Variable("time", (rows,), dates, (ROWS,), kind="dates"))
         axes = (ROWS, COLUMNS) if container.variables else ()
-        container.variables.append(Variable(UNNAMED, (rows, len(columns)), partial(cells.numbers, columns), axes))
+        fetch = partial(cells.numbers, columns)
+        written = partial(cells.as_written, columns)
+        container.variables.append(Variable(UNNAMED, (rows, len(columns)), fetch, axes, texts=written))
         return container
 
     # Columns such as f_0, f_1, ... also make one array, in the order of their numbers.
@@ -112,7 +121,8 @@ def read_columns(path: Path) -> Container:
         if index is not None and joins:
             families.setdefault(stem or UNNAMED, []).append((index, column))
         fetch = partial({"dates": cells.dates, "text": cells.texts}.get(kind, cells.column), column)
-        container.variables.append(Variable(name, (rows,), fetch, (ROWS,), {"units": units}, kind, is_part=joins))
+        texts = partial(cells.texts, column)
+        container.variables.append(Variable(name, (rows,), fetch, (ROWS,), {"units": units}, kind, (), joins, texts))
     for name, members in families.items():
         numbering, columns = (list(part) for part in zip(*sorted(members), strict=True))
         kind = "text" if all(kinds[column] == "text" for column in columns) else "numbers"

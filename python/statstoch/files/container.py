@@ -31,6 +31,7 @@ class Variable:
     kind: str = "numbers"  # or "dates", "text", "blank" or what else it holds
     numbering: Sequence[int] = ()  # of the columns that make up an array, such as R_6, R_7, ...
     is_part: bool = False  # one such column, by itself
+    texts: Callable[[], np.ndarray] | None = None  # a table's cells, before they are read as numbers
 
     @property
     def units(self) -> str:

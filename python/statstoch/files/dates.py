@@ -4,6 +4,8 @@ import datetime
 
 import numpy as np
 
+from statstoch.decoding.calendars import is_serial_date, serial_dates
+
 from ..base.checks import warn
 from ..decoding.axes import plain_name
 from ..decoding.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in, unpacked_dates
@@ -68,6 +70,8 @@ def read_dates(container: Container, clock: Variable, name: str, has_unit: bool)
                 later = [datetime.timedelta(seconds=seconds) for seconds in time_of_day()]
                 return dates + np.array(later) if digits <= 4 else dates
             warn(f"{name} is taken for model time, though it looks like dates. For those: {STATE_THE_UNIT}")
+    if is_serial_date(key, values) and not seconds_in(clock.units):
+        return serial_dates(name, values) + (1e6 * time_of_day()).astype("m8[us]")
     if key not in YEAR:
         return None
     month = part(_MONTH)

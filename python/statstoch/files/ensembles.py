@@ -1,6 +1,11 @@
 """Users' initial ensembles."""
 
+import re
+
 import numpy as np
+
+from statstoch.decoding.axes import stem_and_number, summaries_among
+from statstoch.files.container import UNNAMED
 
 from ..base.checks import warn
 from ..base.types import PathLike
@@ -13,6 +18,7 @@ from .formats import open_container
 _ENSEMBLE_NAMES = ("u0", "u", "ensemble", "states", "state", "x")
 # Fewer rows than this may count up by chance.
 _LEAST_COUNTED_ROWS = 4
+_LEAST_SLOW = 4
 
 
 def load_ensemble(
@@ -47,7 +53,12 @@ def load_ensemble(
         columns = [column for column in columns if not is_summary(column.name)]
     # Each column may have a name of its own, as the x, y and z of a small system do.
     whole = len(columns) == n or (row_role == "site" and not container.find(_ENSEMBLE_NAMES, columns))
-    if variable is None and whole and (row_role == "site" or not all(column.is_part for column in columns)):
+    is_one_family = (
+        all(column.is_part for column in columns) and len({stem_and_number(v.name)[0] for v in columns}) == 1
+    )
+    if variable is None and whole and (row_role == "site" or not is_one_family):
+        if row_role != "site":
+            _warn_of_two_scales(container, [column.name for column in columns])
         members = _whole_table(container, columns, labels, row_role, n)
     else:
         data = choose(container, variable, _ENSEMBLE_NAMES)
@@ -60,11 +71,44 @@ def load_ensemble(
         ]
         parts = [(data, slow[0]), (fast, n - slow[0])] if fast and slow else [(data, n)]
         members = np.hstack([_read(container, *part, row_role, site_axis) for part in parts])
+    if container.lines:
+        members = _without_headers(container, members)
     for row in range(max(_LEAST_COUNTED_ROWS, len(members) - 4), len(members)):
         spread = members[:row].std(0)
         if spread.any() and (np.abs(members[row] - members[:row].mean(0)) <= 1e-3 * spread).all():
             warn(f"{container.path}: member {row} is the mean of those before it. Cut off any mean and spread.")
     return members
+
+
+def _warn_of_two_scales(container: Container, names: list[str]) -> None:
+    """The columns keep their order, which is not that of a two-scale state if they are X and Y out of order."""
+    parts = [stem_and_number(name) for name in names]
+    slow, fast = (sum(stem == wanted and number is not None for stem, number in parts) for wanted in "xy")
+    if slow >= _LEAST_SLOW and slow + fast == len(parts) and fast % slow == 0 and parts != sorted(parts):
+        warn(
+            f"{container.path}: the columns are read in their order, {', '.join(names[:4])}, … If they are the X and "
+            "the Y of two scales, pass --variable X (variable='X') to have them sorted."
+        )
+
+
+def _without_headers(container: Container, members: np.ndarray) -> np.ndarray:
+    """pandas names columns 0, 1, 2, …, and joined files repeat that line. Among fractions it is no member."""
+    n = members.shape[1]
+    is_counting = (members == np.arange(n)).all(1) | (members == np.arange(1, n + 1)).all(1)
+    if n < 2 or is_counting.all() or not is_counting.any():
+        return members
+    row = ", ".join(f"{value:g}" for value in members[is_counting][0, :4]) + (", …" if n > 4 else "")
+    unnamed = container.variables[-1]
+    if is_counting[0] and unnamed.name == UNNAMED and not unnamed.numbering and unnamed.texts:
+        if not all(cell.isdecimal() for cell in unnamed.texts()[0][-n:]):
+            return members
+        if not (members[~is_counting] % 1).any():
+            warn(f"{container.path}: the first row, {row}, is read as a member. If it is a header, put a # before it.")
+            return members
+    elif n < _LEAST_COUNTED_ROWS or not (members[~is_counting] % 1).any(1).all():
+        return members
+    warn(f"{container.path}: the row {row} is taken for a header. If it is a member, write it with decimal points.")
+    return members[~is_counting]
 
 
 def _whole_table(
@@ -114,13 +158,33 @@ def _without_summaries(container: Container, data: Variable, values: np.ndarray,
     """Texts along the members may name a mean or a spread among them, as those of DART's diagnostic files do."""
     for variable in container.variables:
         axis = data.axes.index(variable.axes[0]) if variable.axes[:1] and variable.axes[0] in data.axes else None
-        if variable.kind == "text" and not variable.numbering and axis is not None and roles[axis] in ("member", None):
-            texts = container.labels(variable)
+        # A column that numbers the members may have a word in place of a number.
+        labels_rows = variable.texts is not None and variable.axes == (ROWS,) and _is_member_column(container, variable)
+        if (
+            (variable.kind == "text" or labels_rows)
+            and not variable.numbering
+            and axis is not None
+            and roles[axis] in ("member", "case", None)
+        ):
+            texts = variable.texts() if variable.texts else container.labels(variable)
             named = np.array(["member" in text.lower() for text in texts])
-            kept = named if variable.leaf == "CopyMetaData" and named.any() else ~np.vectorize(is_summary)(texts)
+            kept = named if variable.leaf == "CopyMetaData" and named.any() else ~summaries_among(texts)
+            if labels_rows:
+                _warn_of_odd_rows(container, texts[kept])
             if kept.sum() > 1 and not kept.all():
                 return values.compress(kept, axis)
     return values
+
+
+def _is_member_column(container: Container, column: Variable) -> bool:
+    return plain_name(column.name) in ROW_NAMES or container.role(column.name) in ("member", "case")
+
+
+def _warn_of_odd_rows(container: Container, labels: np.ndarray) -> None:
+    """An unnumbered row among numbered ones may be a control run, or a summary in words that are not known here."""
+    odd = [label for label in labels.tolist() if not re.search(r"\d", label)]
+    if 0 < len(odd) < len(labels) / 2:
+        warn(f"{container.path}: the row {odd[0]!r} is read as one more member. If it is none, cut it out.")
 
 
 def _last_time(

@@ -119,6 +119,12 @@ def _check_unknown_labels(container: Container, data: Variable, other: Variable)
         warn(f"{container.path}: {other.name} is taken to number the sites. {NAME_THE_TIMES}")
 
 
+def _may_be_a_header(rows: np.ndarray) -> bool:
+    """pandas writes 0,1 above two columns without names, and gives all the numbers below a decimal point."""
+    is_counting = rows[0].tolist() == [str(column) for column in range(rows.shape[1])]
+    return is_counting and not any(cell.isdecimal() for cell in rows[1:].flat)
+
+
 def _split_times(container: Container, data: Variable, n: int, options: TimeOptions) -> tuple[np.ndarray, np.ndarray]:
     """An unnamed table has its times in the first column, or in the first row."""
     shape = data.shape
@@ -137,5 +143,7 @@ def _split_times(container: Container, data: Variable, n: int, options: TimeOpti
             f"the times may be the first column or the first row of this {shape} table. "
             "Say which with --time-axis (time_axis=): 0 for the column."
         )
+    if data.texts and _may_be_a_header(data.texts()):
+        warn(f"{container.path}: its first row is read as numbers. If it is a header, put a # before it.")
     table = np.moveaxis(table, (increasing or axes)[0], 0)
     return checked_times(container, decimal_times(table[:, 0]), options.allow_gaps), table[:, 1:]

@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a bad value and not a comment.
-_COMMENT = re.compile(r"""(?m)^[ \t"]*(%|!|//).*|"?#(?!N/A|[A-Z/0]+[!?]|##+[,;\t]).*""")
+_REMARK = r"#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])"
+# A quote counts only where it opens a cell; elsewhere it may be inches or seconds.
+_QUOTED = r'(?<![^\s,;|])"[^"]*(?:""[^"]*)*"'
+# A spreadsheet quotes a whole line of comment if it holds a separator. Any other quoted text is a cell.
+_QUOTED_COMMENT = rf'^[ \t]*"(?:%|!|//|{_REMARK})(?:[^"\n]|"")*"(?:[ \t,;|]|"[^"\n\d]*")*$'
+_COMMENT_OR_CELL = re.compile(rf"(?m)^[ \t]*(?:%|!|//).*|{_QUOTED_COMMENT}|(?P<cell>{_QUOTED})|{_REMARK}.*")
 _BLANK = ' \t,;|"'
 # So many lines are looked at for the layout.
 _HEAD = 1000
@@ -39,6 +44,34 @@ class Table:
     lines: Sequence[int]  # each row's line in the file
     markers: set[float]  # what the file declares to stand for a missing value
     cells: Callable[[int], list[str]]  # of a line, without the empty ones at its end
+
+
+def _without_comments(text: str) -> str:
+    return _COMMENT_OR_CELL.sub(lambda match: match["cell"] or "", text)
+
+
+def _with_whole_rows(path: Path, text: str) -> str:
+    """A quoted cell may hold line breaks. They move to the end of its row, so later lines keep their numbers."""
+    pieces = []
+    done = 0
+    breaks = ""
+    for match in _COMMENT_OR_CELL.finditer(text):
+        if "\n" not in (match["cell"] or ""):
+            continue
+        for line in match[0].split("\n")[1:]:
+            if any(_count_values(_split(line.replace('"', ""), separator)) > 1 for separator in _SEPARATORS[:-1]):
+                raise FileFormatError(
+                    f"{path}, line {text.count(chr(10), 0, match.start()) + 1}: a quote opens here, and closes only "
+                    "after what looks like a row of numbers. Close it, or take the line break out of that cell."
+                )
+        between = text[done : match.start()]
+        if "\n" in between:
+            between = between.replace("\n", "\n" + breaks, 1)
+            breaks = ""
+        pieces += [between, match[0].replace("\n", " ")]
+        breaks += "\n" * match[0].count("\n")
+        done = match.end()
+    return "".join([*pieces, text[done:].replace("\n", "\n" + breaks, 1)])
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -111,8 +144,10 @@ def _first_data_row(rows: list[list[str]]) -> int | None:
 def read_table(path: Path) -> Table:
     """The first lines tell the layout, and pandas parses the rest."""
     text = read_text(path).replace("\xa0", " ")
+    if '"' in text and any(line.count('"') % 2 for line in text.split("\n")):
+        text = _with_whole_rows(path, text)
     head = [(index, line) for index, line in enumerate(text.split("\n", _HEAD)[:_HEAD], 1) if line.strip(_BLANK)]
-    content = [(index, bare) for index, line in head if (bare := _COMMENT.sub("", line)).strip()]
+    content = [(index, bare) for index, line in head if (bare := _without_comments(line)).strip()]
     separator = _separator([line for _, line in content]) if content else ","
     rows = [_split(line, separator) for _, line in content]
     kept, first = _layout(rows)
@@ -130,8 +165,8 @@ def read_table(path: Path) -> Table:
     remarks = []
     # One character is found many times faster than two.
     if any(mark[0] in body and mark in body for mark in ("#", "%", "!", "//")):
-        remarks = [match[0] for match in _COMMENT.finditer(body)]
-        body = _COMMENT.sub("", body)
+        remarks = [match[0] for match in _COMMENT_OR_CELL.finditer(body) if not match["cell"]]
+        body = _without_comments(body)
     frame = _parsed(body, separator, width)
     lines = cache(lambda: body.split("\n"))
 
