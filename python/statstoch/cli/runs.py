@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from statstoch.statistics.ensembles import Ensemble
+from statstoch.surrogate.initial import read_initial_conditions
 
 from ..autolearn.learn import learn
 from ..autolearn.report import format_report
@@ -24,7 +25,7 @@ from ..statistics import simulation
 from ..statistics.runner import Runner
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
-from ..surrogate.initial import Initial, read_initial_condition
+from ..surrogate.initial import Initial
 from ..surrogate.model import Surrogate, load_model
 from ..surrogate.reduced.unresolved import left_out
 from ..systems.lorenz96 import Lorenz96
@@ -145,7 +146,7 @@ def _fitting_model(system: System, u0: np.ndarray | None) -> Surrogate:
     if u0 is None:
         return model
     # Sampling noise is no excuse here: a filter's few members are the initial condition itself.
-    initial = read_initial_condition(u0, system, system.basis)
+    [initial] = read_initial_conditions(u0, system, system.basis, model.equilibrium.site_variance)
     is_resolved = len(u0) >= _ENOUGH_MEMBERS and not any(left_out(model.equilibrium, model.settings, initial, -1))
     return model if is_resolved else load_model("lorenz96")
 
@@ -167,9 +168,8 @@ def forecast(arguments: Namespace) -> None:
     model = model or _fitting_model(system, u0)
     history: Initial
     if u0 is not None:
-        initial = read_initial_condition(
-            u0, system, system.basis if model.settings.closure == "local" else model.equilibrium.system.basis
-        )
+        basis = system.basis if model.settings.closure == "local" else model.equilibrium.system.basis
+        [initial] = read_initial_conditions(u0, system, basis, u0.var(0))
         history = replace(initial, times=initial.times + (arguments.start or 0))
     elif arguments.history:
         history = read_statistics(arguments.history, system.sites, reading.time)

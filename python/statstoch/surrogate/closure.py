@@ -83,8 +83,13 @@ class Uncertainty(Protocol):
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
         """To held-out runs."""
 
-    def __call__(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
-        """Further variables of the forecast's dataset. `members` is (batch,), or (1,) for all."""
+    def __call__(
+        self, history: Timeline, path: Timeline, members: Tensor, inherited: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """Further variables of the forecast's dataset, to which it adds any that it has `inherited` at its first time.
+
+        `members` is (batch,), or (1,) for all.
+        """
 
 
 class Closure(nn.Module, ABC):

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from statstoch.statistics.schema import rounded_times
+from statstoch.surrogate.history import TimedName
+
 from ..base.checks import BlowUpError, count_steps, require_memory, time_value
 from ..base.types import ArrayLike
 from ..kernels.arrays import to_numpy
@@ -18,10 +21,11 @@ from .coverage import Ranges, ranges_of, warn_outside
 from .initial import InitialCondition
 from .rollout import Request
 from .scenarios import history_timeline
-from .timeline import Timeline, compact, on_host
+from .timeline import compact, on_host
 
 # What a tensor takes beside its values, in numbers.
 _TENSOR_OVERHEAD = 512
+_SEED_SPACING = 2**48
 
 
 @dataclass(frozen=True)
@@ -32,38 +36,36 @@ class Schedule:
     dt: float
     steps: int
     duration: float
-    overshoot: float  # the share of the last step that lies beyond the duration
+    last_share: float  # the length of the last step, over dt
 
     @classmethod
     def covering(cls, closure: Closure, t0: float, duration: float) -> "Schedule":
         dt = closure.settings.dt
         duration = time_value("duration", duration)
         try:
-            return cls(t0, dt, count_steps("duration", duration, "the model's dt", dt), duration, 0.0)
+            return cls(t0, dt, count_steps("duration", duration, "the model's dt", dt), duration, 1.0)
         except ValueError:
             if not closure.takes_any_duration or duration < 0:
                 raise
         steps = math.ceil(duration / dt)
-        return cls(t0, dt, steps, duration, steps - duration / dt)
+        return cls(t0, dt, steps, duration, duration / dt - (steps - 1))
 
     @property
     def times(self) -> np.ndarray:
         times = sample_times(self.t0, self.dt, self.steps + 1)
-        if self.overshoot:
-            times[-1] = round(self.t0 + self.duration, 12)
+        if self.last_share < 1:
+            times[-1] = rounded_times(np.array(self.t0 + self.duration), self.dt)
         return times
 
     @property
-    def middles(self) -> np.ndarray:
-        """Of the steps, each of which sees the forcing and damping of that time."""
-        middles = self.t0 + self.dt * (np.arange(self.steps) + 0.5 if self.steps else np.zeros(1))
-        middles[-1] -= self.overshoot * self.dt / 2
-        return middles
+    def edges(self) -> np.ndarray:
+        """Of the steps, each of which sees the average of the forcing and the damping between its two."""
+        return np.append(self.t0 + self.dt * np.arange(max(self.steps, 1)), self.t0 + self.duration)
 
     def indices_of(self, state_times: ArrayLike | None) -> list[int]:
-        if self.overshoot and state_times is not None:
+        if self.last_share < 1 and state_times is not None:
             wanted = np.atleast_1d(to_numpy(state_times))
-            is_end = np.isclose(wanted, self.times[-1], rtol=1e-12)
+            is_end = np.abs(wanted - self.times[-1]) <= 1e-6 * self.last_share * self.dt
             if is_end.any():
                 state_times = np.where(is_end, self.t0 + self.steps * self.dt, wanted)
         return sample_indices(state_times, self.t0, self.dt, self.steps)
@@ -89,6 +91,28 @@ def require_room(closure: Closure, batch: int, steps: int, n: int, request: Requ
     require_memory("The forecast", 8 * numbers)
 
 
+def run_forecasts(
+    closure: Closure,
+    training_range: Ranges,
+    initials: Sequence[InitialCondition],
+    systems: Sequence[System],
+    fields: Tensor,
+    schedule: Schedule,
+    request: Request,
+) -> dict[str, Tensor]:
+    """`run_forecast` for each group of initial conditions, with the cases back in the order that they were given in."""
+    if len(initials) == 1:
+        return run_forecast(closure, training_range, initials[0], systems, fields, schedule, request)
+    results = []
+    for group, initial in enumerate(initials):
+        # Each group numbers its cases from 0, and would draw the same noise.
+        own = replace(request, seed=(request.seed + group * _SEED_SPACING) % 2**63)
+        own_fields = fields[:, list(initial.positions)]
+        results.append(run_forecast(closure, training_range, initial, systems, own_fields, schedule, own))
+    order = np.argsort([position for initial in initials for position in initial.positions]).tolist()
+    return {name: torch.cat([result[name] for result in results])[order] for name in results[0]}
+
+
 def run_forecast(
     closure: Closure,
     training_range: Ranges,
@@ -100,10 +124,8 @@ def run_forecast(
 ) -> dict[str, Tensor]:
     """The variables of the result, each (case, time, ...). `fields` is the forcing and damping of each step."""
     past = history_timeline(closure, initial, systems, batch=fields.shape[1])
-    request = replace(request, radius=closure.energy_radius(fields.detach()))
+    request = replace(request, radius=closure.energy_radius(fields.detach()), last_share=schedule.last_share)
     path = roll_out(closure, closure.begin(past, fields), past, fields[: schedule.steps], request)
-    if schedule.overshoot:
-        path = _cut_short(path, schedule.overshoot)
 
     mean = on_host(path.mean)
     variance = on_host(path.variance)
@@ -116,19 +138,16 @@ def run_forecast(
 
     variables = closure.projection.variables(path, request)
     if closure.errors:
-        variables |= closure.errors(past, path, path.mean.new_tensor(initial.members))
+        variables |= closure.errors(past, path, path.mean.new_tensor(initial.members), _inherited(initial, path.mean))
     return variables
 
 
-def _cut_short(path: Timeline, overshoot: float) -> Timeline:
-    """With the last time moved back by this share of a step."""
-
-    def cut(name: str, values: Tensor) -> Tensor:
-        if name in ("fields", "members"):
-            return values
-        return torch.cat([values[:-1], values[-1:].lerp(values[-2:-1], overshoot)])
-
-    return path.map(cut)
+def _inherited(initial: InitialCondition, like: Tensor) -> dict[str, Tensor]:
+    """The errors that the initial condition has, (cases, n), beyond those of a known number of members."""
+    if np.isfinite(initial.members).all() and not initial.is_forecast:
+        return {}
+    names: tuple[TimedName, ...] = ("mean_field_error", "site_variance_error")
+    return {name: initial.tensor(name, like)[-1].detach() for name in names if name in initial.variables()}
 
 
 def _require_finite(mean: np.ndarray, variance: np.ndarray, schedule: Schedule) -> None:

@@ -14,12 +14,19 @@ from ..base.types import Array
 from ..kernels.arrays import is_tensor, to_numpy
 from ..statistics.schema import columns_of, ensemble_size
 
-TimedName = Literal["mean_field", "mode_variance", "site_variance", "covariance", "forcing", "damping"]
+TimedName = Literal[
+    "mean_field",
+    "mode_variance",
+    "site_variance",
+    "covariance",
+    "forcing",
+    "damping",
+    "mean_field_error",
+    "site_variance_error",
+]
 FluxName = Literal["flux", "flux_variance"]
 TIMED_NAMES: tuple[TimedName, ...] = get_args(TimedName)
 FLUX_NAMES: tuple[FluxName, ...] = get_args(FluxName)
-# A covariance in single precision, or of few members, may have eigenvalues this far below zero, in correlations.
-_ROUNDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class History:
     wavenumbers: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # those of `mode_variance`
     forcing: Array | None = None
     damping: Array | None = None
+    mean_field_error: Array | None = None
+    site_variance_error: Array | None = None
     # Of some samples only, as (case, end, ...). The variances tell which sample a flux belongs to.
     flux: Array | None = None
     flux_variance: Array | None = None
@@ -98,7 +107,6 @@ class History:
 
     def symmetric_covariance(self, like: Tensor) -> Tensor:
         covariance = self.tensor("covariance", like)
-        require_covariance(self.name, to_numpy(covariance[-1]))
         return (covariance + covariance.mT) / 2
 
     def first_flux(self, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,12 +122,3 @@ class History:
         """The forcing and damping of the steps between the times, (steps, case, 2, n)."""
         fields = torch.stack([self.tensor("forcing", like), self.tensor("damping", like)], 2)
         return (fields[1:] + fields[:-1]) / 2
-
-
-def require_covariance(name: str, values: np.ndarray) -> None:
-    spread = np.sqrt(np.abs(real_array(f"{name}: covariance", values).diagonal(0, -2, -1)))
-    spread = np.maximum(spread, 1e-12 * spread.max() + 1e-150)
-    scaled = values / spread[..., None] / spread[..., None, :]
-    asymmetry = np.abs(scaled - scaled.swapaxes(-1, -2)).max()
-    if asymmetry > _ROUNDING or np.linalg.eigvalsh(scaled).min() < -_ROUNDING:
-        raise ValueError(f"{name}: the covariance must be symmetric and positive semi-definite.")

@@ -8,9 +8,13 @@ import numpy as np
 import torch
 import xarray as xr
 
+from statstoch.base.checks import distinct_digits
+from statstoch.decoding.moments import ordered_alike
+from statstoch.statistics.schema import require_modes_of
+
 from ..base.checks import real_array, require_finite, time_value
 from ..base.types import Array, ArrayLike
-from ..decoding.axes import as_state, is_labelled
+from ..decoding.axes import is_labelled
 from ..decoding.calendars import Calendar
 from ..decoding.times import require_increasing, same_times
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
@@ -19,7 +23,7 @@ from ..statistics.members import member_moments
 from ..statistics.schema import as_cases, in_basis_of
 from ..systems.basis import Basis
 from ..systems.system import System
-from .history import FLUX_NAMES, History, require_covariance
+from .history import FLUX_NAMES, History
 from .results import TensorForecast
 
 _NAME = "The history"
@@ -31,7 +35,12 @@ _AXES = {
     "covariance": ("site", "other_site"),
     "flux": ("site", "other_site"),
     "flux_variance": ("site",),
+    "mean_field_error": ("site",),
+    "site_variance_error": ("site",),
 }
+# How far below zero rounding may take a variance, over its usual value, and an eigenvalue of correlations.
+_VARIANCE_ROUNDING = 1e-6
+_CORRELATION_ROUNDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,7 @@ class InitialCondition(History):
     """The statistics up to the time at which a forecast starts, with the variances in the model's basis."""
 
     is_batch: bool = False  # whether the forecast has a `case` dimension, even for one case
+    positions: Sequence[int] = ()  # of its cases, among all that were given
 
 
 OneInitial: TypeAlias = xr.Dataset | Mapping[str, ArrayLike] | TensorForecast | Ensemble | ArrayLike | InitialCondition
@@ -65,8 +75,12 @@ def gaussian(mean: ArrayLike, covariance: ArrayLike, time: float = 0.0) -> dict[
         >>> round(float(forecast.site_variance[0, 0]), 6)
         9.0
     """
-    centre = _checked("mean", as_state("mean", mean)[0] if is_labelled(mean) else mean)
-    matrix = _checked("covariance", covariance)
+    if np.ndim(covariance) == 1:
+        moments = ordered_alike({"mean": mean, "covariance": covariance}, {})
+    else:
+        moments = ordered_alike({"mean": mean}, {"covariance": covariance})
+    centre = _checked("mean", moments["mean"])
+    matrix = _checked("covariance", moments["covariance"])
     n = centre.shape[-1] if centre.ndim else 0
     if matrix.ndim == 1:
         matrix = torch.diag(matrix) if is_tensor(matrix) else np.diag(to_numpy(matrix))
@@ -84,16 +98,64 @@ def _checked(name: str, value: ArrayLike) -> Array:
     return value if tracks_gradients(value) else real_array(name, to_numpy(value))
 
 
-def read_initial_condition(given: Initial, system: System, basis: Basis) -> InitialCondition:
-    if isinstance(given, Sequence) and len(given) and not isinstance(given, str) and not _is_one_state(given[0]):
-        initial = _joined([_read_one(cast(OneInitial, part), system, basis) for part in given])
-    else:
-        initial = _read_one(cast(OneInitial, given), system, basis)
+def read_initial_conditions(
+    given: Initial, system: System, basis: Basis, usual_variance: np.ndarray
+) -> list[InitialCondition]:
+    """In groups of cases that tell the same about themselves, so that none has to give up anything for another.
+
+    `usual_variance` is that of each site, or one for all. It tells rounding from a negative variance.
+    """
+    is_list = (
+        isinstance(given, Sequence) and len(given) > 0 and not isinstance(given, str) and not _is_one_state(given[0])
+    )
+    groups: dict[object, list[InitialCondition]] = {}
+    cases = 0
+    for entry in cast(Sequence[OneInitial], given if is_list else [given]):
+        part = _read_one(entry, system, basis)
+        _require_sound(part, system, basis)
+        part = replace(part, positions=range(cases, cases + part.cases), is_batch=is_list or part.is_batch)
+        cases += part.cases
+        kind = (*part.variables(), part.times.tobytes(), part.wavenumbers.tobytes(), part.is_forecast, part.members[0])
+        groups.setdefault(kind, []).append(part)
+    initials = [_without_rounding(_joined(parts), basis, usual_variance) for parts in groups.values()]
+    for initial in initials:
+        if not same_times(initial.times[-1:], initials[0].times[-1:]):
+            ends = distinct_digits(initials[0].times[-1], initial.times[-1])
+            raise ValueError(f"{_NAME} is a list whose entries end at different times, {' and '.join(ends)}.")
+    return initials
+
+
+def _require_sound(initial: InitialCondition, system: System, basis: Basis) -> None:
     require_finite(f"{_NAME}'s time", initial.times)
     require_increasing(_NAME, initial.times)
     if initial.sites != system.sites:
         raise ValueError(f"{_NAME} has {initial.sites} sites, but the system has n = {system.sites}.")
-    return initial
+    if initial.mode_variance is not None:
+        require_modes_of(_NAME, initial.wavenumbers, to_numpy(initial.mode_variance), basis)
+
+
+def _without_rounding(initial: InitialCondition, basis: Basis, usual_variance: np.ndarray) -> InitialCondition:
+    """An exact observation leaves variances a little below zero. Anything more negative is refused."""
+    if initial.covariance is not None:
+        _require_covariance(real_array(f"{_NAME}: covariance", to_numpy(initial.covariance[:, -1])), usual_variance)
+    changes = {}
+    for key, usual in (("site_variance", usual_variance), ("mode_variance", usual_variance.min() / basis.n)):
+        if (values := getattr(initial, key)) is not None and ((host := to_numpy(values)) < 0).any():
+            if (host < -_VARIANCE_ROUNDING * usual).any():
+                raise ValueError(f"{_NAME} has the negative variance {host.min():g}.")
+            changes[key] = values.clip(0)
+    return replace(initial, **changes) if changes else initial
+
+
+def _require_covariance(values: np.ndarray, usual_variance: np.ndarray) -> None:
+    variance = np.abs(values.diagonal(0, -2, -1))
+    usual = np.maximum(usual_variance, 1e-300)
+    overall = np.maximum(np.median(variance / usual, axis=-1, keepdims=True), 1)
+    spread = np.sqrt(np.maximum(variance, _VARIANCE_ROUNDING / _CORRELATION_ROUNDING * overall * usual))
+    scaled = values / spread[..., None] / spread[..., None, :]
+    asymmetry = np.abs(scaled - scaled.swapaxes(-1, -2)).max()
+    if asymmetry > _CORRELATION_ROUNDING or np.linalg.eigvalsh(scaled).min() < -_CORRELATION_ROUNDING:
+        raise ValueError(f"{_NAME}: the covariance must be symmetric and positive semi-definite.")
 
 
 def _is_one_state(entry: object) -> bool:
@@ -132,12 +194,15 @@ def _from_members(u0: ArrayLike | Ensemble, system: System, basis: Basis) -> Ini
 
 def _from_moments(given: Mapping[str, ArrayLike | None], basis: Basis) -> InitialCondition:
     """Each is (n,) or (n, n) for one case, with a leading axis of times if `time` has one, and of cases before it."""
-    moments = {key: _as_array(value) for key in _AXES if (value := given.get(key)) is not None}
+    found = {key: value for key in _AXES if (value := given.get(key)) is not None}
+    vectors, matrices = (
+        {key: value for key, value in found.items() if _AXES[key] == axes} for axes in (("site",), _AXES["covariance"])
+    )
+    moments = {key: _as_array(value) for key, value in (found | ordered_alike(vectors, matrices)).items()}
     if "mean_field" not in moments:
         raise ValueError(f"{_NAME} lacks mean_field.")
     covariance = moments.get("covariance")
     if covariance is not None and covariance.shape[-2:] == (basis.n, basis.n):
-        require_covariance(_NAME, to_numpy(covariance))
         if "mode_variance" not in moments:
             # Rounding may take a variance of a covariance of low rank below zero.
             moments["mode_variance"] = basis.variances(covariance).clip(0)
@@ -193,12 +258,8 @@ def _by_case_and_time(key: str, values: Array, cases: int, has_times: bool) -> A
 
 def _joined(parts: Sequence[InitialCondition]) -> InitialCondition:
     first = parts[0]
-    names = [key for key in first.variables() if all(key in part.variables() for part in parts)]
-    for part in parts:
-        if not same_times(part.times, first.times) or not np.array_equal(part.wavenumbers, first.wavenumbers):
-            raise ValueError(
-                f"{_NAME} is a list whose entries differ in their times or modes. Cut them to common ones."
-            )
+    if len(parts) == 1:
+        return first
 
     def join(key: str) -> Array:
         arrays = [getattr(part, key) for part in parts]
@@ -209,12 +270,9 @@ def _joined(parts: Sequence[InitialCondition]) -> InitialCondition:
             return np.concatenate(arrays)
         return torch.cat([values if is_tensor(values) else like.new_tensor(values) for values in arrays])
 
-    return InitialCondition(
-        _NAME,
-        first.times,
-        wavenumbers=first.wavenumbers,
+    return replace(
+        first,
         members=[size for part in parts for size in part.members],
-        is_forecast=first.is_forecast,
-        is_batch=True,
-        **{key: join(key) for key in names},  # type: ignore[arg-type]
+        positions=[position for part in parts for position in part.positions],
+        **{key: join(key) for key in first.variables()},  # type: ignore[arg-type]
     )

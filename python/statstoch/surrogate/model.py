@@ -11,6 +11,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from statstoch.surrogate.forecasting import run_forecasts
+from statstoch.surrogate.initial import InitialCondition, read_initial_conditions
+from statstoch.systems.basis import Basis
+
 from ..base.aliases import also_named
 from ..base.checks import one_of, whole_number
 from ..base.disk import reading
@@ -21,8 +25,8 @@ from ..statistics.schema import statistics_dataset
 from ..systems.system import System
 from .closure import Closure
 from .coverage import Ranges
-from .forecasting import Schedule, require_alike, require_room, run_forecast
-from .initial import Initial, read_initial_condition
+from .forecasting import Schedule, require_alike, require_room
+from .initial import Initial
 from .results import TensorForecast
 from .rollout import Request
 from .scenarios import scenario_fields
@@ -31,6 +35,9 @@ from .tensor_files import read_tensors, write_tensors
 from .timeline import compact, on_host
 
 SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
+
+
+_ON_MEMBERS = "Gaussian draws with the forecast's mean and covariance. For tails and extremes, use ss.simulate."
 
 
 def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int = 0) -> Closure:
@@ -130,8 +137,9 @@ class Surrogate:
             history: the initial condition: (members, n) states, `gaussian(...)`, a dataset of statistics at one time or
                 more, or a list of these. It may also be a dict of `mean_field`, and `covariance`, `mode_variance` or
                 `site_variance`. States, a Gaussian's moments and the dict's values may require gradients.
-            duration: a whole multiple of `settings.dt`. The matrix closure takes any, and interpolates its last step.
+            duration: a whole multiple of `settings.dt`. The matrix closure takes any, and shortens its last step.
             members: the size of the stochastic ensemble Z. By default its exact infinite limit is taken.
+                Its members are Gaussian draws, whatever the initial members were, so their tails are not the system's.
             seed: keys the noise of that ensemble. Default: 0.
             covariance: also return the resolved modes' part of `covariance(time, site, other_site)`. Default: False.
             state_times: (times,) at which to return the members as `states(state_time, member, site)`. By default the
@@ -140,7 +148,8 @@ class Surrogate:
 
         Returns:
             A dataset like that of `simulate`; or, if any argument requires gradients, a `TensorForecast`. The local and
-            the matrix closure add the uncertainty estimates `mean_field_error` and `site_variance_error`.
+            the matrix closure add the uncertainty estimates `mean_field_error` and `site_variance_error`,
+            which include those of a forecast that this one continues.
 
         Raises:
             BlowUpError: if the forecast becomes non-finite, as that of the paper's closure can.
@@ -161,24 +170,26 @@ class Surrogate:
         systems = list(system) if isinstance(system, Sequence) else [system]
         require_alike(closure, systems)
         basis, wavenumbers, mean_modes = closure.projection.modes(systems[0])
-        initial = read_initial_condition(history, systems[0], basis)
-        schedule = Schedule.covering(closure, float(initial.times[-1]), duration)
+        initials = self._initial_conditions(history, systems[0], basis)
+        cases = sum(initial.cases for initial in initials)
+        schedule = Schedule.covering(closure, float(initials[0].times[-1]), duration)
         # This first look comes before anything is made that grows with the steps.
-        require_room(closure, max(len(systems), initial.cases), schedule.steps, initial.sites, Request())
+        require_room(closure, max(len(systems), cases), schedule.steps, basis.n, Request())
         request = _request(closure, schedule, members, seed, state_times, covariance)
 
-        fields, has_batch_axes = scenario_fields(systems, schedule.middles, target)
-        batch = max(fields.shape[1], initial.cases)
-        if {fields.shape[1], initial.cases} - {1, batch}:
-            raise ValueError(f"There are {fields.shape[1]} scenarios but {initial.cases} histories.")
-        require_room(closure, batch, schedule.steps, initial.sites, request)
+        fields, has_batch_axes = scenario_fields(closure, systems, schedule.edges, target)
+        batch = max(fields.shape[1], cases)
+        if {fields.shape[1], cases} - {1, batch}:
+            raise ValueError(f"There are {fields.shape[1]} scenarios but {cases} histories.")
+        require_room(closure, batch, schedule.steps, basis.n, request)
         closure.validity.check_fields(on_host(compact(fields)))
 
-        is_differentiable = any(map(tracks_gradients, (fields, *initial.variables().values())))
+        moments = [values for initial in initials for values in initial.variables().values()]
+        is_differentiable = any(map(tracks_gradients, (fields, *moments)))
         with nullcontext() if is_differentiable else torch.inference_mode():
             fields = fields.expand(-1, batch, -1, -1)
-            variables = run_forecast(closure, self.training_range, initial, systems, fields, schedule, request)
-        if not (initial.is_batch or has_batch_axes or isinstance(system, Sequence)):
+            variables = run_forecasts(closure, self.training_range, initials, systems, fields, schedule, request)
+        if not (initials[0].is_batch or has_batch_axes or isinstance(system, Sequence)):
             variables = {name: values[0] for name, values in variables.items()}
         if is_differentiable:
             return TensorForecast(schedule.times, wavenumbers, **variables)
@@ -189,12 +200,21 @@ class Surrogate:
             "dt": self.settings.dt,
             "basis": basis.label,
             "system": type(systems[0]).__name__,
-            "n": initial.sites,
+            "n": basis.n,
             "members": request.members or "infinite",
             "seed": request.seed,
         }
         arrays = {name: values.numpy(force=True) for name, values in variables.items()}
-        return statistics_dataset(schedule.times, wavenumbers, arrays, attributes, request.member_steps)
+        dataset = statistics_dataset(schedule.times, wavenumbers, arrays, attributes, request.member_steps)
+        if "states" in dataset:
+            dataset.attrs["states"] = dataset.variables["states"].attrs["comment"] = _ON_MEMBERS
+        return dataset
+
+    def _initial_conditions(self, history: Initial, system: System, basis: Basis) -> list[InitialCondition]:
+        variance = self.equilibrium.site_variance
+        if len(variance) != system.sites:
+            variance = variance.mean(keepdims=True)
+        return read_initial_conditions(history, system, basis, variance)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors file for `load_model`. After any failure, `path` is as it was.

@@ -19,7 +19,7 @@ class TensorForecast:
         mean_field: (times, n).
         mode_variance: (times, modes).
         covariance: (times, n, n).
-        states: (state times, members, n).
+        states: (state times, members, n) Gaussian draws, whose tails are not the system's.
         site_variance: (times, n).
         energy: (times,).
         mean_field_error: (times, n) uncertainty estimates, without gradients.

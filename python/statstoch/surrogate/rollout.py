@@ -21,6 +21,8 @@ class Request:
     # For each batch entry, √(2E) of a ball. A state that a too large step throws out of both that and its
     # starting ball is scaled back.
     radius: Tensor | None = None
+    # The length of the last step, as a share of the others'. Only a closure that `takes_any_duration` gets less than 1.
+    last_share: float = 1.0
 
 
 class Memory(ABC):

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from statstoch.surrogate.initial import InitialCondition
+
 from ..base.checks import distinct_digits, require_finite
 from ..base.types import Array
 from ..decoding.times import time_tolerance
@@ -18,18 +20,25 @@ from .closure import Closure
 from .history import History
 from .timeline import Timeline, on_host, tensor_like
 
+# A function of time is read twice in each step that Monte Carlo would take, within these limits for a model's step.
+_SAMPLES_IN_A_STEP = (2, 32)
 
-def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.device) -> tuple[Tensor, bool]:
-    """Forcing and damping as (times, scenarios, 2, n), expanded and not copied where all are alike.
+
+def scenario_fields(
+    closure: Closure, systems: Sequence[System], edges: np.ndarray, device: torch.device
+) -> tuple[Tensor, bool]:
+    """Forcing and damping averaged between each two edges, (steps, scenarios, 2, n); expanded where all are alike.
 
     Also tells whether any system has batch axes of its own.
     """
     arrays = TorchArrays(device)
-    moments = times.tolist()
+    steps = len(edges) - 1
+    monte_carlo_step = min(closure.equilibrium.dt, systems[0].usual_dt)
+    samples = int(np.clip(round(2 * closure.settings.dt / monte_carlo_step), *_SAMPLES_IN_A_STEP))
     if all(type(system.forcing) is type(system.damping) is float for system in systems):
         fields = arrays.convert("forcing", np.array([[[s.forcing], [s.damping]] for s in systems])[None], "float64")
-        return cast(Tensor, fields).expand(len(times), -1, -1, systems[0].sites), False
-    parts = [cast(Tensor, system.coefficients(moments, arrays, "float64")) for system in systems]
+        return cast(Tensor, fields).expand(steps, -1, -1, systems[0].sites), False
+    parts = [cast(Tensor, system.average_coefficients(edges, samples, arrays)) for system in systems]
     length = max(len(part) for part in parts)
     sites = max(part.shape[-1] for part in parts)
     fields = torch.cat(
@@ -37,17 +46,19 @@ def scenario_fields(systems: Sequence[System], times: np.ndarray, device: torch.
     )
     for index, name in enumerate(("forcing", "damping")):
         require_finite(name, on_host(fields)[:, :, index])
-    return fields.expand(len(times), -1, -1, systems[0].sites), any(part.ndim > 3 for part in parts)
+    return fields.expand(steps, -1, -1, systems[0].sites), any(part.ndim > 3 for part in parts)
 
 
-def history_timeline(closure: Closure, history: History, systems: Sequence[System], batch: int) -> Timeline:
+def history_timeline(closure: Closure, history: InitialCondition, systems: Sequence[System], batch: int) -> Timeline:
     """The history on the model's time grid. Without a forcing or damping of its own, it has the systems'."""
-    history = _on_the_grid(closure, closure.projection.needed_history(history))
-    timeline = closure.projection.project(history, next(closure.parameters()))
+    past = _on_the_grid(closure, closure.projection.needed_history(history))
+    timeline = closure.projection.project(past, next(closure.parameters()))
     timeline = timeline.map(lambda _, part: part.expand(-1, batch, *part.shape[2:]))
-    has = [history.forcing is not None, history.damping is not None]
-    if not all(has) and len(history.times) > 1:
-        own = scenario_fields(systems, (history.times[1:] + history.times[:-1]) / 2, timeline.mean.device)[0]
+    has = [past.forcing is not None, past.damping is not None]
+    if not all(has) and len(past.times) > 1:
+        own = scenario_fields(closure, systems, past.times, timeline.mean.device)[0]
+        if own.shape[1] > batch:
+            own = own[:, list(history.positions)]
         timeline = replace(timeline, fields=timeline.fields.where(own.new_tensor(has, dtype=torch.bool)[:, None], own))
     return closure.prepare(timeline)
 

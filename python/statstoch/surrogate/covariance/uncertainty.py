@@ -6,7 +6,7 @@ the response counts with a weight for each kind of cause, by that kind's share o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -22,6 +22,8 @@ _MEMORIES = (3.0, 12.0, 50.0)
 _MARGIN = 1.3
 # For how many steps the sampling error of the initial members counts.
 _SAMPLING_MEMORY = 12.0
+# The same for the error of a forecast that this one continues. It fades as slowly as any that this one makes.
+_INHERITED_MEMORY = 2 * max(_MEMORIES)
 # The noise of the held-out runs hides residuals below this share of the response, so none is claimed.
 _LEAST_SHARE = 0.015
 # Past the training range, the error grows by up to this share of the response.
@@ -114,7 +116,9 @@ class FittedUncertainty(nn.Module, ABC):
             # A variable whose residuals are lost in the noise is not thereby known to be exact.
             self.shares.copy_(shares.maximum(0.1 * shares.mean(-1, True)).clamp(min=1e-3))
 
-    def forward(self, history: Timeline, path: Timeline, members: Tensor) -> dict[str, Tensor]:
+    def forward(
+        self, history: Timeline, path: Timeline, members: Tensor, inherited: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
         history, path = (part.map(lambda _, tensor: tensor.detach()) for part in (history, path))
         predictors = self.predictors(history, path, members[:, None])
         terms, response = self._terms(predictors)
@@ -131,6 +135,8 @@ class FittedUncertainty(nn.Module, ABC):
         mean, variance = squares.sqrt().unbind(-2)
         unit = self.unit(path)
         errors = {"mean_field_error": mean * unit.sqrt(), "site_variance_error": variance * unit}
+        for name, first in inherited.items():
+            errors[name] = errors[name].hypot(first * (-steps[..., None] / _INHERITED_MEMORY).exp())
         return {name: error.transpose(0, 1) for name, error in errors.items()}
 
 

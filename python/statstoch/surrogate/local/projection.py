@@ -64,22 +64,24 @@ def initial_covariance(history: History, like: Tensor) -> Tensor:
     if sites is None:
         return covariance
     # Scaling the sites and filtering the modes in turn keeps it positive, and soon fits both.
+    # Each case stops when it has converged, whatever the others need.
+    is_done = torch.zeros_like(sites[..., :1, None], dtype=torch.bool)
     for _ in range(_FITS):
         scale = _root_ratio(sites, covariance.diagonal(dim1=-2, dim2=-1))
         covariance = scale[..., None] * covariance * scale[..., None, :]
-        if _is_flat(scale):
+        is_done = is_done | _is_flat(scale)[..., None, None]
+        if to_numpy(is_done).all():
             return covariance
         reached = variances_from(sums_of(covariance))[..., n:]
         filtering = circulant(torch.fft.irfft(_root_ratio(modes, reached), n))
-        covariance = filtering @ covariance @ filtering.mT
+        covariance = covariance.where(is_done, filtering @ covariance @ filtering.mT)
     scale = _root_ratio(sites, covariance.diagonal(dim1=-2, dim2=-1))
     return scale[..., None] * covariance * scale[..., None, :]
 
 
-def _is_flat(scale: Tensor) -> bool:
+def _is_flat(scale: Tensor) -> Tensor:
     """A scaling that is this even, as sampling noise is, changes the modes' variances by less than 10⁻⁴."""
-    values = to_numpy(scale)
-    return bool((values.std(-1) <= 0.01 * values.mean(-1)).all())
+    return scale.std(-1, correction=0) <= 0.01 * scale.mean(-1)
 
 
 def _root_ratio(wanted: Tensor, reached: Tensor) -> Tensor:

@@ -57,6 +57,7 @@ class MatrixEquations(nn.Module):
     operator: Tensor  # A(0)
     source: Tensor  # σσᵀ
     equilibrium_flux: Tensor
+    driven: Tensor  # A(0), beside a tendency that stays constant
     half_step: Tensor  # from x beside a constant tendency to x half a step later
     whole_step: Tensor
     energy_weights: Tensor
@@ -93,12 +94,17 @@ class MatrixEquations(nn.Module):
             * whitening
             @ equilibrium_flux(system, equilibrium.mean_field, equilibrium.covariance)
             @ whitening.T,
+            "driven": driven,
             "half_step": scipy.linalg.expm(driven / 2)[:n].T,
             "whole_step": scipy.linalg.expm(driven)[:n].T,
             "energy_weights": system.basis.site_weights,
             "metric": (colouring.T * system.basis.site_weights) @ colouring,
         }
         register_constants(self, constants)
+
+    def part_of_a_step(self, share: float) -> Tensor:
+        """As `whole_step`, for this share of one."""
+        return torch.linalg.matrix_exp(share * self.driven)[: len(self.identity)].T
 
     def whitened(self, matrix: Tensor) -> Tensor:
         return self.whitening @ matrix @ self.whitening.T

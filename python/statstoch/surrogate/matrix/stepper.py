@@ -59,6 +59,10 @@ class MatrixStepper(CovarianceStepper):
         mean = self.mean
         before = self.covariance
         forcing_change = self.forcing_changes[step] + closure_terms.theta
+        share = self.request.last_share if step == len(self.forcing_changes) - 1 else 1
+        if share < 1:
+            self.half_step = self.equations.part_of_a_step(share / 2)
+            self.whole_step = self.equations.part_of_a_step(share)
         friction = None
         if self.dampings:
             friction = -(self.equations.whitening * self.dampings[step][:, None]) @ self.equations.colouring
@@ -71,7 +75,13 @@ class MatrixStepper(CovarianceStepper):
         # Unbounded, the powers of the drift could overflow before the state is capped.
         middle = (torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step).clamp(-_FARTHEST, _FARTHEST)
         drift = torch.addmm(closure_terms.drift, middle, self.to_operator).view_as(before)
-        self._step_covariance(step, drift if friction is None else drift + friction, closure_terms.source)
+        source = closure_terms.source
+        if friction is not None:
+            drift = drift + friction
+        if share < 1:
+            drift = share * drift
+            source = share * source
+        self._step_covariance(step, drift, source)
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
         self.mean = torch.cat([mean, tendency(middle, moments)], 1) @ self.whole_step
         if not to_numpy(self._sizes() < self.bounds).all():

@@ -11,6 +11,8 @@ from .projection import MatrixProjection
 # For so many steps a forcing or a flux acts, which makes their sizes comparable with an initial perturbation's.
 _FORCING_STEPS = 10
 _FLUX_STEPS = 3
+# Correlations are forgotten in about so many steps, as the model's step follows the system's pace.
+_CORRELATION_STEPS = 6
 
 
 class MatrixUncertainty(FittedUncertainty):
@@ -41,19 +43,34 @@ class MatrixUncertainty(FittedUncertainty):
 
     def predictors(self, history: Timeline, path: Timeline, members: float | Tensor) -> Predictors:
         assert history.knows_flux is not None
-        sizes = self._sizes(history, path)
+        sizes = self._sizes(history, path, members)
         mean, variance, flux = sizes.unbind(-1)[:3]
         unknown = torch.cat([1 - history.knows_flux, 0 * mean[1:]])
         measures = torch.stack([mean, variance, mean.square(), variance.square(), flux, unknown], -1)
         return Predictors(measures, self._causes(history, path, flux[0], members), sizes)
 
-    def _sizes(self, history: Timeline, path: Timeline) -> Tensor:
+    def _correlations(self, history: Timeline, path: Timeline, members: float | Tensor) -> Tensor:
+        """The mean square of what is left of unusual initial correlations, which the variances do not show."""
+        assert history.covariance is not None
+        equations = self.projection.equations
+        covariance = history.covariance[0]
+        n = covariance.shape[-1]
+        spread = (history.variance[0, :, :n].clamp(min=0)).sqrt()
+        # The equilibrium's correlations with these variances.
+        scaling = (equations.whitening * spread[:, None]) @ equations.colouring
+        unusual = (covariance - scaling @ scaling.mT).square().sum((1, 2))[:, None] / n
+        noise = 2 * (n + 2) / members
+        steps = torch.arange(len(path.mean)).to(covariance)[:, None]
+        return (unusual - noise).relu()[:, 0] * (-2 / _CORRELATION_STEPS * steps).exp()
+
+    def _sizes(self, history: Timeline, path: Timeline, members: float | Tensor) -> Tensor:
         """Mean squares of the departures of the mean, the variances, the flux, the forcing and the damping."""
         flux = self.projection.unexpected_flux(history).square().sum(-1)[None]
         forcing_change, damping = self.projection.equations.drives(path.fields)
         drives = [pad(part, (0, 0, 0, 0, 1, 0)).square() for part in (forcing_change @ self.push_scale, damping)]
         variance = path.variance[..., : path.mean.shape[-1]] - 1
-        squares = (path.mean.square(), variance.square(), pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
+        second_moments = variance.square() + self._correlations(history, path, members)[..., None]
+        squares = (path.mean.square(), second_moments, pad(flux, (0, 0, 0, 0, 0, len(path.fields))), *drives)
         return torch.stack([part.mean(-1) for part in squares], -1)
 
     def _causes(self, history: Timeline, path: Timeline, flux: Tensor, members: float | Tensor) -> Tensor:

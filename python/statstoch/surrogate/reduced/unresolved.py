@@ -1,7 +1,7 @@
 """What a reduced model discards of an initial condition, and whether that matters.
 
-The models are trained on starts that are the equilibrium with its mean and its variance scaled. So the unresolved
-part of a start is measured from the nearest such one, less what the sampling noise of its ensemble explains.
+The models are trained on the equilibrium with its mean and its variance scaled. So the unresolved part of an
+initial condition is measured from the nearest such one, less what the sampling noise of its ensemble explains.
 """
 
 from collections.abc import Sequence
