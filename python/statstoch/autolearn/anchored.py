@@ -5,11 +5,14 @@ import math
 import numpy as np
 import xarray as xr
 
+from statstoch.autolearn.budget import LEAST_MEMBERS
+from statstoch.autolearn.suite import with_half_the_step
+
 from ..decoding.times import round_down
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.scores import response_error, sampling_floor
-from ..statistics.spin_up import fastest_rate
+from ..statistics.step_size import fastest_rate
 from ..statistics.sweeps import Scenario
 from ..surrogate.hindcasts import hindcast
 from ..surrogate.model import Surrogate
@@ -19,6 +22,7 @@ from ..training.settings import TrainingSettings
 from .budget import Budget
 from .ranges import draw_scenarios
 from .report import cost_ratios, with_savings
+from .suite import Row
 
 _UPDATES_PER_MINUTE = 450
 _SHARES = {"runs": 0.3, "held out": 0.12, "training": 0.4}
@@ -45,23 +49,27 @@ def learn_anchored(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     cost = equilibrium.system.operations * (
         steps * (math.ceil(dt / equilibrium.dt - 1e-9) + 1) + equilibrium.spin_up / equilibrium.dt / 8
     )
+    least_runs = _RUNS[0] + 2 * _HELD_OUT_RUNS
+    budget.require(least_runs * LEAST_MEMBERS * cost, _SHARES["runs"], "simulating the training runs")
     count = int(
         np.clip(8 * round(math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS) / 8), *_RUNS)
     )
     rng = np.random.default_rng([budget.seed, 2])
     times = sample_times(0, dt, steps + 1)
 
-    def simulate(runs: int, share: str, stream: int) -> tuple[list[Scenario], xr.Dataset]:
-        members = budget.members(_SHARES[share], cost * runs, _MOST_MEMBERS * count // runs)
+    def simulate(runs: int, share: str, stream: int, longest_dt: float) -> tuple[list[Scenario], xr.Dataset]:
+        members = budget.members(
+            _SHARES[share], cost * runs * equilibrium.dt / longest_dt, _MOST_MEMBERS * count // runs
+        )
         budget.announce(f"Simulating {runs} runs of {members:,} members over {dt * steps:g} time units.")
         scenarios = draw_scenarios(equilibrium, budget.forcing, budget.damping, runs, times, rng)
-        options = {"longest_dt": equilibrium.dt, "sample_dt": dt}
+        options = {"longest_dt": longest_dt, "sample_dt": dt}
         return scenarios, budget.runner.sweep(
             equilibrium, scenarios, members, dt * steps, 2 * budget.seed + stream, **options
         )
 
-    _, runs = simulate(count, "runs", 0)
-    unseen, held_out = simulate(_HELD_OUT_RUNS, "held out", 1)
+    _, runs = simulate(count, "runs", 0, equilibrium.dt)
+    unseen, held_out = simulate(_HELD_OUT_RUNS, "held out", 1, with_half_the_step(equilibrium, dt).dt)
     settings = _model_settings(equilibrium, runs, dt)
     budget.announce(
         f"Training on mean modes {list(settings.mean_modes)} and variances {list(settings.modes)}, dt = {dt:g}."
@@ -70,7 +78,7 @@ def learn_anchored(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     training = TrainingSettings(epochs, _BATCH, "soap", 5e-3, validate_every=max(1, epochs // 40), seed=budget.seed)
     # One half picks the weights, so only the other can judge them.
     picking, judging = (held_out.isel(case=slice(half, None, 2)) for half in (0, 1))
-    model = train(runs, equilibrium, settings, training, validation=picking, **budget.runner.training)
+    model = train(runs, equilibrium, settings, training, validation=picking, **budget.training("anchored"))
     model.record |= {"scenarios": {"duration": dt * steps}, **_judged(model, unseen[1::2], judging)}
     return model
 
@@ -118,6 +126,15 @@ def _model_settings(equilibrium: Equilibrium, runs: xr.Dataset, dt: float) -> Mo
     )
 
 
+def _response_sizes(equilibrium: Equilibrium, truth: xr.Dataset) -> Row:
+    """As in `score_families`, but with the sites pooled by their energy."""
+    weights = equilibrium.system.basis.site_weights
+    variance = equilibrium.site_variance
+    of_mean = (truth.mean_field.values - equilibrium.mean_field) ** 2 @ weights / (variance @ weights)
+    of_variance = (truth.site_variance.values - variance) ** 2 @ weights**2 / (variance**2 @ weights**2)
+    return {"mean_response": float(np.sqrt(of_mean.mean())), "variance_response": float(np.sqrt(of_variance.mean()))}
+
+
 def _judged(model: Surrogate, scenarios: list[Scenario], truth: xr.Dataset) -> dict[str, dict]:
     equilibrium = model.equilibrium
     settings = model.settings
@@ -131,6 +148,7 @@ def _judged(model: Surrogate, scenarios: list[Scenario], truth: xr.Dataset) -> d
         "variance": net["variance"],
         "variance_noise": floor["variance"],
     }
+    row |= _response_sizes(equilibrium, truth)
     ratios = cost_ratios(model, scenarios[0], truth, float(truth.time[-1]))
     families = {"forcing and scaled starts": with_savings(row, truth.attrs["members"], ratios)}
     return {"held_out": errors, "noise_floor": floor, "families": families}

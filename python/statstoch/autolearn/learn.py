@@ -1,30 +1,26 @@
 """`learn`: from a system's definition to a surrogate, with every choice made from the system itself."""
 
-import warnings
 from pathlib import Path
 
-import numpy as np
+from statstoch.autolearn.equilibrium import affordable_equilibrium
+from statstoch.base.types import ArrayLike
+from statstoch.statistics.equilibrium import checked_states, require_autonomous
 
-from ..base.checks import one_of, positive_number, warn, whole_number
+from ..base.checks import one_of, positive_number, whole_number
 from ..base.types import Device, Executor, PathLike, RangeLike
 from ..kernels.arrays import device_name
-from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.runner import Runner
-from ..statistics.spin_up import FIRST_STEPS, first_step
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small
 from ..surrogate.model import Surrogate
 from ..surrogate.reduced.equations import require_energy
 from ..systems.quadratic import QuadraticSystem
-from ..systems.system import System, require_system
+from ..systems.system import System
 from .anchored import learn_anchored
 from .budget import Budget
 from .matrix import learn_matrix
 from .ranges import CoefficientRange
 from .report import PoorModelWarning, format_report, warn_if_poor
 
-# Of the budget.
-_EQUILIBRIUM_SHARE = 0.1
-_MOST_MEMBERS = 65_536
 _RECIPES = {"matrix": learn_matrix, "anchored": learn_anchored}
 # Pickles look for the warning here.
 __all__ = ["PoorModelWarning", "learn"]
@@ -33,6 +29,7 @@ __all__ = ["PoorModelWarning", "learn"]
 def learn(
     system: System,
     *,
+    u0: ArrayLike | None = None,
     closure: str | None = None,
     forcing_range: RangeLike = 0.2,
     damping_range: RangeLike = 0.0,
@@ -51,6 +48,7 @@ def learn(
 
     Args:
         system: with one forcing and one damping, constant in time.
+        u0: (n,) or (members, n) states that lead to the attractor of interest. By default members start near zero.
         closure: "matrix" serves any initial condition and a forcing on any variable, and estimates its uncertainty. It
             is the default for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled
             equilibrium.
@@ -69,7 +67,8 @@ def learn(
 
     Raises:
         BlowUpError: if the system diverges near its equilibrium.
-        ValueError: if the closure cannot serve the system, or the system has no variance.
+        ValueError: if the closure cannot serve the system, the system has no variance, or the budget is too small
+            for it. The message then says what it needs.
 
     Warns:
         PoorModelWarning: if the errors are large.
@@ -82,7 +81,7 @@ def learn(
         >>> round(float(forecast.mean_field[-1, 0]), 1)
         1.2
     """
-    require_system(system)
+    require_autonomous(system)
     if not closure:
         closure = "matrix" if isinstance(system, QuadraticSystem) and system.n <= MOST_VARIABLES else "anchored"
     one_of("closure", closure, _RECIPES)
@@ -100,39 +99,9 @@ def learn(
     }
     budget = Budget(positive_number("minutes", minutes), whole_number("seed", seed), runner, **spans)
     budget.announce("Finding the equilibrium.")
-    model = _RECIPES[closure](_equilibrium(system, budget), budget)
+    states = None if u0 is None else checked_states(system, u0, "u0")
+    model = _RECIPES[closure](affordable_equilibrium(system.on_host(), states, budget, closure), budget)
     model.record["scenarios"] |= {name: [span.low.tolist(), span.high.tolist()] for name, span in spans.items()}
     budget.announce(format_report(model.record["families"]))
     warn_if_poor(model.record["families"])
     return model
-
-
-def _equilibrium(system: System, budget: Budget) -> Equilibrium:
-    """With as many members as the budget leaves once a small ensemble has found the spin-up."""
-    # The full run lasts seven spin-ups, and the search before it costs about as much again.
-    least_members = 512
-    spin_ups = 7
-    runner = budget.runner
-    seed = budget.seed
-    member_steps = budget.operations(_EQUILIBRIUM_SHARE) / system.operations
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnsettledWarning)
-        most_steps = max(4 * FIRST_STEPS, int(member_steps / least_members / spin_ups / 2))
-        equilibrium = runner.equilibrium(
-            system, seed, least_members, 160, max_spin_up=most_steps * first_step(system, seed)
-        )
-        members = min(member_steps / 2 / (spin_ups * equilibrium.spin_up / equilibrium.dt), _MOST_MEMBERS)
-        if equilibrium.settled and members > 2 * least_members:
-            equilibrium = runner.equilibrium(
-                system, seed, 256 * round(members / 256), 160, dt=equilibrium.dt, spin_up=equilibrium.spin_up
-            )
-    if not equilibrium.settled:
-        warn(
-            f"The system is too slow to converge within a budget of {budget.minutes:g} minutes: its statistics still "
-            f"drift after {equilibrium.spin_up:g} time units. The model is about that passing state, not the true "
-            "equilibrium. Raise `minutes`, or leave the slowest variables out of the system.",
-            UnsettledWarning,
-        )
-    if equilibrium.mode_variance.max() <= 1e-8 * np.mean(equilibrium.mean_field**2):
-        raise ValueError("The system converges to a fixed point, so it has no variance to forecast. Use ss.integrate.")
-    return equilibrium

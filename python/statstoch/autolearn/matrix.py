@@ -6,6 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from statstoch.autolearn.budget import LEAST_MEMBERS
+from statstoch.autolearn.suite import with_half_the_step
+
 from ..base.checks import BlowUpError
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
@@ -28,6 +31,11 @@ _STEP_TIMES_RATE = 0.3
 _RUNS = (32, 1024)
 _HELD_OUT_SHARE = 1 / 6
 _BATCH = 32
+_SUITE_CASES = 12
+# The least that a model takes, with its validation and its test suite, and the share of a budget that this may be.
+_LEAST_RUNS = 100
+_LEAST_UPDATES = 6
+_LEAST_WORK_SHARE = 0.5
 _MEMBERS_OVER_RUNS = 6
 _MOST_MEMBERS = 2**20
 # Held-out runs are longer, so that the weights are picked and their errors fitted on more than they were trained on.
@@ -60,6 +68,8 @@ def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     n = equilibrium.system.n
     dt, steps = timing(equilibrium)
     cost = _operations_of_a_run(equilibrium, dt, steps)
+    least_seconds = _LEAST_UPDATES * _seconds_of_an_update(n, steps)
+    budget.require(_LEAST_RUNS * LEAST_MEMBERS * cost, _LEAST_WORK_SHARE, "simulating and training", least_seconds)
     count = math.sqrt(budget.operations(_SHARES["runs"]) / cost / _MEMBERS_OVER_RUNS)
     count = _BATCH * round(np.clip(min(count, _MOST_ENTRIES / steps / n**2), *_RUNS) / _BATCH)
     equilibrium, runs, held_out = _simulated(equilibrium, budget, dt, steps, count)
@@ -72,12 +82,10 @@ def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     training = replace(
         TrainingSettings.usual("matrix"), epochs=epochs, validate_every=max(1, epochs // 6), seed=budget.seed
     )
-    # The folder itself may hold the checkpoint of an anchored closure.
-    model = train(runs, equilibrium, settings, training, validation=held_out, **budget.runner.within("matrix").training)
+    model = train(runs, equilibrium, settings, training, validation=held_out, **budget.training("matrix"))
 
-    members = budget.members(
-        _SHARES["test suite"], 12 * _operations_of_a_run(equilibrium, dt, STEPS, 12), _MOST_MEMBERS
-    )
+    suite_cost = _SUITE_CASES * _operations_of_a_run(with_half_the_step(equilibrium, dt), dt, STEPS, _SUITE_CASES)
+    members = budget.members(_SHARES["test suite"], suite_cost, _MOST_MEMBERS)
     budget.announce(f"Trying it on unseen cases of {members:,} members.")
     family_runs = run_suite(model, members, budget.runner, 2 * budget.seed + 1)
     pooled = score_families(equilibrium, *family_runs.values())

@@ -1,5 +1,6 @@
 """What a model is good for: its errors, and how much cheaper it is than Monte Carlo of equal error."""
 
+import math
 from collections.abc import Sequence
 
 import xarray as xr
@@ -15,6 +16,8 @@ from .suite import STEPS, FamilyRuns, Row, cost_ratio, score_families
 # An error is poor if it is above this without the noise of the runs that it was measured on.
 _POOR = 0.1
 _KINDS = ("mean", "variance")
+# Of a standard deviation or a variance.
+_NEGLIGIBLE = 0.02
 _MANY = 256
 # What the report calls the families whose keys in `model.record` are short for it.
 _TITLES = {
@@ -59,6 +62,17 @@ def report_rows(model: Surrogate, family_runs: dict[str, FamilyRuns]) -> dict[st
     }
 
 
+def _is_rightly_zero(row: Row, kind: str) -> bool:
+    """Whether neither the truth nor the forecast has a response to speak of. An error relative to it means nothing."""
+    response = row.get(f"{kind}_response", math.inf)
+    is_lost_in_noise = row[f"{kind}_noise"] > 2 * _POOR
+    return is_lost_in_noise and response * max(1, row[kind]) < _NEGLIGIBLE
+
+
+def _cell(row: Row, ending: str) -> str:
+    return " / ".join("–" if _is_rightly_zero(row, kind) else f"{100 * row[kind + ending]:.1f}" for kind in _KINDS)
+
+
 def _titled(families: dict[str, Row]) -> dict[str, Row]:
     return {_TITLES.get(name, name): row for name, row in families.items()}
 
@@ -71,7 +85,7 @@ def format_report(families: dict[str, Row]) -> str:
     rows = [
         [
             name,
-            *(" / ".join(f"{100 * row[kind + ending]:.1f}" for kind in _KINDS) for ending in columns.values()),
+            *(_cell(row, ending) for ending in columns.values()),
             *(f"{row[key]:,.{int(row[key] < 10)}f}×" for key in ("cheaper", "cheaper_at_once")),
         ]
         for name, row in families.items()
@@ -81,6 +95,8 @@ def format_report(families: dict[str, Row]) -> str:
         "\nErrors are RMS, relative to the response, without the sampling noise of the truth. "
         "The savings are against Monte Carlo of equal error."
     )
+    if any(_is_rightly_zero(row, kind) for row in families.values() for kind in _KINDS):
+        text += f"\nA dash is a response that is lost in the noise, and below {_NEGLIGIBLE:.0%} in the forecast too."
     if dear := [name for name, row in families.items() if row["cheaper"] < 1]:
         text += f"\nOne forecast is no cheaper than Monte Carlo for: {'; '.join(dear)}. Use ss.simulate for those."
     return text
@@ -90,9 +106,10 @@ def warn_if_poor(families: dict[str, Row]) -> None:
     noisy = []
     poor = []
     for name, row in _titled(families).items():
-        if any(row[f"{kind}_noise"] > 2 * _POOR for kind in _KINDS):
+        kinds = [kind for kind in _KINDS if not _is_rightly_zero(row, kind)]
+        if any(row[f"{kind}_noise"] > 2 * _POOR for kind in kinds):
             noisy.append(name)
-        elif any(row[kind] > _POOR for kind in _KINDS):
+        elif any(row[kind] > _POOR for kind in kinds):
             poor.append(name)
     findings = []
     if poor:

@@ -1,7 +1,9 @@
 """The test suite of a model of any system: five families of cases, on which none is trained, picked or calibrated."""
 
+import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +53,11 @@ class FamilyRuns(NamedTuple):
     forecasts: list[xr.Dataset]
 
 
+def with_half_the_step(equilibrium: Equilibrium, model_dt: float) -> Equilibrium:
+    """Half that of the training runs, so that any bias of theirs counts as an error."""
+    return replace(equilibrium, dt=model_dt / math.ceil(model_dt / equilibrium.dt - 1e-9) / 2)
+
+
 def run_suite(model: Surrogate, members: int, runner: Runner, seed: int) -> dict[str, FamilyRuns]:
     """`members` is that of the two runs together."""
     if model.settings.closure != "matrix":
@@ -60,8 +67,9 @@ def run_suite(model: Surrogate, members: int, runner: Runner, seed: int) -> dict
     equilibrium = model.equilibrium
     dt = model.settings.dt
     families = suite_families(equilibrium, dt)
+    longest_dt = with_half_the_step(equilibrium, dt).dt
     cases = [case for family in families.values() for case in family]
-    options = {"longest_dt": equilibrium.dt, "sample_dt": dt, "covariance": True, "share": len(cases)}
+    options = {"longest_dt": longest_dt, "sample_dt": dt, "covariance": True, "share": len(cases)}
     truths = [
         runner.sweep(equilibrium, cases, max(2, members // 2), STEPS * dt, 2 * seed + half, **options)
         for half in (0, 1)
@@ -80,6 +88,7 @@ def score_families(equilibrium: Equilibrium, *family_runs: FamilyRuns) -> Row:
     """Pooled response errors in the user's variables, each weighted by its spread at equilibrium.
 
     The two runs share their forecasts' error but not their noise, so their difference measures the noise.
+    A `_response` is in units of the spread, and all else is a share of that.
     """
     variance = (roots_of(equilibrium)[0] ** 2).sum(1)
     row: Row = {}
@@ -101,6 +110,7 @@ def score_families(equilibrium: Equilibrium, *family_runs: FamilyRuns) -> Row:
         squares = {kind: max(np.mean(residual**2) - 2 * noise, noise / 4), f"{kind}_noise": noise}
         squares[f"{kind}_stated"] = np.mean(estimated**2)
         row |= {key: float(np.sqrt(value / max(response, 1e-300))) for key, value in squares.items()}
+        row[f"{kind}_response"] = float(np.sqrt(response))
     return row
 
 
@@ -113,7 +123,7 @@ def cost_ratio(model: Surrogate, case: Scenario, start: xr.Dataset, duration: fl
     dt = model.settings.dt
     step = dt / np.ceil(dt / equilibrium.dt - 1e-9)
     members = int(np.clip(_TIMED_OPERATIONS * step / duration / equilibrium.system.operations, 512, 32_768))
-    u0 = np.resize(equilibrium.sample(64, dtype="float32"), (members, equilibrium.system.n))
+    u0 = np.resize(equilibrium.sample(64, dtype=equilibrium.precision), (members, equilibrium.system.n))
     # Only its first time is read.
     truth = start.isel(case=[0] * count, time=[0, 0]).assign_coords(time=[0, duration])
     of_forecasts = _least_seconds(lambda: hindcast(model, [case] * count, truth))
