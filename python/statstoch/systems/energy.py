@@ -42,6 +42,10 @@ def energy_weights_for(
     return weights
 
 
+def conserves(indices: np.ndarray, values: np.ndarray, weights: np.ndarray) -> bool:
+    return _leak(indices, values, weights, _rounding(values)) is None
+
+
 def _rounding(values: np.ndarray) -> float:
     """What the digits of the values leave open in a triad's six terms, as a share of the largest."""
     values = np.abs(values[values != 0])

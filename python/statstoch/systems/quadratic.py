@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from statstoch.base.checks import require_memory
 from statstoch.base.types import ArrayLike
 from statstoch.kernels.arrays import Arrays
+from statstoch.systems.energy import conserves
 from statstoch.systems.terms import QuadraticTerms, balancing_sizes
 
 from ..base.checks import frozen, one_of, real_array, whole_number
@@ -173,6 +174,90 @@ class QuadraticSystem(System):
         )
         return system.replace(forcing=forcing, damping=damping)
 
+    def __repr__(self) -> str:
+        noise = f"{self.noise.shape[1]} sources of noise" if self.is_noisy else "no noise"
+        return f"{super().__repr__().removesuffix(')')}, {len(self.indices)} quadratic terms, {noise})"
+
+    def replace(
+        self,
+        *,
+        forcing: Coefficient | None = None,
+        damping: Coefficient | None = None,
+        quadratic: QuadraticTerms | None = None,
+        linear: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+    ) -> Self:
+        """Give the same system with other coefficients. Its basis stays, and its energy if the new terms conserve that.
+
+        Args:
+            forcing: the new forcing. Each argument is as for the constructor, and by default is kept.
+            damping: the new damping. By default it is kept.
+            quadratic: the new B. By default it is kept.
+            linear: the new (n, n) matrix. By default it is kept.
+            noise: the new noise. By default it is kept.
+
+        Returns:
+            The new system.
+
+        Raises:
+            ValueError: if a shape is wrong, or a value is not finite.
+
+        Examples:
+            >>> system = ss.QuadraticSystem.from_function(lambda u: -u, 2)
+            >>> system.replace(linear=2 * system.linear).tendency(np.ones(2))
+            array([-2., -2.])
+        """
+        changed = super().replace(forcing=forcing, damping=damping)
+        if quadratic is not None or linear is not None:
+            changed = changed._with_terms(quadratic, linear)
+        if noise is not None:
+            changed = changed._with_noise(noise_matrix(noise, self.n))
+        return changed
+
+    def _with_terms(self, quadratic: QuadraticTerms | None, linear: ArrayLike | None) -> Self:
+        """The basis stays, and so does the energy if the new terms conserve it."""
+        weights = self.energy_weights
+        if quadratic is None:
+            quadratic = (self.indices[self._term_of], self._given_values.reshape(-1))
+        if linear is None:
+            linear = self._given_linear if is_tensor(self._given_linear) else self.linear
+        made = type(self)(self.n, quadratic, linear=linear, noise=self.noise, energy_weights=None)
+        if weights is not None and not conserves(made.indices, made.values, weights):
+            weights = None
+        made = made._changed(energy_weights=weights, basis=self.basis, _batch_axes=self._batch_axes)
+        return made._changed(forcing=self.forcing, damping=self.damping)
+
+    def _with_noise(self, matrix: np.ndarray) -> Self:
+        return self._changed(noise=matrix, _noise_products=_noise_products(self.indices, matrix))
+
+    def blended(self, other: System, share: float) -> System:
+        """Each source of noise keeps its place, and so its draws, also where it is zero."""
+        assert isinstance(other, QuadraticSystem)
+        blend = cast(Self, super().blended(other, share))
+        if not (np.array_equal(self.linear, other.linear) and self._has_terms_of(other)):
+            indices, term_of = merged(np.vstack([self.indices, other.indices]))
+            values = np.bincount(
+                term_of, np.concatenate([(1 - share) * self.values, share * other.values]), len(indices)
+            )
+            blend = blend._with_terms((indices, values), self.linear + share * (other.linear - self.linear))
+        ours, theirs = _with_common_sources(self.noise, other.noise)
+        return blend._with_noise(ours + share * (theirs - ours))
+
+    def _has_terms_of(self, other: "QuadraticSystem") -> bool:
+        return np.array_equal(self.indices, other.indices) and np.array_equal(self.values, other.values)
+
+    def commutes_with_shifts(self) -> bool:
+        u = np.random.default_rng(0).normal(size=self.n)
+        covariance = self.noise @ self.noise.T
+        pairs = (
+            (np.roll(self.tendency(u), 1), self.tendency(np.roll(u, 1))),
+            (covariance, np.roll(covariance, (1, 1), (0, 1))),
+        )
+        return all(np.abs(first - second).max() <= 1e-12 * np.abs(first).max() for first, second in pairs)
+
+    def held_tensors(self, t: float) -> list[object]:
+        return [*super().held_tensors(t), self._given_values, self._given_linear]
+
     def structure(self) -> dict[str, np.ndarray]:
         arrays = {"indices": self.indices, "values": self.values, "linear": self.linear, "noise": self.noise}
         if self.basis.vectors is not None:
@@ -318,6 +403,16 @@ def _noise_products(indices: np.ndarray, noise: np.ndarray) -> tuple[list[int], 
     weights = np.zeros((len(noise), len(terms)))
     weights[equations[terms], np.arange(len(terms))] = shared[terms]
     return terms.tolist(), weights
+
+
+def _with_common_sources(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    """Two matrices of noise with as many columns. Where each variable has a source of its own, those are matched."""
+    if first.shape == second.shape and np.array_equal(first != 0, second != 0):
+        return [first, second]
+    if all(np.count_nonzero(noise, axis=axis).max(initial=0) <= 1 for noise in (first, second) for axis in (0, 1)):
+        return [np.diag(noise.sum(1)) for noise in (first, second)]
+    sources = max(first.shape[1], second.shape[1])
+    return [np.pad(noise, ((0, 0), (0, sources - noise.shape[1]))) for noise in (first, second)]
 
 
 def _present(values: Array) -> np.ndarray:

@@ -24,6 +24,9 @@ class StepFunction:
         # For each stream, the time and the step at which its last call ended.
         self._reached = {_ENSEMBLE: (math.nan, 0), _LONE_STATE: (math.nan, 0)}
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.system}, substeps={self.substeps}, seed={self.seed})"
+
     def __call__(self, x: ArrayLike, t: float | None, dt: float) -> Array:
         # DAPPER passes NaN for the time where it takes the model to be autonomous.
         timeless = t is None or t != t

@@ -5,13 +5,16 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self, TypeGuard
 
 import numpy as np
 
 from statstoch.base.types import ArrayLike, CheckedCoefficient
+from statstoch.decoding.axes import unlabelled
 from statstoch.systems.coefficients import average
+from statstoch.systems.series import is_series
 
 from ..base.checks import frozen, warn
 from ..base.netcdf import write_arrays
@@ -84,7 +87,7 @@ class System(ABC):
         object.__setattr__(self, name, _read_only(value))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(n={self.n}, forcing={_brief(self.forcing)}, damping={_brief(self.damping)})"
+        return f"{type(self).__name__}(n={self.n}, forcing={brief(self.forcing)}, damping={brief(self.damping)})"
 
     def replace(self, *, forcing: Coefficient | None = None, damping: Coefficient | None = None) -> Self:
         """Give the same system with other coefficients. This one is left unchanged.
@@ -163,6 +166,22 @@ class System(ABC):
             return False
         theirs = other.structure()
         return all(np.allclose(values, theirs[key], atol=0) for key, values in self.structure().items())
+
+    def blended(self, other: "System", share: float) -> "System":
+        """With each coefficient moved by this share of the way to the other's. Both must be on the host."""
+        forcing = _blended(self.forcing, other.forcing, share)
+        return self.replace(forcing=forcing, damping=_blended(self.damping, other.damping, share))
+
+    def commutes_with_shifts(self) -> bool:
+        """Whether a shift by one site leaves the equations as they are."""
+        return self.is_homogeneous
+
+    def held_tensors(self, t: float) -> list[object]:
+        """Whatever of it may carry gradients at this time."""
+        values = [
+            getattr(value, "values", value) if is_series(value) else value for value in (self.forcing, self.damping)
+        ]
+        return [value(t) if callable(value) else value for value in values]
 
     def against(self, state_axes: Sequence[Axis]) -> Self:
         """With the named batch axes of its forcing and damping lined up with those of a state."""
@@ -369,6 +388,28 @@ class System(ABC):
         return not self.varies_in_time and isinstance(self.forcing, plain) and isinstance(self.damping, plain)
 
 
+@dataclass(frozen=True, eq=False)
+class _BlendedFunction:
+    constant: float | np.ndarray
+    function: Callable[[float], ArrayLike]
+    share: float
+
+    def __call__(self, t: float) -> ArrayLike:
+        value = self.function(t)
+        if is_labelled(value):
+            value = unlabelled("A coefficient", value)[0]
+        return self.constant + self.share * (np.asarray(value) - self.constant)
+
+
+def _blended(constant: CheckedCoefficient, other: CheckedCoefficient, share: float) -> Coefficient:
+    first = np.asarray(constant)
+    if is_series(other):
+        values = np.asarray(other.values)
+        values = first + share * ((values[:, None] if values.ndim == 1 else values) - first)
+        return TimeSeries(other.times, values, other.name, interpolation=other.interpolation)
+    return _BlendedFunction(first, other, share) if callable(other) else first + share * (np.asarray(other) - first)
+
+
 def _is_writable(value: object) -> TypeGuard[np.ndarray]:
     return type(value) is np.ndarray and value.flags.writeable
 
@@ -393,7 +434,10 @@ def _call_on_host(function: Callable[[float], ArrayLike], t: float) -> ArrayLike
         return value.copy() if is_labelled(value) else to_numpy(value).copy()
 
 
-def _brief(value: object) -> str:
+def brief(value: object) -> str:
+    """A coefficient in a few characters."""
+    if isinstance(value, np.ndarray | np.generic) and not value.ndim:
+        return repr(value.item())
     if hasattr(value, "shape"):
         return f"<array of shape {tuple(value.shape)}>"
     return "<function of time>" if callable(value) and not isinstance(value, TimeSeries) else repr(value)

@@ -1,7 +1,7 @@
 """Two-scale Lorenz-96."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -78,6 +78,45 @@ class TwoScaleLorenz96(System):
         cls, sites: int, structure: Mapping[str, np.ndarray], forcing: Coefficient, damping: Coefficient
     ) -> Self:
         return cls(sites, int(structure["n_fast"].item()), forcing, damping, *structure["scales"].tolist())
+
+    def replace(
+        self,
+        *,
+        forcing: Coefficient | None = None,
+        damping: Coefficient | None = None,
+        h: float | None = None,
+        b: float | None = None,
+        c: float | None = None,
+    ) -> Self:
+        """Give the same system with other coefficients. This one is left unchanged.
+
+        Args:
+            forcing: the new forcing. By default it is kept.
+            damping: the new damping. By default it is kept.
+            h: the new coupling. By default it is kept.
+            b: the new ratio of amplitudes. By default it is kept.
+            c: the new ratio of speeds. By default it is kept.
+
+        Returns:
+            The new system.
+
+        Raises:
+            ValueError: as the constructor does.
+
+        Examples:
+            >>> ss.TwoScaleLorenz96().replace(h=0.5).h
+            0.5
+        """
+        changed = super().replace(forcing=forcing, damping=damping)
+        if h is None and b is None and c is None:
+            return changed
+        scales = (old if new is None else new for old, new in ((self.h, h), (self.b, b), (self.c, c)))
+        return type(self)(self.n_slow, self.n_fast, changed.forcing, changed.damping, *scales)
+
+    def blended(self, other: System, share: float) -> System:
+        assert isinstance(other, TwoScaleLorenz96)
+        scales = {name: getattr(self, name) + share * (getattr(other, name) - getattr(self, name)) for name in "hbc"}
+        return cast(Self, super().blended(other, share)).replace(**scales)
 
     def structure(self) -> dict[str, np.ndarray]:
         return {"n_fast": np.array([self.n_fast]), "scales": np.array([self.h, self.b, self.c])}
