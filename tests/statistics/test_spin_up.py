@@ -38,7 +38,7 @@ def test_a_rescaled_ring_has_the_rescaled_equilibrium(scale):
 
 
 def test_the_standard_error_is_the_scatter_over_seeds():
-    runs = [ss.equilibrium(ss.Lorenz96(12), seed, members=64, spin_up=8.0, snapshots=32) for seed in range(12)]
+    runs = [ss.equilibrium(ss.Lorenz96(12), seed, members=64, spin_up=8.0, snapshots=32) for seed in range(36)]
     scatter = np.var([run.mode_variance for run in runs], axis=0, ddof=1)
     assert np.mean(scatter / np.mean([run.variance_error**2 for run in runs], axis=0)) == pytest.approx(1, abs=0.4)
 

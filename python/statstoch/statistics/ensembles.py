@@ -1,7 +1,7 @@
 """Ensembles drawn from equilibrium, shard by shard, wherever they are needed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +106,21 @@ class Ensemble:
         whole_number("seed", self.seed)
         check_scaling(self.alpha, self.beta)
         one_of("dtype", self.dtype, ("float32", "float64"))
+
+    def __repr__(self) -> str:
+        return (
+            f"Ensemble({self.members:,} members in {self.dtype}, alpha={self.alpha}, beta={self.beta}, "
+            f"seed={self.seed},\n         from the equilibrium of {self.system})"
+        )
+
+    def snapshots(self, chains: int, gap: float, device: str | None = None) -> Array:
+        """Members that are cheaper but not independent: the states of a few chains at times `gap` apart."""
+        u = replace(self, members=chains).spun_up(0, device)
+        steps = max(1, round(gap / self.dt))
+        later = math.ceil(self.members / chains) - 1
+        position = StreamPosition(int(np.random.default_rng([self.seed, self.stream, 0, 2]).integers(2**62)))
+        path = advance(self.system, u, self.dt, steps * later, 0.0, position, every=steps, is_watched=False)
+        return path.reshape(-1, self.system.n)[: self.members]
 
     def spun_up(self, first: int, device: str | None = None) -> Array:
         """A shard's members, unperturbed. Chaos forgets their rounding too, so most systems get float32."""

@@ -1,8 +1,8 @@
 """The statistical equilibrium that responses are measured from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy.linalg
@@ -104,6 +104,13 @@ class Equilibrium:
         if self.states is not None:
             precision = "float32" if getattr(self.states, "itemsize", 8) == 4 else "float64"
             object.__setattr__(self, "states", checked_states(self.system, self.states, "states").astype(precision))
+
+    def __repr__(self) -> str:
+        return (
+            f"Equilibrium of {self.system}\n"
+            f"  mean {_range_of(self.mean_field)}, variance {_range_of(self.site_variance)}\n"
+            f"  spin-up {self.spin_up:g} at dt = {self.dt:g}, {'converged' if self.settled else 'not converged'}"
+        )
 
     def read_only(self) -> "Equilibrium":
         """A copy for those who keep what they derive from it, and would miss an edit."""
@@ -321,6 +328,11 @@ class Equilibrium:
         write_arrays(self.to_arrays(), FORMAT_VERSION, path, overwrite)
 
 
+def _range_of(values: np.ndarray) -> str:
+    least, greatest = (f"{value:.4g}" for value in (values.min(), values.max()))
+    return least if least == greatest else f"{least} to {greatest}"
+
+
 def load_equilibrium(path: PathLike) -> Equilibrium:
     """Read a saved equilibrium.
 
@@ -357,8 +369,12 @@ def checked_states(system: System, states: ArrayLike, name: str) -> np.ndarray:
     return values.reshape(-1, system.n)
 
 
-def equilibrium(
-    system: System,
+@overload
+def equilibrium(system: System, seed: int = ..., **options: Any) -> Equilibrium: ...
+@overload
+def equilibrium(system: Sequence[System], seed: int = ..., **options: Any) -> list[Equilibrium]: ...
+def equilibrium(  # type: ignore[misc]
+    system: System | Sequence[System],
     seed: int = 0,
     *,
     u0: ArrayLike | None = None,
@@ -370,14 +386,14 @@ def equilibrium(
     max_spin_up: float | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-) -> Equilibrium:
+) -> Equilibrium | list[Equilibrium]:
     """Find a system's statistical equilibrium, by averaging an ensemble over time.
 
     A small ensemble first finds the attractor and the system's memory. The full one runs for twice `spin_up`, and is
     then sampled at intervals of a 32nd of it. If its statistics still drift, `spin_up` is doubled.
 
     Args:
-        system: with one forcing and one damping, constant in time.
+        system: with one forcing and one damping, constant in time; or a list of such systems.
         seed: keys the members and their noise. Default: 0.
         u0: (n,) or (members, n) initial states. The result is the attractor that they lead to. By default the members
             start near zero, which suits a system with one attractor that all states lead to.
@@ -392,7 +408,7 @@ def equilibrium(
         progress: show a progress bar on a terminal, if it takes more than a few seconds. Default: True.
 
     Returns:
-        The equilibrium, with standard errors and with states of its attractor.
+        The equilibrium, with standard errors and with states of its attractor; or a list, with one for each system.
 
     Raises:
         BlowUpError: if the system diverges.
@@ -406,20 +422,29 @@ def equilibrium(
         >>> round(eq.mean, 1), eq.spin_up
         (2.3, 8.0)
     """
-    require_autonomous(system)
-    system = system.on_host()
+    systems = list(system) if isinstance(system, Sequence) else [system]
+    for own in systems:
+        require_autonomous(own)
     seed = whole_number("seed", seed)
     members = whole_number("members", members, least=2)
     snapshots = whole_number("snapshots", snapshots, least=1)
     times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}
     dt, spin_up, max_spin_up = (None if t is None else positive_number(name, t) for name, t in times.items())
-    states = None if u0 is None else checked_states(system, u0, "u0")
-    search = Search(states, seed, members, dt, spin_up, max_spin_up, snapshots, device, executor, progress)
+    search = Search(None, seed, members, dt, spin_up, max_spin_up, snapshots, device, executor, progress)
+    found = [
+        _found_by(replace(search, u0=None if u0 is None else checked_states(own, u0, "u0")), own.on_host())
+        for own in systems
+    ]
+    return found if isinstance(system, Sequence) else found[0]
+
+
+def _found_by(search: Search, system: System) -> Equilibrium:
+    u0 = search.u0
     recipe, average = search.run(system)
     if average.drift is not None:
         advice = []
         if average.mean_error is not None:
-            advice.append("Give a longer spin_up, or none." if spin_up else "Raise max_spin_up.")
+            advice.append("Give a longer spin_up, or none." if search.spin_up else "Raise max_spin_up.")
         if u0 is None:
             advice.append("A state near the attractor, given as u0, may help.")
         finding = f"The system has not converged after a spin-up of {recipe.spin_up:g}: {average.drift}."

@@ -1,12 +1,13 @@
 """Initial members as users give them, and their moments."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from statstoch.statistics.moments import stacked
 from statstoch.statistics.step_size import TRIAL_MEMBERS
 
 from ..base.types import Array, ArrayLike
@@ -62,31 +63,36 @@ class InitialEnsembles:
             return replace(self.source, members=TRIAL_MEMBERS).draw()
         return to_numpy(self.source[index][:: math.ceil(self.members / TRIAL_MEMBERS)])
 
-    def shards(self, job: Job, index: tuple[int, ...], size: int) -> Iterator["Shard"]:
+    def shards(self, jobs: Sequence[Job], index: tuple[int, ...], size: int) -> Iterator["Shard"]:
         """Those of the ensemble at this index of the batch."""
         for first in range(0, self.members, size):
             if isinstance(self.source, Ensemble):
-                yield Shard(job, self.source, first)
+                yield Shard(jobs, self.source, first)
             else:
-                yield Shard(job, self.source[index][first : first + size], first)
+                yield Shard(jobs, self.source[index][first : first + size], first)
 
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """The task of integrating the members from `first` on."""
+    """The task of integrating the members from `first` on, under each of some jobs with one plan."""
 
-    job: Job
+    jobs: Sequence[Job]
     source: Array | Ensemble
     first: int
 
     def run(self) -> Moments:
-        if isinstance(self.source, Ensemble):
-            return gather(self.job, self.source.shard(self.first, self.job.plan.device), self.first)
-        return gather(self.job, self.source, self.first)
+        """With a first axis of jobs, if there are several."""
+        u0 = self.source
+        if isinstance(u0, Ensemble):
+            u0 = u0.shard(self.first, self.jobs[0].plan.device)
+        runs = [gather(job, u0, self.first) for job in self.jobs]
+        return stacked(runs) if len(runs) > 1 else runs[0]
 
     def identity(self) -> list[object]:
         source = self.source.identity() if isinstance(self.source, Ensemble) else [to_numpy(self.source)]
-        return [*self.job.identity(), *source, astuple(self.job.plan), self.job.run.entry, self.first]
+        plan = self.jobs[0].plan
+        jobs = [part for job in self.jobs for part in (*job.identity(), job.run.entry)]
+        return [*jobs, *source, plan, *plan.identity(), self.first]
 
 
 class MemberMoments(NamedTuple):
@@ -109,16 +115,16 @@ def member_moments(system: System, u0: ArrayLike | Ensemble) -> MemberMoments:
     # The system's own forcing and its batch axes play no part.
     job = Job(system.replace(forcing=0.0, damping=0.0).on_host(), Plan.at_rest(system.usual_dt), entry=0)
     cases = [
-        merge_shards((shard.run() for shard in ensembles.shards(job, index, SHARD_MEMBERS)), job)
+        merge_shards((shard.run() for shard in ensembles.shards([job], index, SHARD_MEMBERS)), job)
         for index in np.ndindex(ensembles.batch)
     ]
 
-    def stacked(name: str) -> np.ndarray:
+    def first_sample(name: str) -> np.ndarray:
         values = np.stack([case[name][0] for case in cases])
         return values if ensembles.batch else values[0]
 
     names = ("mean_field", "covariance", "flux", "site_variance", "mode_variance")
-    return MemberMoments(ensembles.members, *map(stacked, names))
+    return MemberMoments(ensembles.members, *map(first_sample, names))
 
 
 def _differentiable_moments(system: System, states: "Tensor") -> MemberMoments:

@@ -1,10 +1,12 @@
 """Moments of one shard of an ensemble, gathered by the kernel, and their merging."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from statstoch.base.checks import BlowUpError
+from statstoch.statistics.observables import MEAN, SQUARES
+from statstoch.statistics.plans import Plan
 
 from ..base.types import Array
 from ..kernels import stepping
@@ -17,9 +19,11 @@ from .plans import Job
 
 # "count", and along the samples: "mean"; the centred sums "power" (by mode) and "squares" (by site); on request the
 # centred sums "cubes", "fourths" and "products", the "counts" of a histogram, and "states". With the products
-# come the sums of the "flux", at the first and the last sample.
+# come the sums of the "flux", at the first and the last sample. Each observable has a mean and centred squares.
 Moments = dict[str, np.ndarray]
 _ENDS = [0, -1]
+# It stands for an infinite edge of a histogram, from which the kernel could not guess a bin.
+_FAR_EDGE = 1e300
 
 
 def gather(job: Job, u0: Array, first_row: int) -> Moments:
@@ -31,6 +35,8 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
     u = first = arrays.convert("u0", u0, dtype)
     parts: list[Moments] = []
     states = [to_numpy(u)] if 0 in job.state_steps else []
+    observables = job.plan.observables
+    observed = [observables.sums(to_numpy(u))] if observables else []
     for begin, end in job.calls:
         steps = end - begin
         run = whole._replace(
@@ -46,11 +52,15 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
             # A call samples its start too, which the call before has done.
             new_samples = slice(1 if parts else 0, None)
             parts.append({name: values[new_samples] for name, values in moments.items()})
+        if observables and end and end % every == 0:
+            observed.append(observables.sums(to_numpy(u)))
         if end and end in job.state_steps:
             states.append(to_numpy(u))
     result = parts[0]
     if len(parts) > 1:
         result = {name: np.concatenate([part[name] for part in parts]) for name in result}
+    if observed:
+        result |= {name: np.concatenate([sample[name] for sample in observed]) for name in observed[0]}
     if job.plan.covariance:
         at_first = flux_sum(job.resolved, to_numpy(first), result["mean"][0])
         at_last = flux_sum(job.resolved, to_numpy(u), result["mean"][-1]) if whole.steps else at_first
@@ -74,7 +84,9 @@ def _segment(job: Job, arrays: Arrays, u: Array, run: Run) -> tuple[Array, Momen
     pivot = arrays.empty(run.result_shape((1, u.shape[1])), dtype)
     stepping.advance(arrays, u[:1], run, trace=pivot)
     sums = arrays.empty((len(pivot), layout["width"]), "float64")
-    edges = arrays.convert("bins", np.array(job.plan.edges), "float64") if job.plan.edges else None
+    edges = (
+        arrays.convert("bins", np.clip(job.plan.edges, -_FAR_EDGE, _FAR_EDGE), "float64") if job.plan.edges else None
+    )
     end, _ = stepping.advance(arrays, u, run, sums=sums, pivot=pivot, edges=edges, **layout)
     sums = to_numpy(sums)
     n = run.forced
@@ -154,6 +166,10 @@ def merge(first: Moments, second: Moments, system: System) -> Moments:
             + 4 * gap * (a * cubes[1] - b * cubes[0])
         )
     merged = {name: first[name] + second[name] + extra for name, extra in added.items() if name in both}
+    for name in (key.removesuffix(MEAN) for key in first if key.endswith(MEAN)):
+        own_gap = second[name + MEAN] - first[name + MEAN]
+        merged[name + MEAN] = first[name + MEAN] + own_gap * b
+        merged[name + SQUARES] = first[name + SQUARES] + second[name + SQUARES] + weight * own_gap**2
     if "flux" in both:
         merged["flux"] = sum(
             shifted_flux_sum(
@@ -164,22 +180,44 @@ def merge(first: Moments, second: Moments, system: System) -> Moments:
     return {"count": count, "mean": first["mean"] + gap * b, **merged}
 
 
-def merge_shards(shards: Iterable[Moments], job: Job) -> dict[str, np.ndarray]:
-    """The variables of a dataset, from the shards of one ensemble."""
-    total = None
-    states = []
-    for shard in shards:
-        total = shard if total is None else merge(total, shard, job.resolved)
+class Total:
+    """The shards of one ensemble so far."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.moments: Moments = {}
+        self.states: list[np.ndarray] = []
+
+    def add(self, shard: Moments) -> None:
+        self.moments = merge(self.moments, shard, self.job.resolved) if self.moments else shard
         if "states" in shard:
-            states.append(shard["states"])
-    assert total is not None
-    variables = statistics(total, job.basis)
-    if states:
-        variables["states"] = np.concatenate(states, axis=-2)
-    return variables
+            self.states.append(shard["states"])
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """Those of a dataset."""
+        variables = statistics(self.moments, self.job.basis, self.job.plan)
+        if self.states:
+            variables["states"] = np.concatenate(self.states, axis=-2)
+        return variables
 
 
-def statistics(moments: Moments, basis: Basis) -> dict[str, np.ndarray]:
+def merge_shards(shards: Iterable[Moments], job: Job) -> dict[str, np.ndarray]:
+    total = Total(job)
+    for shard in shards:
+        total.add(shard)
+    return total.variables()
+
+
+def stacked(runs: Sequence[Moments]) -> Moments:
+    """The moments of runs of one size, along a first axis of cases."""
+    return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
+
+
+def case_of(runs: Moments, index: int) -> Moments:
+    return {name: values if name == "count" else values[index] for name, values in runs.items()}
+
+
+def statistics(moments: Moments, basis: Basis, plan: Plan) -> dict[str, np.ndarray]:
     count = int(moments["count"])
     weights = basis.site_weights
     variables = {"mean_field": moments["mean"], "mode_variance": moments["power"] / (count - 1)}
@@ -195,7 +233,16 @@ def statistics(moments: Moments, basis: Basis) -> dict[str, np.ndarray]:
     if "flux" in moments:
         variables["flux"] = (moments["flux"] + moments["flux"].swapaxes(-1, -2)) / count
         variables["flux_variance"] = variables["site_variance"][..., _ENDS, :]
-    if "cubes" in moments:
+    if plan.errors:
+        variance = variables["site_variance"]
+        variables["mean_field_error"] = np.sqrt(variance / count)
+        # The fourth moment makes this true for any tails.
+        of_variance = moments["fourths"] / count - variance**2 * (count - 3) / (count - 1)
+        variables["site_variance_error"] = np.sqrt(of_variance.clip(0) / count)
+    for name in plan.observables.functions if plan.observables else ():
+        variables[name] = moments[name + MEAN]
+        variables[f"{name}_error"] = np.sqrt(moments[name + SQUARES] / (count - 1) / count)
+    if plan.higher_moments:
         # A site without spread has no shape, and gets a Gaussian's.
         spread_out = moments["squares"] > 0
         variance = np.where(spread_out, moments["squares"] / count, 1)

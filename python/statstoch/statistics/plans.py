@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from statstoch.base.types import Device
+from statstoch.statistics.observables import Observables
 from statstoch.statistics.step_size import substeps_for
 
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
@@ -22,6 +23,7 @@ from .schema import sample_indices, sample_times
 
 _SUMS_PER_CALL = 1 << 19
 _HASHED_TIMES = 8192
+_KEPT_ENTRIES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,28 @@ class Plan:
     state_indices: tuple[int, ...] = ()
     seed: int = 0
     device: str | None = None
-    # A sweep has neither, and its cached runs go by the plan's repr.
+    # A sweep's cached runs go by the plan's repr, which had none of these.
     higher_moments: bool = field(default=False, repr=False)
     edges: tuple[float, ...] = field(default=(), repr=False)
+
+    errors: bool = field(default=False, repr=False)
+    observables: Observables | None = field(default=None, repr=False)
 
     @classmethod
     def at_rest(cls, dt: float) -> "Plan":
         """No steps, and all the moments of the one sample."""
         return cls(0.0, dt, every=1, intervals=0, covariance=True)
+
+    def identity(self) -> list[object]:
+        """Of what its repr leaves out, if it has any of that."""
+        if not (self.higher_moments or self.edges or self.errors or self.observables):
+            return []
+        return [
+            self.higher_moments,
+            self.edges,
+            self.errors,
+            *(self.observables.identity() if self.observables else []),
+        ]
 
     def with_substeps(self, every: int) -> "Plan":
         """The same samples, with so many steps between them."""
@@ -58,7 +74,11 @@ class Plan:
         n = basis.n
         bins = max(0, len(self.edges) - 1)
         with_products = self.covariance or basis.vectors is not None
-        sizes = {"higher_at": 2 * n * self.higher_moments, "counts_at": n * bins, "products_at": n * n * with_products}
+        sizes = {
+            "higher_at": 2 * n * (self.higher_moments or self.errors),
+            "counts_at": n * bins,
+            "products_at": n * n * with_products,
+        }
         layout = {"width": 3 * n, "bins": bins}
         for name, size in sizes.items():
             layout[name] = layout["width"] if size else 0
@@ -106,9 +126,13 @@ def checked_plan(plan: Plan, cases: Sequence[tuple[System, np.ndarray]]) -> Plan
 
 
 class Job:
-    """One system under a plan, with all that the levels below need of it. `entry` places it in the noise stream."""
+    """One system under a plan, with all that the levels below need of it. `entry` places it in the noise stream.
 
-    def __init__(self, system: System, plan: Plan, entry: int) -> None:
+    One that is run for many small shards `keeps_tables`, which saves calling a function of time for each.
+    """
+
+    def __init__(self, system: System, plan: Plan, entry: int, keeps_tables: bool = False) -> None:
+        self.keeps_tables = keeps_tables
         self.system = system
         self.plan = plan
         self.basis = system.basis
@@ -121,9 +145,11 @@ class Job:
         longest = min(longest_segment(system, plan.t0, plan.dt, steps), plan.every * samples_per_call)
         self.state_steps = {index * plan.every for index in plan.state_indices}
         # Each call also samples its start. A call of no steps gets the first sample only where no other call does.
-        ends = sorted({*segment_starts(steps, plan.every, longest), *self.state_steps, steps} - {0})
+        stops = range(0, steps, plan.every) if plan.observables else self.state_steps
+        ends = sorted({*segment_starts(steps, plan.every, longest), *self.state_steps, *stops, steps} - {0})
         self.calls = list(pairwise([0, *ends] if ends and not ends[0] % plan.every else [0, 0, *ends]))
         self._constant = None
+        self._tables: dict[tuple[int, int], np.ndarray] = {}
         if not system.varies_in_time:
             self._constant = self.table(0, 0)
 
@@ -131,12 +157,20 @@ class Job:
         """The forcing and damping of one call. Those that vary are made as they are needed, to bound the memory."""
         if self._constant is not None:
             return self._constant
+        if (begin, steps) in self._tables:
+            return self._tables[begin, steps]
         times = self.system.table_times(self.plan.t0 + begin * self.plan.dt, self.plan.dt, steps)
         values = self.system.coefficients(times)
         if np.prod(values.shape[1:-2]) > 1:
-            raise ValueError("The members of one ensemble must share their forcing and damping.")
+            raise ValueError(
+                f"The members of one ensemble must share their forcing and damping, but these have the batch shape "
+                f"{values.shape[1:-2]}. For one value in each case, give them the shape (cases, 1, 1)."
+            )
         table = np.reshape(values, (len(values), 1, 2, -1))
-        return np.asarray(self.system.with_noise_drift(table, self.plan.dt, NUMPY, "float64"))
+        table = np.asarray(self.system.with_noise_drift(table, self.plan.dt, NUMPY, "float64"))
+        if self.keeps_tables and 3 * self.run.steps * table[0].size <= _KEPT_ENTRIES:
+            self._tables[begin, steps] = table
+        return table
 
     def fields(self) -> np.ndarray:
         """The forcing and damping at the sample times, (times, 2, sites)."""

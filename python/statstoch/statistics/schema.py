@@ -36,11 +36,34 @@ _DIMENSIONS = {
     "flux_variance": ("end", "site"),
     "mean_field_error": ("time", "site"),
     "site_variance_error": ("time", "site"),
+    "mode_variance_error": ("time", "wavenumber"),
+    "energy_error": ("time",),
     "states": ("state_time", "member", "site"),
     "forcing": ("time", "site"),
     "damping": ("time", "site"),
 }
 
+_DESCRIPTIONS = {
+    "mean_field": "mean",
+    "mode_variance": "variance of each mode",
+    "site_variance": "variance",
+    "energy": "mean energy",
+    "skewness": "skewness",
+    "kurtosis": "kurtosis",
+    "histogram": "number of members in each bin",
+    "covariance": "covariance",
+    "flux": "what third moments add to the covariance's rate of change",
+    "flux_variance": "variance at the time of each flux",
+    "mean_field_error": "error of the mean, as one standard deviation",
+    "site_variance_error": "error of the variance, as one standard deviation",
+    "mode_variance_error": "error of the variance of each mode, as one standard deviation",
+    "energy_error": "error of the mean energy, as one standard deviation",
+    "states": "state of each member",
+    "forcing": "forcing",
+    "damping": "damping",
+}
+RESERVED_NAMES = {*_DIMENSIONS, *(axis for axes in _DIMENSIONS.values() for axis in axes)}
+RESERVED_NAMES |= {"case", "variable", "alpha", "beta", "sample", "bin_left", "bin_right", "forced_site", "direction"}
 _EXTRAS = ("site_variance", "energy", "covariance", "flux", "flux_variance", "mean_field_error", "site_variance_error")
 
 Statistics = xr.Dataset | Sequence[xr.Dataset]
@@ -73,7 +96,8 @@ def statistics_dataset(
     attributes: Attributes,
     state_indices: Sequence[int] = (),
 ) -> xr.Dataset:
-    """Variables with one axis more than usual have `case` as their first."""
+    """Variables with one axis more than usual have `case` as their first. Users' observables are left out."""
+    variables = {name: values for name, values in variables.items() if name in _DIMENSIONS}
     shapes = tuple((name, values.shape) for name, values in variables.items())
     empty = _empty_dataset(np.asarray(times, float).tobytes(), tuple(wavenumbers), shapes, tuple(state_indices))
     dataset = empty.copy(deep=True, data=dict(variables))
@@ -100,7 +124,8 @@ def _empty_dataset(
     coordinates = {"time": times, "site": sites, "wavenumber": np.array(wavenumbers, int)}
     if state_indices:
         coordinates["state_time"] = times[list(state_indices)]
-    return xr.Dataset(contents, coordinates)
+    described = {name: (*variable, {"long_name": _DESCRIPTIONS[name]}) for name, variable in contents.items()}
+    return xr.Dataset(described, coordinates)
 
 
 def model_time(statistics: xr.Dataset, time_unit: TimeUnit | None, time_origin: TimeOrigin | None = None) -> xr.Dataset:

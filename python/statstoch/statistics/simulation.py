@@ -1,33 +1,33 @@
 """Monte-Carlo statistics of an ensemble over time."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from statstoch.base.types import Coefficient
+from statstoch.base.checks import unmasked
+from statstoch.kernels.arrays import to_numpy
+from statstoch.statistics.cases import cases_of, checked_systems, warn_if_detached
+from statstoch.statistics.moments import Total, case_of
+from statstoch.statistics.observables import Functions, checked_observables
 from statstoch.statistics.plans import checked_plan
 
-from ..base.checks import real_array
 from ..base.types import ArrayLike, Device, Executor, PathLike
 from ..kernels.arrays import is_tensor, tracks_gradients
-from ..systems.system import System, require_system
+from ..systems.system import System
 from .ensembles import SHARD_MEMBERS, Ensemble
 from .members import InitialEnsembles
-from .moments import merge_shards
 from .plans import Job, make_plan, require_room
 from .schema import statistics_dataset
 from .tasks import run_tasks
 
 
 def _checked_edges(bins: ArrayLike) -> tuple[float, ...]:
-    edges = real_array("bins", bins)
-    if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+    edges = unmasked("bins", to_numpy(bins))
+    if edges.dtype.kind not in "fiu" or edges.ndim != 1 or len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
         raise ValueError(f"bins must be two or more increasing edges, as np.linspace(-15, 20, 71) is, not {bins!r}.")
-    return tuple(edges.tolist())
+    return tuple(edges.astype(float).tolist())
 
 
 def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members: int, dtype: str) -> xr.Dataset:
@@ -41,58 +41,26 @@ def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members:
     dataset = statistics_dataset(
         plan.times, np.arange(basis.size), variables, attributes | settings, plan.state_indices
     )
+    if plan.observables:
+        dataset = plan.observables.added_to(dataset, variables)
     if not plan.edges:
         return dataset
     left = np.array(plan.edges[:-1])
     right = np.array(plan.edges[1:])
-    return dataset.assign_coords(bin=(left + right) / 2, bin_left=("bin", left), bin_right=("bin", right))
-
-
-@dataclass(frozen=True, eq=False)
-class _CaseOf:
-    """One batch entry of a forcing or damping that is a function of time."""
-
-    function: Callable[[float], ArrayLike]
-    shape: tuple[int, ...]
-    index: tuple[int, ...]
-
-    def __call__(self, t: float) -> ArrayLike:
-        value = self.function(t)
-        return _entry(value, self.shape, self.index)
-
-
-def _select_case(value: Coefficient, shape: tuple[int, ...], index: tuple[int, ...]) -> Coefficient:
-    if callable(value):
-        return _CaseOf(value, shape, index) if shape else value
-    return _entry(value, shape, index)
-
-
-def _entry(value: ArrayLike, shape: tuple[int, ...], index: tuple[int, ...]) -> ArrayLike:
-    if np.ndim(value) < 2 or not shape:
-        return value
-    value = np.asanyarray(value)
-    try:
-        return np.broadcast_to(value, (*shape, 1, value.shape[-1]))[index][0]
-    except ValueError:
-        raise ValueError(
-            f"A forcing or damping of shape {value.shape} does not broadcast to {(*shape, 1, value.shape[-1])}: "
-            "the members of one ensemble share theirs."
-        ) from None
-
-
-def _system_of_case(system: System, shape: tuple[int, ...], index: tuple[int, ...]) -> System:
-    forcing = _select_case(system.forcing, shape, index)
-    return system.replace(forcing=forcing, damping=_select_case(system.damping, shape, index))
+    centres = left / 2 + np.where(np.isinf(left) & np.isinf(right), 0, right / 2)
+    return dataset.assign_coords(bin=centres, bin_left=("bin", left), bin_right=("bin", right))
 
 
 def simulate(
-    system: System,
+    system: System | Sequence[System],
     u0: ArrayLike | Ensemble,
     duration: float,
     dt: float | None = None,
     sample_dt: float | None = None,
     *,
     t0: float = 0.0,
+    errors: bool = False,
+    observables: Functions | None = None,
     covariance: bool = False,
     higher_moments: bool = False,
     bins: ArrayLike | None = None,
@@ -106,7 +74,8 @@ def simulate(
     """Run a Monte Carlo ensemble, and gather its statistics at `t0` and after every `sample_dt`.
 
     Args:
-        system: the equations.
+        system: the equations, or a list of systems of one size that differ in any coefficient. A list, or a forcing or
+            damping of shape (cases, 1, n or 1), makes a `case` dimension. Cases that share an ensemble share its noise.
         u0: (members, n) initial states, or `Equilibrium.ensemble(...)`, which never holds all members at once. Further
             leading axes are separate ensembles, flattened into a `case` dimension.
         duration: how long to run; a whole multiple of `sample_dt`.
@@ -114,10 +83,15 @@ def simulate(
             few members shows that the system needs that. The attribute `dt` of the result tells which was taken.
         sample_dt: the time between samples, a whole multiple of `dt`. By default it is `dt`, before any shortening.
         t0: the time of `u0`. Default: 0.0.
+        errors: also return the standard errors `mean_field_error` and `site_variance_error`. Default: False.
+        observables: functions by name, each from (members, n) NumPy states to (members,) or (members, ...) values.
+            Also return the mean of each under its name, and its standard error under the name with `_error`. Default:
+            None.
         covariance: also return `covariance(time, site, other_site)`, and the `flux` of the first and the last time.
             Default: False.
         higher_moments: also return `skewness` and `kurtosis` (time, site); a Gaussian has 0 and 3. Default: False.
-        bins: (bins + 1,) increasing edges. Also return `histogram(time, site, bin)`, the number of members in each bin.
+        bins: (bins + 1,) increasing edges, of which the outer ones may be infinite.
+            Also return `histogram(time, site, bin)`, the number of members in each bin.
             Default: None.
         state_times: (times,) sample times at which to return `states(state_time, member, site)`. Default: None.
         seed: keys the noise of a noisy system. Default: 0.
@@ -140,28 +114,41 @@ def simulate(
         >>> ss.simulate(ss.Lorenz96(), u0, duration=1.0, sample_dt=0.1).site_variance.shape
         (11, 40)
     """
-    require_system(system)
+    systems = checked_systems(system)
     if is_tensor(u0) and tracks_gradients(u0.detach()):
         raise TypeError("simulate is not differentiable, so it cannot run under torch.func. Use integrate.")
-    plan = make_plan(system, duration, dt, sample_dt, t0, covariance, state_times, seed, device)
-    plan = replace(plan, higher_moments=bool(higher_moments), edges=() if bins is None else _checked_edges(bins))
-    ensembles = InitialEnsembles.read(system, u0)
-    batch = ensembles.batch
-    require_room(plan, system, math.prod(batch), ensembles.members)
-    host = system.against(ensembles.axes).on_host()
+    plan = make_plan(systems[0], duration, dt, sample_dt, t0, covariance, state_times, seed, device)
+    plan = replace(
+        plan,
+        higher_moments=bool(higher_moments),
+        edges=() if bins is None else _checked_edges(bins),
+        errors=bool(errors),
+        observables=checked_observables(observables),
+    )
+    warn_if_detached(systems, u0, plan.t0 + (plan.dt / 2 if plan.intervals else 0))
+    ensembles = InitialEnsembles.read(systems[0], u0)
+    batch, cases = cases_of(systems, isinstance(system, Sequence), ensembles, plan)
+    require_room(plan, systems[0], len(cases), ensembles.members)
+    # The cases of each ensemble, which is drawn once for all of them.
+    sharing: dict[tuple[int, ...], list[int]] = {}
+    for number, case in enumerate(cases):
+        sharing.setdefault(case.ensemble, []).append(number)
 
-    systems = {index: _system_of_case(host, batch, index) for index in np.ndindex(batch)}
     if dt is None:
-        plan = checked_plan(plan, [(own, ensembles.few(index)) for index, own in systems.items()])
-    jobs = [Job(own, plan, entry) for entry, own in enumerate(systems.values())]
+        few = {index: ensembles.few(index) for index in sharing}
+        plan = checked_plan(plan, [(case.system, few[case.ensemble]) for case in cases])
+    entries = {index: entry for entry, index in enumerate(sharing)}
+    totals = [Total(Job(case.system, plan, entries[case.ensemble])) for case in cases]
     shards = [
-        shard for job, index in zip(jobs, systems, strict=True) for shard in ensembles.shards(job, index, SHARD_MEMBERS)
+        (shard, numbers)
+        for index, numbers in sharing.items()
+        for shard in ensembles.shards([totals[number].job for number in numbers], index, SHARD_MEMBERS)
     ]
+    results = run_tasks([shard for shard, _ in shards], executor, cache_dir, "simulating" if progress else None)
+    for (_, numbers), result in zip(shards, results, strict=True):
+        for position, number in enumerate(numbers):
+            totals[number].add(case_of(result, position) if len(numbers) > 1 else result)
 
-    results = run_tasks(shards, executor, cache_dir, "simulating" if progress else None)
-    shards_per_case = len(shards) // len(jobs)
-    cases = [merge_shards(islice(results, shards_per_case), job) for job in jobs]
-    variables = cases[0]
-    if batch:
-        variables = {name: np.stack([case[name] for case in cases]) for name in variables}
-    return describe_run(jobs, variables, ensembles.members, ensembles.dtype)
+    of_cases = [total.variables() for total in totals]
+    variables = {name: np.stack([case[name] for case in of_cases]) for name in of_cases[0]} if batch else of_cases[0]
+    return describe_run([total.job for total in totals], variables, ensembles.members, ensembles.dtype)

@@ -28,8 +28,8 @@ _UNRESOLVED_WEIGHT = 1 / 16
 _LONG_RUN = 3000
 # Of the range of its integral over time.
 _FORCING_ERROR = 0.02
-# Of its integral itself.
-_NEGLIGIBLE = 1e-4
+# A variation counts as at least this share of the coefficient's whole integral, so that rounding is none.
+_NEGLIGIBLE = 1e-9
 _MOST_FORCING_SUBSTEPS = 64
 # Of a longer run's forcing, only the beginning is checked.
 _CHECKED_ENTRIES = 1 << 21
@@ -70,14 +70,30 @@ def _measured_z(system: System, states: np.ndarray, fields: np.ndarray, dt: floa
 
 
 def _allowed_z(system: System, states: np.ndarray, fields: np.ndarray, dt: float, duration: float) -> float:
-    damping_rate = max(system.mean_damping_rate(float(fields[:, 1].mean())), 1 / duration)
-    remembered_steps = max(1, 1 / (damping_rate * dt))
+    remembered_steps = max(1, 1 / (_damping_rate(system, fields, duration) * dt))
     allowed = min(_LARGEST_Z, (72 * _LOST_VARIANCE / remembered_steps) ** (1 / 6))
-    if system.is_noisy:
-        fed = (system.noise_amplitudes() ** 2).sum(1) / (2 * damping_rate)
-        share = np.max(fed / np.maximum(np.maximum(states.var(axis=0), fed), 1e-300))
+    if share := _share_of_noise(system, states, fields, duration):
         allowed = min(allowed, math.sqrt(12 * _NOISE_BIAS / share))
     return allowed
+
+
+def _damping_rate(system: System, fields: np.ndarray, duration: float) -> float:
+    return max(system.mean_damping_rate(float(fields[:, 1].mean())), 1 / duration)
+
+
+def _share_of_noise(system: System, states: np.ndarray, fields: np.ndarray, duration: float) -> float:
+    """The greatest share of any variable's variance that the noise feeds."""
+    fed = (system.noise_amplitudes() ** 2).sum(1) / (2 * _damping_rate(system, fields, duration))
+    return float(np.max(fed / np.maximum(np.maximum(states.var(axis=0), fed), 1e-300)))
+
+
+def step_bias(system: System, states: np.ndarray, dt: float, duration: float) -> float:
+    """About the share by which this step changes the statistics of a system that is constant in time."""
+    states = np.ascontiguousarray(states, float)
+    fields = system.fields([0.0])
+    z = min(_measured_z(system, states, fields, dt), _STABLE_Z)
+    remembered_steps = max(1, 1 / (_damping_rate(system, fields, duration) * dt))
+    return z**5 / 120 * remembered_steps + _share_of_noise(system, states, fields, duration) * z**2 / 12
 
 
 def step_factor(system: System, states: np.ndarray, fields: np.ndarray, dt: float, duration: float) -> float:
@@ -152,20 +168,25 @@ def _enough_substeps(
 
 
 def _substeps_for_forcing(system: System, t0: float, spacing: float, intervals: int, substeps: int) -> int:
-    """RK4 integrates a forcing by Simpson's rule, which must not miss a pulse or a fast oscillation."""
-    for finer in 2 ** np.arange(int(math.log2(_MOST_FORCING_SUBSTEPS)) + 1):
-        steps = min(intervals * substeps * int(finer), _checkable_steps(system))
-        dt = spacing / (substeps * finer)
-        exact = np.asarray(system.average_coefficients(t0 + dt * np.arange(steps + 1), 3, NUMPY))
-        stages = np.asarray(system.coefficients(system.table_times(t0, dt, steps)))
-        taken = (stages[::3] + 4 * stages[1::3] + stages[2::3]) / 6
-        error = np.abs(np.cumsum(taken - exact, axis=0)).max(axis=0)
-        variation = np.ptp(np.cumsum(exact - exact.mean(axis=0), axis=0), axis=0)
-        if (error <= _FORCING_ERROR * variation + _NEGLIGIBLE * np.abs(exact).sum(axis=0)).all():
-            return substeps * int(finer)
-    warn(f"The forcing or damping changes too fast even for steps of {dt:g}. Smooth it, or give a dt that suits it.")
-    return substeps * _MOST_FORCING_SUBSTEPS
+    finer = 1
+    while forcing_error(system, t0, spacing / (substeps * finer), intervals * substeps * finer) > _FORCING_ERROR:
+        if finer == _MOST_FORCING_SUBSTEPS:
+            dt = spacing / (substeps * finer)
+            warn(f"The forcing or damping changes too fast even for steps of {dt:g}. Smooth it, or give a shorter dt.")
+            break
+        finer *= 2
+    return substeps * finer
 
 
-def _checkable_steps(system: System) -> int:
-    return max(1000, _CHECKED_ENTRIES // system.sites)
+def forcing_error(system: System, t0: float, dt: float, steps: int) -> float:
+    """RK4 integrates a coefficient by Simpson's rule, which may miss a pulse or a fast oscillation.
+
+    This is the greatest error of that integral, over the range of the integral of the coefficient's variation.
+    """
+    steps = min(steps, max(1000, _CHECKED_ENTRIES // system.sites))
+    exact = np.asarray(system.average_coefficients(t0 + dt * np.arange(steps + 1), 3, NUMPY))
+    stages = np.asarray(system.coefficients(system.table_times(t0, dt, steps)))
+    taken = (stages[::3] + 4 * stages[1::3] + stages[2::3]) / 6
+    error = np.abs(np.cumsum(taken - exact, axis=0)).max(axis=0)
+    variation = np.ptp(np.cumsum(exact - exact.mean(axis=0), axis=0), axis=0)
+    return float(np.max(error / (variation + _NEGLIGIBLE * np.abs(exact).sum(axis=0) + 1e-300)))

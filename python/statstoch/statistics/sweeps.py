@@ -10,8 +10,12 @@ import xarray as xr
 
 from statstoch.base.types import Array
 from statstoch.kernels.arrays import to_numpy
+from statstoch.statistics.cases import warn_if_detached
+from statstoch.statistics.moments import stacked
+from statstoch.statistics.observables import Functions, checked_observables
 from statstoch.statistics.plans import checked_plan
 from statstoch.statistics.step_size import TRIAL_MEMBERS
+from statstoch.systems.system import brief
 
 from ..base.aliases import also_named
 from ..base.checks import real_array, whole_number
@@ -64,6 +68,10 @@ class Scenario:
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 
+    def __repr__(self) -> str:
+        given = {name: value for name, value in vars(self).items() if name != "system" and value is not None}
+        return f"Scenario({self.system}, {', '.join(f'{name}={brief(value)}' for name, value in given.items())})"
+
     def members(self, u: Array, mean: np.ndarray, dtype: str, rng: np.random.Generator) -> Array:
         """Its initial states, from states `u` of an equilibrium with this mean."""
         return perturbed(u, mean, self.alpha, self.beta, dtype, self.kick, self.noise, rng)
@@ -87,11 +95,12 @@ class _Group:
         rng = np.random.default_rng([sample.seed, sample.stream, self.first, 1])
         for job, case in self.cases:
             runs.append(gather(job, case.members(u, sample.mean, sample.dtype, rng), self.first))
-        return {name: runs[0][name] if name == "count" else np.stack([run[name] for run in runs]) for name in runs[0]}
+        return stacked(runs)
 
     def identity(self) -> list[object]:
         cases = [part for job, case in self.cases for part in (*job.identity(), *case.identity())]
-        return [*cases, *self.sample.identity(), self.cases[0][0].plan, self.first]
+        plan = self.cases[0][0].plan
+        return [*cases, *self.sample.identity(), plan, self.first, *plan.identity()]
 
 
 @also_named(eq="equilibrium")
@@ -103,6 +112,8 @@ def sweep(
     dt: float | None = None,
     sample_dt: float | None = None,
     *,
+    errors: bool = False,
+    observables: Functions | None = None,
     covariance: bool = False,
     seed: int = 0,
     share: int = 8,
@@ -121,6 +132,8 @@ def sweep(
         duration: how long to run.
         dt: the step, as for `simulate`. Default: None.
         sample_dt: the time between samples, as for `simulate`. Default: None.
+        errors: as for `simulate`. Default: False.
+        observables: as for `simulate`. Default: None.
         covariance: as for `simulate`. Default: False.
         seed: keys the members and their noise. Default: 0.
         share: so many cases in a row perturb the same sample, since spinning one up costs more than a run. Default: 8.
@@ -131,7 +144,8 @@ def sweep(
         progress: show a progress bar. Default: False.
 
     Returns:
-        The dataset of `simulate`, with `case` as the first dimension.
+        The dataset of `simulate`, with `case` as the first dimension. Cases with the same `sample` share their
+        members, so their difference has less sampling noise than that of others.
 
     Raises:
         BlowUpError: if a member becomes non-finite.
@@ -151,6 +165,8 @@ def sweep(
     hosts = [case.system.on_host() for case in scenarios]
     systems = [equilibrium.system.replace(forcing=host.forcing, damping=host.damping) for host in hosts]
     plan = make_plan(equilibrium.system, duration, dt, sample_dt, 0.0, covariance, None, seed, device)
+    plan = replace(plan, errors=bool(errors), observables=checked_observables(observables))
+    warn_if_detached([case.system for case in scenarios], None, plan.dt / 2 if plan.intervals else 0)
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
     require_room(plan, equilibrium.system, len(scenarios), members)
     if dt is None:
@@ -174,4 +190,5 @@ def sweep(
         if all(name in group for group in groups)
     }
     dataset = describe_run(jobs, variables, members, dtype)
-    return dataset.assign_coords({name: ("case", [getattr(s, name) for s in scenarios]) for name in ("alpha", "beta")})
+    labels = {name: ("case", [getattr(case, name) for case in scenarios]) for name in ("alpha", "beta")}
+    return dataset.assign_coords({**labels, "sample": ("case", np.arange(len(scenarios)) // share)})
