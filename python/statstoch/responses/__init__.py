@@ -1,0 +1,1 @@
+"""Responses to a change, by Monte Carlo with error bars."""
