@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from statstoch.responses.changes import Impulses, Scales
+from statstoch.statistics.sweeps import Scenario
 from statstoch.surrogate.forecasting import run_forecasts
 from statstoch.surrogate.initial import InitialCondition, read_initial_conditions
+from statstoch.surrogate.responses import surrogate_greens_function, surrogate_response
 from statstoch.systems.basis import Basis
 
 from ..base.aliases import also_named
@@ -82,7 +86,14 @@ class Surrogate:
         self._closure(torch.device("cpu"))
 
     def __repr__(self) -> str:
-        return f"Surrogate({self.equilibrium.system}, {self.settings})"
+        closure = self._closure(torch.device("cpu"))
+        settings = self.settings
+        resolved = f"mean modes {list(settings.mean_modes)} and the variances of modes {list(settings.modes)}"
+        return (
+            f"Surrogate with the {settings.closure} closure, trained about {self.equilibrium.system}\n"
+            f"  resolves {'every mean and the whole covariance' if closure.keeps_covariance else resolved}\n"
+            f"  dt = {settings.dt:g}, {'with' if closure.errors else 'without'} uncertainty estimates"
+        )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Surrogate, (self.equilibrium, self.settings, self.weights, self.training_range, self.record)
@@ -209,6 +220,80 @@ class Surrogate:
         if "states" in dataset:
             dataset.attrs["states"] = dataset.variables["states"].attrs["comment"] = _ON_MEMBERS
         return dataset
+
+    def response(
+        self,
+        changed: System | Scenario,
+        duration: float,
+        *,
+        equilibrium: Equilibrium | None = None,
+        device: Device = "cpu",
+    ) -> xr.Dataset | TensorForecast:
+        """Forecast the response to a change at t = 0: a forecast with it, less one without, in which the model's drift
+        cancels.
+
+        Args:
+            changed: the system with another forcing or damping, or a `Scenario`, as for `statstoch.response`.
+            duration: as for `forecast`.
+            equilibrium: the unperturbed state; by default the model's own. `lorenz96` takes that of any size and
+                forcing.
+            device: where torch runs it. Default: "cpu".
+
+        Returns:
+            The dataset of `statstoch.response`, with the statistics and the uncertainty estimates that `forecast` gives
+            for this model. The estimates shrink with the change. If the change requires gradients, it is a
+            `TensorForecast`.
+
+        Raises:
+            ValueError: if the model cannot serve the change, or needs a history.
+
+        Examples:
+            >>> result = ss.load_model("lorenz96").response(ss.Lorenz96(forcing=8.08), duration=2.0)
+            >>> round(float(result.mean_field[-1].mean()), 2)
+            0.01
+        """
+        equilibrium = equilibrium or self.equilibrium
+        return surrogate_response(
+            partial(self.forecast, duration=duration, device=device), equilibrium, changed, duration
+        )
+
+    def linear_response(
+        self,
+        duration: float,
+        *,
+        directions: ArrayLike | None = None,
+        equilibrium: Equilibrium | None = None,
+        device: Device = "cpu",
+    ) -> xr.Dataset:
+        """Give the model's Green's function: the derivative of its forecast with respect to an impulse of forcing at t
+        = 0.
+
+        Args:
+            duration: the longest lag, as for `forecast`.
+            directions: (directions, n) patterns of forcing. By default there is an impulse on each variable in turn. A
+                reduced model takes only patterns within its `mean_modes`.
+            equilibrium: as for `response`. Default: None.
+            device: where torch runs it. Default: "cpu".
+
+        Returns:
+            The dataset of `statstoch.linear_response`, with what `forecast` gives for this model.
+
+        Raises:
+            ValueError: if the model cannot see a direction, or needs a history.
+
+        Examples:
+            >>> green = ss.load_model("lorenz96").linear_response(duration=1.0)
+            >>> green.mean_field.shape, np.allclose(green.mean_field[0], np.eye(40))
+            ((21, 40, 40), True)
+        """
+        equilibrium = equilibrium or self.equilibrium
+        impulses = Impulses.along(directions, equilibrium, Scales.of(equilibrium))
+        # The model must be able to see these as changes of the forcing.
+        fields = equilibrium.system.fields([0.0]) + impulses.directions[:, None] * np.array([[1.0], [0.0]])
+        self._closure(torch.device("cpu")).validity.check_fields(fields[None])
+        return surrogate_greens_function(
+            partial(self.forecast, duration=duration, device=device), equilibrium, impulses
+        )
 
     def _initial_conditions(self, history: Initial, system: System, basis: Basis) -> list[InitialCondition]:
         variance = self.equilibrium.site_variance

@@ -44,3 +44,10 @@ class TensorForecast:
     energy: Tensor | None = None
     mean_field_error: Tensor | None = None
     site_variance_error: Tensor | None = None
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name} {tuple(values.shape)}" for name, values in self.variables().items())
+        return f"TensorForecast from t = {self.time[0]:g} to {self.time[-1]:g}, in {len(self.time)} times\n  {shapes}"
+
+    def variables(self) -> dict[str, Tensor]:
+        return {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}

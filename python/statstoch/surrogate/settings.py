@@ -26,6 +26,14 @@ CHOICES: dict[str, Iterable[str]] = {
 }
 
 
+_READ_BY = {
+    "anchored": ("mean_modes", "modes", "mean_triads", "stride", "relaxation", "channels"),
+    "paper": ("mean_modes", "modes", "mean_triads", "coupling", "flux", "history", "window"),
+    "local": ("channels", "reads_flux"),
+    "matrix": (),
+}
+
+
 def closure_kind(name: str) -> "type[Closure]":
     """It is imported here, as settings alone need no torch."""
     one_of("closure", name, CLOSURES)
@@ -102,6 +110,11 @@ class ModelSettings:
             )
         if self.flux == "matrix" and self.coupling == "none":
             raise ValueError("flux = 'matrix' needs the covariance: set coupling to 'damping' or 'full'.")
+
+    def __repr__(self) -> str:
+        """Of the fields that its closure reads."""
+        shown = ("closure", *_READ_BY[self.closure], "dt", "hidden")
+        return f"ModelSettings({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
     def history_steps(self) -> int:
