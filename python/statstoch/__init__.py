@@ -22,8 +22,10 @@ from .version import __version__
 if TYPE_CHECKING:
     from .autolearn.learn import learn
     from .autolearn.report import PoorModelWarning
+    from .evaluation.pictures import plot
     from .files.ensembles import load_ensemble
     from .files.forcing import load_series
+    from .responses.monte_carlo import AccuracyWarning, linear_response, response
     from .statistics.equilibrium import Equilibrium, UnsettledWarning, equilibrium, load_equilibrium
     from .statistics.schema import model_time
     from .statistics.scores import hold_last_value, response_error
@@ -57,6 +59,10 @@ _LAZY = {
     "RangeWarning": "surrogate.coverage",
     "UnresolvedWarning": "surrogate.coverage",
     "UnsettledWarning": "statistics.equilibrium",
+    "AccuracyWarning": "responses.monte_carlo",
+    "response": "responses.monte_carlo",
+    "linear_response": "responses.monte_carlo",
+    "plot": "evaluation.pictures",
     "Surrogate": "surrogate.model",
     "TensorForecast": "surrogate.results",
     "gaussian": "surrogate.initial",
@@ -71,6 +77,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "AccuracyWarning",
     "BlowUpError",
     "Equilibrium",
     "FileFormatError",
@@ -97,6 +104,7 @@ __all__ = [
     "integrate",
     "jacobian_function",
     "learn",
+    "linear_response",
     "load_ensemble",
     "load_equilibrium",
     "load_model",
@@ -105,6 +113,8 @@ __all__ = [
     "load_system",
     "lyapunov_spectrum",
     "model_time",
+    "plot",
+    "response",
     "response_error",
     "save_statistics",
     "set_num_threads",

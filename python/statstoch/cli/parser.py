@@ -69,7 +69,7 @@ def _system(parser: argparse.ArgumentParser) -> None:
     _setting(parser, "system.source", str, text, "system", metavar="NAME_OR_FILE")
 
 
-def _scenario(parser: argparse.ArgumentParser) -> None:
+def _scenario(parser: argparse.ArgumentParser, with_members: bool = True) -> None:
     _files(parser)
     _system(parser)
     _setting(parser, "system.n", int, "number of sites of Lorenz-96 (default: 40, or the model's)")
@@ -79,7 +79,6 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
     _setting(parser, "run.duration", float, "how long to run (default: 3.5)")
     _setting(parser, "run.alpha", float, "start with the equilibrium's mean times this (default: 1)")
     _setting(parser, "run.beta", float, "start with the equilibrium's variance times this (default: 1)")
-    _setting(parser, "run.initial", str, "start from the ensemble in this file instead", metavar="FILE")
     _setting(parser, "run.seed", int, "seed of the random numbers (default: 0)")
     parser.add_argument(
         "--variable",
@@ -91,10 +90,14 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--interpolation", choices=("linear", "previous"), default="linear", help="between a file's times"
     )
-    parser.add_argument("--site-axis", type=int, choices=(0, 1), help="which axis of a square ensemble is the sites")
-    parser.add_argument(
-        "--covariance", dest="run.covariance", action="store_const", const=True, help="keep the covariance too"
-    )
+    if with_members:
+        _setting(parser, "run.initial", str, "start from the ensemble in this file instead", metavar="FILE")
+        parser.add_argument(
+            "--site-axis", type=int, choices=(0, 1), help="which axis of a square ensemble is the sites"
+        )
+        parser.add_argument(
+            "--covariance", dest="run.covariance", action="store_const", const=True, help="keep the covariance too"
+        )
     parser.add_argument("--plot", type=Path, metavar="PNG", help="also draw the result")
     _output(parser, "NetCDF file for the statistics (default: only print a summary)")
 
@@ -116,10 +119,27 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = _command(commands, "simulate", "runs", "Monte-Carlo statistics of a system", "--forcing 9 -o truth.nc")
     _scenario(simulate)
     _setting(simulate, "run.members", int, "ensemble size (default: 65536)")
-    _setting(simulate, "run.dt", float, "RK4 step (default: 0.01, or less for two-scale)")
+    _setting(simulate, "run.dt", float, "RK4 step (default: 0.01, or less if the system needs that)")
     _setting(simulate, "run.sample_dt", float, "time between samples (default: every step)")
     _setting(simulate, "run.precision", str, "float32 or float64 (default)")
     _long_work(simulate)
+
+    text = "the response to a change of forcing, damping or initial ensemble, with error bars"
+    response = _command(commands, "response", "runs", text, "--forcing 8.08 --plot response.png")
+    _scenario(response, with_members=False)
+    _setting(response, "equilibrium.file", str, "a saved equilibrium to respond from", "equilibrium", metavar="FILE")
+    for kind in ("forcing", "damping"):
+        text = f"the {kind} before the change (default: the system's)"
+        _setting(response, f"equilibrium.{kind}", _number_or_path, text, f"base-{kind}")
+    response.add_argument("--linear", action="store_true", help="give the Green's function instead")
+    response.add_argument("--model", help="a shipped model or a file to use in place of Monte Carlo")
+    response.add_argument(
+        "--rtol", type=float, default=0.05, help="the errors' RMS over the response's (default: 0.05)"
+    )
+    _setting(response, "run.members", int, "the cap on the members (default: 2097152)", "max-members")
+    _setting(response, "run.dt", float, "RK4 step (default: what the system needs)")
+    _setting(response, "run.sample_dt", float, "time between samples (default: 30 to 60 samples)")
+    _long_work(response)
 
     train = _command(commands, "train", "runs", "train a surrogate", "--preset homogeneous -o model.safetensors")
     train.add_argument(

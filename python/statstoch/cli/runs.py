@@ -1,13 +1,17 @@
-"""`simulate`, `train` and `forecast`."""
+"""`simulate`, `response`, `train` and `forecast`."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, cast
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
+from statstoch.evaluation.pictures import plot
 from statstoch.statistics.ensembles import Ensemble
+from statstoch.statistics.sweeps import Scenario
 from statstoch.surrogate.initial import read_initial_conditions
 
 from ..autolearn.learn import learn
@@ -17,10 +21,11 @@ from ..base.disk import require_writable
 from ..base.text import format_table
 from ..base.types import ArrayLike
 from ..decoding.times import time_tolerance
-from ..evaluation.plotting import by_variable, overview, save_figure, space_time
+from ..evaluation.plotting import save_figure
 from ..experiments.config import Configuration, load_preset
 from ..experiments.pipeline import reference_equilibrium, train_configured
 from ..files.ensembles import load_ensemble
+from ..responses import monte_carlo
 from ..statistics import simulation
 from ..statistics.runner import Runner
 from ..statistics.schema import as_cases
@@ -31,9 +36,6 @@ from ..surrogate.reduced.unresolved import left_out
 from ..systems.lorenz96 import Lorenz96
 from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _DEFAULT_MEMBERS = 65_536
 _ENOUGH_MEMBERS = 200
@@ -47,31 +49,26 @@ def _check_outputs(arguments: Namespace) -> None:
 
 
 def _report(statistics: xr.Dataset, arguments: Namespace, truth: xr.Dataset | None = None) -> None:
-    if arguments.output:
-        save_statistics(statistics, arguments.output, overwrite=arguments.overwrite)
     first = as_cases("the result", statistics).isel(case=0)
-    shown = first.isel(time=np.unique(np.linspace(0, first.sizes["time"] - 1, 6).round().astype(int)))
+    shown = first.isel(time=_few_times(first))
     columns = (shown.time, shown.mean_field.mean("site"), shown.mode_variance.sum("wavenumber"))
     modes = first.wavenumber.values
     rows = [[f"{value:.5g}" for value in row] for row in zip(*(column.values for column in columns), strict=True)]
     print(format_table(["time", "mean", f"sum of R_k, k = {modes.min()} to {modes.max()}"], rows))
+    _write(statistics, arguments, truth)
+
+
+def _few_times(dataset: xr.Dataset) -> np.ndarray:
+    return np.unique(np.linspace(0, dataset.sizes["time"] - 1, 6).round().astype(int))
+
+
+def _write(result: xr.Dataset, arguments: Namespace, truth: xr.Dataset | None = None) -> None:
+    if arguments.output:
+        save_statistics(result, arguments.output, overwrite=arguments.overwrite)
     if arguments.plot:
-        save_figure(_picture(first, truth), arguments.plot, arguments.overwrite)
+        save_figure(plot(result, truth), arguments.plot, arguments.overwrite)
     for path in filter(None, (arguments.output, arguments.plot)):
         print(f"Wrote {path}")
-
-
-def _picture(run: xr.Dataset, truth: xr.Dataset | None) -> "Figure":
-    if truth is None:
-        return overview(run)
-    truth = (
-        as_cases("The truth", truth).isel(case=0).sel(time=slice(float(run.time[0]) - 1e-9, float(run.time[-1]) + 1e-9))
-    )
-    if not truth.sizes["time"] or truth.sizes["site"] != run.sizes["site"]:
-        raise ValueError("The truth has other sites than the forecast, or none of its times.")
-    if "site_variance" in run and "site_variance" in truth:
-        return space_time({"forecast": run, "Monte-Carlo truth": truth})
-    return by_variable(truth, run)
 
 
 def _initial_ensemble(config: Configuration, n: int, arguments: Namespace) -> np.ndarray:
@@ -101,6 +98,51 @@ def simulate(arguments: Namespace) -> None:
         _report(
             simulation.simulate(system, u0, run.duration, run.dt or None, run.sample_dt or None, **options), arguments
         )
+
+
+def response(arguments: Namespace) -> None:
+    config = configuration(arguments)
+    _check_outputs(arguments)
+    reading = reading_options(arguments, config)
+    run = config.run
+    model = load_model(arguments.model) if arguments.model else None
+    with open_runner(arguments) as runner:
+        has_own_equilibrium = model and config.equilibrium == Configuration().equilibrium and not config.system.source
+        if model and has_own_equilibrium and config.system.n in (Configuration().system.n, model.equilibrium.system.n):
+            equilibrium = model.equilibrium
+        else:
+            equilibrium = reference_equilibrium(config, runner)
+        # What the flags do not change stays as it is in the equilibrium.
+        changed = Scenario(replace(config.system, source="").build(reading, equilibrium.system), run.alpha, run.beta)
+        is_changed = (config.system.forcing, config.system.damping, run.alpha, run.beta) != (None, None, 1, 1)
+        if is_changed == arguments.linear:
+            raise ValueError("Give either a change, with --forcing, --damping, --alpha or --beta, or else --linear.")
+        subject = () if arguments.linear else (changed,)
+        options: dict[str, Any] = {"device": runner.device}
+        respond: Callable[..., object]
+        if model:
+            respond = partial(
+                getattr(model, "linear_response" if arguments.linear else "response"), equilibrium=equilibrium
+            )
+        else:
+            respond = partial(monte_carlo.linear_response if arguments.linear else monte_carlo.response, equilibrium)
+            options |= {"rtol": arguments.rtol, "dt": run.dt or None, "sample_dt": run.sample_dt or None}
+            options |= {"seed": run.seed, "executor": runner.executor, "progress": runner.progress}
+            options |= {"max_members": run.members} if run.members else {}
+        result = cast(xr.Dataset, respond(*subject, run.duration, **options))
+    _print_response(result)
+    _write(result, arguments)
+
+
+def _print_response(result: xr.Dataset) -> None:
+    shown = result.isel(time=_few_times(result))
+    statistics = ("mean_field", "site_variance" if "site_variance" in result else "mode_variance")
+    names = [key for name in statistics for key in (name, f"{name}_error") if key in result]
+    columns = [shown.time, *((shown[name] ** 2).mean(set(shown[name].dims) - {"time"}) ** 0.5 for name in names)]
+    rows = [[f"{value:.3g}" for value in row] for row in zip(*(column.values for column in columns), strict=True)]
+    print(format_table(["time", *(f"RMS of {name}" for name in names)], rows))
+    if "amplification" in result.attrs:
+        print(f"From {result.members:,} members, with an amplification of {result.amplification:.3g}.")
 
 
 def train(arguments: Namespace) -> None:

@@ -6,13 +6,15 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from statstoch.evaluation.pictures import plot
+
 from ..autolearn.report import format_report, report_rows
 from ..autolearn.suite import run_suite
 from ..base.checks import whole_number
 from ..base.disk import require_writable
 from ..evaluation.lorenz96_suite import lorenz96_outcomes, lorenz96_table
 from ..evaluation.paper import appendix, dynamics, forecasts
-from ..evaluation.plotting import by_variable, compare, save_figure, space_time
+from ..evaluation.plotting import compare, save_figure, space_time
 from ..evaluation.published import compare_published
 from ..evaluation.scoring import (
     case_titles,
@@ -48,11 +50,11 @@ def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], run
     if suite == "trials":
         family_runs = run_suite(model, members, runner, SUITE_SEED)
         print(format_report(report_rows(model, family_runs)), end="\n\n")
-        return by_variable(family_runs["kick"].truths[0].isel(case=0), family_runs["kick"].forecasts[0].isel(case=0))
+        return plot(family_runs["kick"].forecasts[0].isel(case=0), family_runs["kick"].truths[0].isel(case=0))
     if suite == "random":
         scores, truth, forecast = score_random(model, members, runner)
         print(format_scores("random scenarios, response error", scores), end="\n\n")
-        return by_variable(truth.isel(case=0), forecast.isel(case=0))
+        return plot(forecast.isel(case=0), truth.isel(case=0))
     truth = suite_truth(suite, model.equilibrium, members, runner)
     scores, forecast = score_suite(model, suite, truth, ensembles, runner)
     start = float(forecast.time[0])
