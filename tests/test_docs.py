@@ -72,3 +72,12 @@ def test_dappers_extended_filter_and_two_scale_experiment():
 def test_dappers_filter_has_the_same_error_on_both_models():
     output = run_python((ROOT / "examples/dapper_enkf.py").read_text())
     assert [float(error) for error in re.findall(r"error ([\d.]+)", output)] == pytest.approx([0.18, 0.18], abs=0.015)
+
+
+def test_the_greens_function_differs_from_the_quasi_gaussian_estimate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert 0.1 < example("greens_function")["error"] < 0.7
+
+
+def test_a_parameter_is_recovered_from_statistics():
+    assert example("calibration")["rho"] == pytest.approx(35, abs=0.1)
