@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
+from ..uncertainty import FittedUncertainty, Predictors
 from .equations import ROW_REACH
 
 # An ordinary initial condition has this weight among the causes.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..covariance.uncertainty import FittedUncertainty, Predictors
 from ..timeline import Timeline
+from ..uncertainty import FittedUncertainty, Predictors
 from .projection import MatrixProjection
 
 # For so many steps a forcing or a flux acts, which makes their sizes comparable with an initial perturbation's.

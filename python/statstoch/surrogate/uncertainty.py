@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..timeline import Timeline
+from .timeline import Timeline
 
 # In steps.
 _MEMORIES = (3.0, 12.0, 50.0)
