@@ -5,7 +5,8 @@ add_library(statstoch_cpu STATIC dispatch.cpp ordered_sum.cpp threads.cpp)
 target_link_libraries(statstoch_cpu PUBLIC statstoch_formulas Threads::Threads)
 
 function(add_instruction_set target label)
-  add_library(kernels_${target} OBJECT simd/lorenz96/entries.cpp simd/fields/entries.cpp simd/kernels.cpp)
+  add_library(kernels_${target} OBJECT
+              simd/lorenz96/entries.cpp simd/fields/entries.cpp simd/spectral/entries.cpp simd/kernels.cpp)
   target_link_libraries(kernels_${target} PRIVATE statstoch_formulas)
   target_compile_definitions(kernels_${target} PRIVATE STATSTOCH_TARGET=${target} STATSTOCH_TARGET_NAME="${label}")
   target_compile_options(kernels_${target} PRIVATE ${ARGN})

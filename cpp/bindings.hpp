@@ -37,7 +37,7 @@ bool fill(const Item& item, Definition<T>& p) {
 template <class T>
 bool fill(const Item& item, Moments<T>& p) {
   return FIELD(sums) || FIELD(pivot) || FIELD(width) || FIELD(higher_at) || FIELD(products_at) ||
-         FIELD(counts_at) || FIELD(edges) || FIELD(bins);
+         FIELD(counts_at) || FIELD(modes_at) || FIELD(edges) || FIELD(bins);
 }
 
 template <class T>

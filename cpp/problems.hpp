@@ -32,6 +32,7 @@ struct Moments {
   int64_t higher_at;    // x_j^3, then x_j^4
   int64_t products_at;  // x_i x_j, a symmetric matrix
   int64_t counts_at;    // (forced, bins): how many u_j lie between each two edges
+  int64_t modes_at;     // the power of x in each kept mode, of a spectral system; these come last
   const double* edges;  // (bins + 1), increasing
   int64_t bins;
 };

@@ -11,7 +11,16 @@ bool integrate_lorenz96(const Integration<T>& problem);
 template <class T>
 void integrate_lorenz96_back(const IntegrationAdjoint<T>& adjoint);
 
-// Those of systems.cpp, for every system.
+// Those of spectral/entries.cpp, for the systems that it knows.
+bool is_spectral(const char* kernel);
+template <class T>
+bool integrate_spectral(const Integration<T>& problem);
+template <class T>
+void integrate_spectral_back(const IntegrationAdjoint<T>& adjoint);
+template <class T>
+bool integrate_spectral_tangent(const IntegrationTangent<T>& tangent);
+
+// Those of fields/entries.cpp, for every system.
 template <class T>
 bool integrate(const Integration<T>& problem);
 template <class T>

@@ -7,8 +7,9 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// Members has rows_at_once, load, advance, store and tiles. Returns whether every final value is finite.
-template <class Members, class T>
+// Members has rows_at_once, load, advance, store and tiles. One that `HasModes` also has add_power.
+// Returns whether every final value is finite.
+template <class Members, bool HasModes = false, class T>
 bool integrate_ensemble(const Integration<T>& problem) {
   using V = Vector<T>;
   const Moments<T>& moments = problem.moments;
@@ -16,7 +17,9 @@ bool integrate_ensemble(const Integration<T>& problem) {
   const int64_t every = problem.every ? problem.every : most(problem.steps, 1),
                 samples = problem.steps / every + 1;
   const int64_t block_rows = moments.sums ? kTilesPerBlock * V::lanes : Members::rows_at_once(problem);
-  const int64_t partial_size = moments.sums ? samples * MomentGatherer<T>::partial_width(problem) : 0;
+  const int64_t modes = moments.modes_at ? moments.width - moments.modes_at : 0;
+  const int64_t gathered = moments.sums ? MomentGatherer<T>::partial_width(problem) : 0;
+  const int64_t partial_size = samples * (gathered + modes);
   // Each chunk has partial sums of its own, so chunks are fewer when there are sums to keep.
   const int64_t for_balance = most(partial_size > (1 << 16) ? 4 : 16, problem.rows / (16 * block_rows));
   const int64_t chunk_limit = moments.sums ? least(for_balance, most(2, (1 << 23) / partial_size)) : 1024;
@@ -46,8 +49,12 @@ bool integrate_ensemble(const Integration<T>& problem) {
           if (!keep_going((end - begin) * per_step)) return;
         }
         if (moments.sums) {
-          gatherer.add(members.tiles(), last - first, moments.pivot + sample * n,
-                       partial + sample * gatherer.partial_width(problem));
+          const T* const pivot = moments.pivot + sample * n;
+          double* const own = partial + sample * (gathered + modes);
+          gatherer.add(members.tiles(), last - first, pivot, own);
+          if constexpr (HasModes) {
+            if (modes) members.add_power(pivot, own + gathered);
+          }
         }
         if (problem.trace) members.store(problem.trace + sample * problem.rows * n);
       }
@@ -59,8 +66,10 @@ bool integrate_ensemble(const Integration<T>& problem) {
   });
 
   for (int64_t sample = 0; moments.sums && sample < samples; ++sample) {
-    MomentGatherer<T>::sort(problem, plan, sums.total() + sample * MomentGatherer<T>::partial_width(problem),
-                            moments.sums + sample * moments.width);
+    const double* const total = sums.total() + sample * (gathered + modes);
+    double* const target = moments.sums + sample * moments.width;
+    MomentGatherer<T>::sort(problem, plan, total, target);
+    memcpy(target + moments.modes_at, total + gathered, modes * sizeof(double));
   }
   return finite;
 }

@@ -41,6 +41,7 @@ void with_formula(const Integration<T>& problem, Run run) {
 
 template <class T>
 bool integrate(const Integration<T>& problem) {
+  if (is_spectral(problem.system.kernel)) return integrate_spectral(problem);
   bool finite = true;
   with_formula(problem, [&](auto formula) {
     using Formula = typename decltype(formula)::Type;
@@ -58,6 +59,7 @@ bool integrate(const Integration<T>& problem) {
 template <class T>
 void integrate_back(const IntegrationAdjoint<T>& adjoint) {
   const Integration<T>& problem = adjoint.forward;
+  if (is_spectral(problem.system.kernel)) return integrate_spectral_back(adjoint);
   with_formula(problem, [&](auto formula) {
     using Formula = typename decltype(formula)::Type;
     if constexpr (std::is_same_v<Formula, Lorenz96Formula<T>>) {
@@ -73,6 +75,7 @@ void integrate_back(const IntegrationAdjoint<T>& adjoint) {
 
 template <class T>
 bool integrate_tangent(const IntegrationTangent<T>& tangent) {
+  if (is_spectral(tangent.forward.system.kernel)) return integrate_spectral_tangent(tangent);
   bool finite = true;
   with_formula(tangent.forward, [&](auto formula) {
     with_field<false, typename decltype(formula)::Type>(

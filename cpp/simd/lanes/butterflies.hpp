@@ -16,7 +16,7 @@ struct Butterflies {
     return {multiply_add(V(a), x.re, y.re), multiply_add(V(a), x.im, y.im)};
   }
   static STATSTOCH_INLINE C rotated(C x, Complex<T> w) {
-    return {multiply_add(-V(w.im), x.im, V(w.re) * x.re), multiply_add(V(w.im), x.re, V(w.re) * x.im)};
+    return {subtract_product(V(w.re) * x.re, V(w.im), x.im), multiply_add(V(w.im), x.re, V(w.re) * x.im)};
   }
   // even - i odd and even + i odd: the outputs k and radix - k.
   static STATSTOCH_INLINE void mirror(C even, C odd, C& low, C& high) {
@@ -32,6 +32,12 @@ struct Butterflies {
     const C sum = plus(x[0], x[1]);
     x[1] = minus(x[0], x[1]);
     x[0] = sum;
+  }
+  static STATSTOCH_INLINE void butterfly(C (&x)[3]) {
+    constexpr T sine = 0.86602540378443865;
+    const C sum = plus(x[1], x[2]), gap = minus(x[1], x[2]), centre = scaled_plus(T(-0.5), sum, x[0]);
+    x[0] = plus(x[0], sum);
+    mirror(centre, sine, gap, x[1], x[2]);
   }
   static STATSTOCH_INLINE void butterfly(C (&x)[4]) {
     const C even = plus(x[0], x[2]), odd = plus(x[1], x[3]);
