@@ -8,7 +8,9 @@ from .base.disk import FileFormatError
 from .kernels.backend import backend_info, set_num_threads
 from .kernels.fluctuation import fluctuation_step
 from .moved import redirect_former_names
+from .systems.barotropic import Barotropic
 from .systems.integration import integrate, trajectory
+from .systems.kuramoto_sivashinsky import KuramotoSivashinsky
 from .systems.linearisation import jacobian_function, tangent
 from .systems.lorenz96 import Lorenz96
 from .systems.lyapunov import lyapunov_spectrum
@@ -78,9 +80,11 @@ _LAZY = {
 
 __all__ = [
     "AccuracyWarning",
+    "Barotropic",
     "BlowUpError",
     "Equilibrium",
     "FileFormatError",
+    "KuramotoSivashinsky",
     "Lorenz96",
     "ModelSettings",
     "PoorModelWarning",

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from statstoch.base.types import SameArray
+from statstoch.kernels.arrays import arrays_like
 
 from ..base.checks import frozen, whole_number
 
@@ -87,31 +88,53 @@ class Basis:
         membership = convert(every.membership)
         return cast(SameArray, ((covariance @ analysis) * analysis).sum(-2) @ membership)
 
+    def uncorrelated_covariance(self, variances: np.ndarray) -> np.ndarray:
+        """Of the sites, if the modes have these variances and no correlations."""
+        if self.vectors is not None:
+            return (self.vectors * variances) @ self.vectors.T
+        lags = np.arange(self.n)
+        return (self.n * np.fft.irfft(variances, self.n))[lags[:, None] - lags]
+
+    def uncorrelated_variances(self, variances: np.ndarray) -> np.ndarray:
+        """Its diagonal."""
+        return np.full(self.n, variances @ self.multiplicity()) if self.vectors is None else self.vectors**2 @ variances
+
     @property
     def size(self) -> int:
         return self.n // 2 + 1 if self.vectors is None else self.n
 
-    def amplitudes(self, field: np.ndarray) -> np.ndarray:
-        return np.fft.rfft(field) / self.n if self.vectors is None else field @ self.duals
+    def amplitudes(self, field: SameArray) -> SameArray:
+        """A tensor keeps its gradients, unless the basis has `vectors`."""
+        if self.vectors is not None:
+            return cast(SameArray, field @ self.duals)
+        return arrays_like(field).library.fft.rfft(field) / self.n
+
+    def field(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self.n * np.fft.irfft(amplitudes, self.n) if self.vectors is None else amplitudes @ self.vectors.T
+
+    def waves(self, mode: int) -> list[np.ndarray]:
+        """The fields of a mode's real coordinates."""
+        if self.vectors is not None:
+            return [self.vectors[:, mode]]
+        angle = 2 * np.pi * mode * np.arange(self.n) / self.n
+        return [2 * np.cos(angle), -2 * np.sin(angle)] if 0 < 2 * mode < self.n else [np.cos(angle)]
 
     def multiplicity(self) -> np.ndarray:
         """How often each mode counts in a sum over all of them."""
         modes = np.arange(self.size)
         return np.where((self.vectors is None) & (modes > 0) & (2 * modes < self.n), 2, 1)
 
+    def require_modes(self, modes: Sequence[int]) -> None:
+        for mode in modes:
+            if whole_number("A mode", mode) >= self.size:
+                raise ValueError(f"Mode {mode} is out of range: with n = {self.n} the modes are 0 to {self.size - 1}.")
+
     def coordinates(self, modes: Sequence[int]) -> Coordinates:
+        self.require_modes(modes)
         columns: list[np.ndarray] = []
         slots: list[int] = []
         for position, mode in enumerate(modes):
-            if whole_number("A mode", mode) >= self.size:
-                raise ValueError(f"Mode {mode} is out of range: with n = {self.n} the modes are 0 to {self.size - 1}.")
-            angle = 2 * np.pi * mode * np.arange(self.n) / self.n
-            if self.vectors is not None:
-                parts = [self.vectors[:, mode]]
-            elif 0 < 2 * mode < self.n:
-                parts = [2 * np.cos(angle), -2 * np.sin(angle)]
-            else:
-                parts = [np.cos(angle)]
+            parts = self.waves(mode)
             columns += parts
             slots += range(2 * position, 2 * position + len(parts))
         synthesis = np.stack(columns, axis=1)

@@ -74,7 +74,8 @@ def integrate(
         ((100, 40), 5.057)
     """
     dt, steps, t0, position = checked_timing(dt, steps, t0, seed)
-    return advance(system, u0, dt, steps, t0, position, has_own_seed=seed is not None)
+    u = users_states(system, u0)
+    return shaped_like(advance(system, u, dt, steps, t0, position, has_own_seed=seed is not None), u, u0)
 
 
 def trajectory(
@@ -107,7 +108,22 @@ def trajectory(
     kept_steps = steps - steps % every
     if kept_steps < steps:
         warn(f"every = {every} does not divide steps = {steps}, so the path ends after {kept_steps} steps.")
-    return advance(system, u0, dt, kept_steps, t0, position, has_own_seed=seed is not None, every=every)
+    u = users_states(system, u0)
+    return shaped_like(advance(system, u, dt, kept_steps, t0, position, seed is not None, every), u, u0)
+
+
+def users_states(system: System, u0: ArrayLike) -> ArrayLike:
+    """With any grid flattened, and with a warning if the system drops much of them."""
+    require_system(system)
+    u = system.flattened(u0)
+    if type(u) is np.ndarray and u.shape[-1:] == (system.n,) and u.dtype.kind == "f":
+        system.check_resolved("u0", u)
+    return u
+
+
+def shaped_like(result: Array, flattened: ArrayLike, given: ArrayLike) -> Array:
+    """On the grid that the states were given on, if any."""
+    return result if flattened is given else result.reshape(*result.shape[:-1], *np.shape(given)[-2:])
 
 
 def checked_timing(dt: float, steps: int, t0: float, seed: int | None) -> tuple[float, int, float, StreamPosition]:

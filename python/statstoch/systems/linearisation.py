@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from statstoch.systems.integration import shaped_like, users_states
+
 from ..base.checks import BlowUpError, require_finite, require_memory, unmasked, warn
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, as_state, is_labelled
@@ -43,7 +45,10 @@ def tangent(
         >>> v1.shape
         (3, 5, 40)
     """
-    return _tangent(system, u0, v0, *checked_timing(dt, steps, t0, seed))
+    u = users_states(system, u0)
+    v = system.flattened(v0)
+    end, changes = _tangent(system, u, v, *checked_timing(dt, steps, t0, seed))
+    return shaped_like(end, u, u0), shaped_like(changes, v, v0)
 
 
 @on_device_of(1)

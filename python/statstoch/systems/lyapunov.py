@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from statstoch.systems.integration import users_states
+
 from ..base.checks import BlowUpError, warn, whole_number
 from ..base.types import Array, ArrayLike
 from ..kernels.arrays import is_tensor, on_device_of, to_numpy
@@ -37,7 +39,7 @@ def lyapunov_spectrum(
         u0: (..., n) initial states, which should lie on the attractor. They broadcast against the forcing and damping.
         dt: the step.
         steps: how many steps to take. The exponents' error falls as the root of dt × steps.
-        count: how many of the leading exponents to find; by default all n.
+        count: how many of the leading exponents to find; by default all: n, or as many as a spectral system keeps.
         t0: the time of `u0`. Default: 0.0.
         seed: as for `integrate`. Default: None.
         progress: show a progress bar. Default: False.
@@ -56,13 +58,14 @@ def lyapunov_spectrum(
     from tqdm.auto import tqdm
 
     dt, steps, t0, _ = checked_timing(dt, whole_number("steps", steps, least=1), t0, seed)
-    system, arrays, u, dtype = checked_state(system, u0.detach() if is_tensor(u0) else u0)
+    system, arrays, u, dtype = checked_state(system, users_states(system, u0.detach() if is_tensor(u0) else u0))
     system = system.on_host()
     n = system.n
-    count = n if count is None else whole_number("count", count, least=1, below=n + 1)
+    freedom = system.degrees_of_freedom
+    count = freedom if count is None else whole_number("count", count, least=1, below=freedom + 1)
     batch = common_shape("u0, forcing and damping", [tuple(u.shape[:-1]), system.fields([t0]).shape[1:-2]])
     u = arrays.library.broadcast_to(u, (*batch, n))
-    orthonormal = np.linalg.qr(np.random.default_rng(0).normal(size=(n, count)))[0]
+    orthonormal = np.linalg.qr(system.projected(np.random.default_rng(0).normal(size=(n, count)).T).T)[0]
     totals = np.zeros((*batch, count))
     done = 0
     interval = 1

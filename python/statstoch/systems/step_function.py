@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from statstoch.systems.integration import shaped_like
+
 from ..base.checks import positive_number, time_value, whole_number
 from ..base.types import Array, ArrayLike
 from .integration import advance
@@ -47,7 +49,8 @@ class StepFunction:
         return end
 
     def _take(self, x: ArrayLike, dt: float, t0: float, position: StreamPosition, has_own_seed: bool) -> Array:
-        return advance(self.system, x, dt, self.substeps, t0, position, has_own_seed)
+        u = self.system.flattened(x)
+        return shaped_like(advance(self.system, u, dt, self.substeps, t0, position, has_own_seed), u, x)
 
 
 def step_function(system: System, substeps: int = 1, *, seed: int | None = None) -> StepFunction:

@@ -50,6 +50,8 @@ class System(ABC):
     kernel: ClassVar[str]
     # The step of `simulate` and `sweep`, where none is given.
     usual_dt = 0.01
+    # Whether a state is a field on a fine grid. Members are then dear, and no (n, n) matrix is made unless asked for.
+    is_field: ClassVar[bool] = False
     n: int
     forcing: CheckedCoefficient
     damping: CheckedCoefficient
@@ -60,7 +62,8 @@ class System(ABC):
     noise_watch: NoiseWatch
 
     def __init_subclass__(cls) -> None:
-        KINDS.setdefault(cls.kernel, cls)
+        if hasattr(cls, "kernel"):
+            KINDS.setdefault(cls.kernel, cls)
 
     def _set_coefficients(self, forcing: Coefficient, damping: Coefficient) -> None:
         """Ends a constructor, after which nothing can be changed."""
@@ -126,7 +129,7 @@ class System(ABC):
 
     def as_quadratic(self) -> "QuadraticSystem":
         """The same equations as a `QuadraticSystem`."""
-        raise TypeError(f"A {type(self).__name__} has unresolved variables, and so no form as a QuadraticSystem.")
+        raise TypeError(f"A {type(self).__name__} has no form as a QuadraticSystem.")
 
     @property
     def is_homogeneous(self) -> bool:
@@ -165,7 +168,10 @@ class System(ABC):
         if self.n != other.n or self.kernel != other.kernel:
             return False
         theirs = other.structure()
-        return all(np.allclose(values, theirs[key], atol=0) for key, values in self.structure().items())
+        return all(
+            np.allclose(values, theirs[key], atol=1e-12 * np.abs(values).max())
+            for key, values in self.structure().items()
+        )
 
     def blended(self, other: "System", share: float) -> "System":
         """With each coefficient moved by this share of the way to the other's. Both must be on the host."""
@@ -221,6 +227,38 @@ class System(ABC):
     def apply_linear(self, u: np.ndarray) -> np.ndarray:
         """The linear term other than the damping."""
         return np.zeros_like(u)
+
+    def explicit_linear(self, u: np.ndarray) -> np.ndarray:
+        """The part of `apply_linear` that the scheme does not integrate exactly, and which so limits the step."""
+        return self.apply_linear(u)
+
+    def random_states(self, rng: np.random.Generator, members: int) -> np.ndarray:
+        """Of about size 1."""
+        return rng.standard_normal((members, self.n))
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.n
+
+    def projected(self, u: np.ndarray) -> np.ndarray:
+        """The part of these states that the system keeps."""
+        return u
+
+    def flattened(self, u: ArrayLike) -> ArrayLike:
+        """Fields on a grid as (..., n). Anything else is left as it is."""
+        return u
+
+    def check_resolved(self, name: str, u: np.ndarray) -> None:
+        """Warn if much of this input is dropped."""
+        return
+
+    def check_grid(self, mean: np.ndarray, mode_variance: np.ndarray) -> None:
+        """Warn if these statistics show that the grid is too coarse."""
+        return
+
+    def energies(self, mean: np.ndarray, mode_variance: np.ndarray) -> dict[str, np.ndarray]:
+        """Variables of a dataset, for a system whose energy is not ½ Σ w u²."""
+        return {}
 
     def noise_amplitudes(self) -> np.ndarray:
         """(n, sources)."""
@@ -446,5 +484,5 @@ def brief(value: object) -> str:
 def require_system(system: object) -> None:
     if not isinstance(system, System):
         raise TypeError(
-            f"system must be a Lorenz96, a TwoScaleLorenz96 or a QuadraticSystem, not {type(system).__name__}."
+            f"system must be a Lorenz96, a QuadraticSystem or another of the package's, not {type(system).__name__}."
         )
