@@ -76,8 +76,16 @@ def philox(counter: Sequence[ArrayLike], seed: int) -> list[np.ndarray]:
 def normals(shape: tuple[int, ...], seed: int, step: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """The kernels' stream for a z of this shape: complex draws whose two parts are standard normals."""
     *batch, members, modes = shape
-    entry, member, pair = np.ogrid[: int(np.prod(batch)), :members, : (modes + 1) // 2]
-    words = np.stack(philox([member, pair, entry, step], seed), axis=-1).reshape(*batch, members, -1, 2)
+    entry, member, _ = np.ogrid[: int(np.prod(batch)), :members, :1]
+    return normals_at(entry, member, modes, seed, step, dtype).reshape(shape)
+
+
+def normals_at(
+    entry: ArrayLike, member: np.ndarray, modes: int, seed: int, step: int, dtype: DTypeLike = np.float64
+) -> np.ndarray:
+    """The same for any batch entries and members, which broadcast and have a last axis of length 1."""
+    words = np.stack(philox([member, np.arange((modes + 1) // 2), entry, step % 2**32], seed), axis=-1)
+    words = words.reshape(*words.shape[:-2], -1, 2)
     uniform = (words[..., :modes, :] >> np.uint64(1)).astype(dtype) * 2.0**-31
     radius = np.sqrt(-2 * np.log(uniform[..., 0] + 2.0**-32))
     return radius * np.exp(2j * np.pi * (uniform[..., 1] - 0.5))

@@ -1,5 +1,6 @@
 """Calls of the RK4 kernels on checked, contiguous arrays. A state is (rows, n)."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from statstoch.kernels.blow_up import Attempt, refinement_that_works
 from ..base.checks import BlowUpError, require_finite
 from ..base.types import Array
 from .arrays import NUMPY, Arrays, Fields, to_numpy
+from .spectral import calls as spectral
+from .spectral.formulas import FORMULAS
 
 # After a failure, a member is run with shorter steps: for so many operations, or the whole way at this refinement.
 _ATTEMPT_OPERATIONS = 10**8
@@ -102,12 +105,17 @@ def _fields(start: Array, run: Run) -> Fields:
     return fields
 
 
+def _launcher(arrays: Arrays, run: Run) -> Callable[[str, str, Mapping[str, object]], bool]:
+    """The CUDA module has no spectral kernels, as the array libraries bring cuFFT."""
+    return partial(spectral.launch, arrays) if arrays.device != "cpu" and run.kernel in FORMULAS else arrays.launch
+
+
 def advance(arrays: Arrays, start: Array, run: Run, **moments: Array | int | None) -> tuple[Array, bool]:
     """The last state, and False if it is known to be non-finite. `moments` are fields of the kernel's `Moments`."""
     end = arrays.empty_like(start)
     fields = _fields(start, run)
     fields["end"] = end
-    return end, arrays.launch("integrate", precision_of(start), fields | moments if moments else fields)
+    return end, _launcher(arrays, run)("integrate", precision_of(start), fields | moments if moments else fields)
 
 
 def result_of(arrays: Arrays, start: Array, run: Run) -> Array:
@@ -136,7 +144,7 @@ def advance_back(
     fields = _fields(start, run) | {"of_result": of_result, "of_start": of_start}
     fields["of_coefficients"] = of_table if with_table else None
     fields["of_parameters"] = of_parameters if with_parameters else None
-    arrays.launch("integrate_adjoint", precision, fields)
+    _launcher(arrays, run)("integrate_adjoint", precision, fields)
     return of_start, of_table, of_parameters
 
 
@@ -149,7 +157,7 @@ def advance_tangent(
     result_change = arrays.empty(run.result_shape(change.shape), precision)
     fields = _fields(start, run) | {"end": end, "directions": change.shape[1]}
     fields |= {"start_change": change, "result_change": result_change}
-    if not arrays.launch("integrate_tangent", precision, fields | {"coefficients_change": table_change}):
+    if not _launcher(arrays, run)("integrate_tangent", precision, fields | {"coefficients_change": table_change}):
         raise explain_failure(start, end, run)
     return end, result_change
 
