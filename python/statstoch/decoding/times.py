@@ -24,6 +24,12 @@ def same_times(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.abs(first - second).max() <= time_tolerance(first, second)
 
 
+def nearest_round(step: float) -> float:
+    """1, 2.5 or 5 times a power of ten, of which round durations are whole multiples."""
+    power = math.floor(math.log10(step))
+    return min((float(f"{digits}e{power}") for digits in (1, 2.5, 5, 10)), key=lambda own: abs(math.log(own / step)))
+
+
 def round_down(value: float) -> float:
     """To 1, 2, 2.5 or 5 times a power of ten, so that round durations are whole multiples of it."""
     power = math.floor(math.log10(value) + 1e-9)

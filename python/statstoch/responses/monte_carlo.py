@@ -7,6 +7,7 @@ import xarray as xr
 
 from statstoch.base.aliases import also_named
 from statstoch.statistics.equilibrium import UnsettledWarning
+from statstoch.statistics.schema import with_wavevectors
 
 from ..base.checks import positive_number, warn, whole_number
 from ..base.types import ArrayLike, Device, Executor
@@ -242,4 +243,5 @@ def _dataset(study: Study, impulses: Impulses | None = None) -> xr.Dataset:
         "dt": plan.dt,
         "seed": plan.seed,
     }
-    return response_dataset(plan.times, range(system.basis.size), variables, attributes, plan.observables, impulses)
+    dataset = response_dataset(plan.times, range(system.basis.size), variables, attributes, plan.observables, impulses)
+    return with_wavevectors(dataset, system.basis)

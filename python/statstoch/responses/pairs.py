@@ -84,7 +84,7 @@ class _Shard:
         for job, scenario, change, factors in self.runs:
             rng = np.random.default_rng([sample.seed, sample.stream, 0, 1])
             moments = gather(job, scenario.members(u, sample.mean, sample.dtype, rng), self.first_row)
-            for name, values in statistics(moments, job.basis, job.plan).items():
+            for name, values in statistics(moments, job).items():
                 for estimate, factor in factors.items():
                     total = result.setdefault(f"{estimate}/{name}", np.zeros((self.changes, *values.shape)))
                     total[change] += factor * values

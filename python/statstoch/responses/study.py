@@ -84,7 +84,7 @@ class Study:
         return pairs, estimates
 
     def is_judged(self, statistic: str) -> bool:
-        return statistic not in ("mode_variance", "energy")
+        return statistic not in ("mode_variance", "energy", "energy_spectrum")
 
     def unconverged(self, estimates: dict[str, Estimate]) -> dict[str, Estimate]:
         return {

@@ -15,6 +15,9 @@ from .tasks import Result, run_tasks
 
 # Independent groups of members give errors that hold however slowly the system forgets.
 _GROUPS = 16
+# A group of fields that is smaller than this leaves lanes or threads idle.
+_FIELDS_IN_A_GROUP = 16
+_LEAST_GROUPS_OF_FIELDS = 4
 _SNAPSHOTS_PER_SPIN_UP = 32
 # Three spells of a run: where `sample` would end, a second spin-up, and all that follows it, which is the result.
 _SPELLS = (slice(_SNAPSHOTS_PER_SPIN_UP // 8), slice(_SNAPSHOTS_PER_SPIN_UP), slice(_SNAPSHOTS_PER_SPIN_UP, None))
@@ -36,6 +39,8 @@ class Average(NamedTuple):
     variance_error: np.ndarray | None
     states: np.ndarray
     drift: str | None
+    # Where they differ from site to site, and there is no covariance to tell them.
+    site_variance: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,10 @@ class _Group:
     homogeneous: bool
     kept_states: int
     device: Device
+
+    @property
+    def has_covariance(self) -> bool:
+        return not (self.homogeneous or self.ensemble.system.is_field)
 
     @property
     def spacing(self) -> float:
@@ -66,7 +75,7 @@ class _Group:
             self.duration,
             ensemble.dt,
             self.spacing,
-            covariance=not self.homogeneous,
+            covariance=self.has_covariance,
             state_times=self.duration - self.spacing * _SNAPSHOTS_PER_SPIN_UP * spin_ups_back,
             seed=int(np.random.default_rng([ensemble.seed, ensemble.stream]).integers(2**62)),
             device=self.device,
@@ -76,7 +85,7 @@ class _Group:
         plain_average = 1 - 1 / ensemble.members
         for name, values in (("modes", run.mode_variance.values), ("sites", run.site_variance.values)):
             result[name] = plain_average * np.stack([values[spell].mean(0) for spell in _SPELLS])
-        if not self.homogeneous:
+        if self.has_covariance:
             result["covariance"] = plain_average * run.covariance.values[_SPELLS[-1]].mean(0)
         return result
 
@@ -100,6 +109,8 @@ def time_average(
     assert recipe.states is not None
     basis = recipe.system.basis
     count = min(_GROUPS, recipe.members // 2)
+    if recipe.system.is_field:
+        count = min(count, max(_LEAST_GROUPS_OF_FIELDS, recipe.members // _FIELDS_IN_A_GROUP))
     kept_states = int(np.clip(_KEPT_ENTRIES // recipe.system.n, *_KEPT_STATES)) // count
     tasks = []
     for index in range(count):
@@ -116,13 +127,14 @@ def time_average(
     means = np.broadcast_to(groups["mean"][:, -1], (count, basis.n))
     variances = groups["modes"][:, -1]
     states = np.concatenate([result["states"] for result in results])
+    of_sites = groups["sites"][:, -1].mean(0) if covariance is None and not homogeneous else None
     if count < 2:
-        return Average(means[0], variances[0], covariance, None, None, states, None)
+        return Average(means[0], variances[0], covariance, None, None, states, None, of_sites)
     mean_error, variance_error = (part.std(0, ddof=1) / np.sqrt(count) for part in (means, variances))
     drift = _drift(groups, basis, negligible_spread, homogeneous) or _rare_events(
         groups, negligible_spread, recipe.members
     )
-    return Average(means.mean(0), variances.mean(0), covariance, mean_error, variance_error, states, drift)
+    return Average(means.mean(0), variances.mean(0), covariance, mean_error, variance_error, states, drift, of_sites)
 
 
 def _about_the_common_mean(
@@ -144,7 +156,7 @@ def _about_the_common_mean(
     groups = {"mean": np.stack(means, 1)}
     for name, added in (("modes", modes), ("sites", sites)):
         groups[name] = np.stack([result[name] for result in results]) + np.stack(added, 1)
-    if homogeneous:
+    if "covariance" not in results[0]:
         return groups, None
     motion = motion.reshape(-1, basis.n)
     return groups, np.mean([result["covariance"] for result in results], axis=0) + motion.T @ motion / len(motion)

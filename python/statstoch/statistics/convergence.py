@@ -20,8 +20,10 @@ from .spin_up import FIRST_STEPS, run_pilot
 _SPIN_UP_OPERATIONS = 2e8
 _SPIN_UP_STEPS = (4 * FIRST_STEPS, 512 * FIRST_STEPS)
 _QUIET_SECONDS = 3
-# The range of the pilot's means over the sites, in standard deviations, that its sampling noise may give.
-_EVEN = 0.5
+# The range of the pilot's means over the sites, in standard errors, that its sampling noise may give.
+_EVEN = 11.3
+# Fields get so many times the steps, as their pilot is small.
+_MORE_FOR_FIELDS = 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Search:
 
     def _run(self, system: System, bar: tqdm) -> tuple[Ensemble, Average]:
         most_steps = int(np.clip(_SPIN_UP_OPERATIONS / system.operations, *_SPIN_UP_STEPS))
+        if system.is_field:
+            most_steps *= _MORE_FOR_FIELDS
         pilot = run_pilot(system, self.u0, self.seed, self.dt, self.spin_up or self.max_spin_up, most_steps, bar)
         if pilot.has_several_attractors and not is_conservative(system) and (self.u0 is None or len(self.u0) == 1):
             origin = "zero" if self.u0 is None else "u0"
@@ -59,8 +63,9 @@ class Search:
         sites = pilot.states[:, : system.sites].astype(float)
         mean = sites.mean(0)
         spread = sites.std(0)
+        standard_error = spread.min() / np.sqrt(len(sites))
         # An initial state may lead to a pattern that stays in place, though the equations single out no site.
-        homogeneous = system.is_homogeneous and (self.u0 is None or np.ptp(mean) <= _EVEN * spread.min())
+        homogeneous = system.is_homogeneous and (self.u0 is None or np.ptp(mean) <= _EVEN * standard_error)
         recipe = Ensemble(system, mean, spread, pilot.dt, self.spin_up or pilot.spin_up, self.members, seed=self.seed)
         recipe = replace(recipe, dtype=pilot.states.dtype.name, states=pilot.states)
 

@@ -1,11 +1,11 @@
 """The statistical equilibrium that responses are measured from."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
-import scipy.linalg
 import xarray as xr
 from numpy.typing import DTypeLike
 
@@ -32,7 +32,9 @@ FORMAT_VERSION = 3
 # Of a variable's mean or, if that is near zero, of this share of its typical size.
 _LEAST_SPREAD = 2e-5
 _AT_ZERO = 0.01
-_OPTIONAL = ("site_covariance", "mean_error", "variance_error")
+_MEMBERS = 8192
+_MEMBERS_OF_FIELDS = 256
+_OPTIONAL = ("variance_by_site", "site_covariance", "mean_error", "variance_error")
 
 
 class UnsettledWarning(UserWarning):
@@ -62,6 +64,8 @@ class Equilibrium:
         settled: whether the statistics had converged. Default: True.
         states: (states, n) on the attractor, from which `sample` spins its members up, in the precision that it uses.
             By default it starts them from a Gaussian.
+        variance_by_site: (n,) what `site_variance` is, if the modes are correlated but there is no `site_covariance`.
+            By default it follows from the rest.
 
     Raises:
         ValueError: if a shape is wrong, or the system varies in time.
@@ -82,12 +86,13 @@ class Equilibrium:
     variance_error: np.ndarray | None = None
     settled: bool = True
     states: np.ndarray | None = None
+    variance_by_site: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         require_autonomous(self.system)
         n = self.system.basis.n
         modes = self.system.basis.size
-        shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n)}
+        shapes = {"mean_field": (n,), "mode_variance": (modes,), "site_covariance": (n, n), "variance_by_site": (n,)}
         vectors = {name: value for name in ("mean_field", "mean_error") if (value := getattr(self, name)) is not None}
         matrices = {} if self.site_covariance is None else {"site_covariance": self.site_covariance}
         by_site = ordered_alike(vectors, matrices)
@@ -126,22 +131,32 @@ class Equilibrium:
     @property
     def covariance(self) -> np.ndarray:
         """The (n, n) covariance of the variables."""
-        basis = self.system.basis
         if self.site_covariance is not None:
             return self.site_covariance
-        if basis.vectors is not None:
-            return (basis.vectors * self.mode_variance) @ basis.vectors.T
-        return scipy.linalg.circulant(basis.n * np.fft.irfft(self.mode_variance, basis.n))
+        if self.variance_by_site is not None:
+            raise ValueError(
+                "This equilibrium has no covariance, as that has n² entries. "
+                "ss.simulate(eq.system, eq.ensemble(members), 0.0, covariance=True) gives one."
+            )
+        return self.system.basis.uncorrelated_covariance(self.mode_variance)
 
     @property
     def site_variance(self) -> np.ndarray:
         """The (n,) variance of each variable."""
-        return self.covariance.diagonal().copy()
+        if self.variance_by_site is not None:
+            return self.variance_by_site
+        if self.site_covariance is not None:
+            return self.site_covariance.diagonal().copy()
+        return self.system.basis.uncorrelated_variances(self.mode_variance)
 
     @property
     def precision(self) -> str:
         """The least that runs near this equilibrium need."""
         return "float32" if self.states is None else self.states.dtype.name
+
+    def _diagonal(self) -> np.ndarray:
+        """`site_variance`, with the rounding on which the members of stored equilibria depend."""
+        return self.site_variance if self.system.is_field else self.covariance.diagonal()
 
     def has_variance(self) -> np.ndarray:
         """For each site, whether it varies by more than a fixed point does that is still being approached."""
@@ -174,7 +189,7 @@ class Equilibrium:
             >>> ss.simulate(eq.system, eq.ensemble(1000), duration=0.1).attrs["members"]
             1000
         """
-        spread = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        spread = np.sqrt(np.maximum(self._diagonal(), 0))
         recipe = (members, alpha, beta, seed, np.dtype(dtype).name)
         return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe, states=self.states)
 
@@ -224,7 +239,7 @@ class Equilibrium:
         """
         check_scaling(alpha, beta)
         variables = {"mean_field": alpha * self.mean_field[None], "mode_variance": beta * self.mode_variance[None]}
-        variables["site_variance"] = beta * self.covariance.diagonal()[None]
+        variables["site_variance"] = beta * self._diagonal()[None]
         if self.site_covariance is not None and isinstance(self.system, QuadraticSystem):
             flux = beta**1.5 * equilibrium_flux(self.system, self.mean_field, self.covariance)
             variables |= {"covariance": beta * self.covariance[None], "flux": np.stack([flux, flux])}
@@ -363,6 +378,7 @@ def require_autonomous(system: System) -> None:
 
 def checked_states(system: System, states: ArrayLike, name: str) -> np.ndarray:
     """One state or many, as (states, n) in float64."""
+    states = system.flattened(states)
     values = real_array(name, as_state(name, states)[0] if is_labelled(states) else to_numpy(states))
     if values.shape[-1:] != (system.n,) or not values.size:
         raise ValueError(f"{name} has shape {values.shape}, but must be ({system.n},) or (members, {system.n}).")
@@ -378,7 +394,7 @@ def equilibrium(  # type: ignore[misc]
     seed: int = 0,
     *,
     u0: ArrayLike | None = None,
-    members: int = 8192,
+    members: int | None = None,
     dt: float | None = None,
     spin_up: float | None = None,
     snapshots: int = 160,
@@ -397,7 +413,7 @@ def equilibrium(  # type: ignore[misc]
         seed: keys the members and their noise. Default: 0.
         u0: (n,) or (members, n) initial states. The result is the attractor that they lead to. By default the members
             start near zero, which suits a system with one attractor that all states lead to.
-        members: the size of the ensemble. Default: 8192.
+        members: the size of the ensemble. By default 8,192, or 256 for a spectral system.
         dt: the step. By default 0.01, unless that is too long for the system or needlessly short.
         spin_up: how long the system takes to forget its initial state. By default it is found.
         snapshots: at how many times the ensemble is sampled. Default: 160.
@@ -426,6 +442,8 @@ def equilibrium(  # type: ignore[misc]
     for own in systems:
         require_autonomous(own)
     seed = whole_number("seed", seed)
+    if members is None:
+        members = _MEMBERS_OF_FIELDS if all(own.is_field for own in systems) else _MEMBERS
     members = whole_number("members", members, least=2)
     snapshots = whole_number("snapshots", snapshots, least=1)
     times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}
@@ -440,7 +458,11 @@ def equilibrium(  # type: ignore[misc]
 
 def _found_by(search: Search, system: System) -> Equilibrium:
     u0 = search.u0
-    recipe, average = search.run(system)
+    with warnings.catch_warnings():
+        # Each group of members would say so.
+        warnings.filterwarnings("ignore", "The grid is too coarse")
+        recipe, average = search.run(system)
+    system.check_grid(average.mean, average.variance)
     if average.drift is not None:
         advice = []
         if average.mean_error is not None:
@@ -462,4 +484,5 @@ def _found_by(search: Search, system: System) -> Equilibrium:
         average.variance_error,
         settled=average.drift is None,
         states=average.states,
+        variance_by_site=average.site_variance,
     )

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from statstoch.statistics.moments import stacked
 from statstoch.statistics.step_size import TRIAL_MEMBERS
+from statstoch.systems.integration import users_states
 
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
@@ -44,6 +45,7 @@ class InitialEnsembles:
             shape: tuple[int, ...] = (u0.members, system.n)
             dtype = u0.dtype
         else:
+            u0 = users_states(system, u0)
             if is_labelled(u0):
                 u0, axes = members_last("u0", *as_state("u0", u0))
             if is_tensor(u0):
@@ -100,8 +102,8 @@ class MemberMoments(NamedTuple):
 
     members: int
     mean: Array
-    covariance: Array
-    flux: Array
+    covariance: Array | None
+    flux: Array | None
     # The kernel gives these too. Of tensors, they follow from the covariance.
     site_variance: Array | None = None
     mode_variance: Array | None = None
@@ -110,21 +112,23 @@ class MemberMoments(NamedTuple):
 def member_moments(system: System, u0: ArrayLike | Ensemble) -> MemberMoments:
     """The moments of members as they are, with gradients if they have any."""
     if is_tensor(u0) and tracks_gradients(u0):
-        return _differentiable_moments(system, u0)
+        return _differentiable_moments(system, cast("Tensor", system.flattened(u0)))
     ensembles = InitialEnsembles.read(system, u0)
     # The system's own forcing and its batch axes play no part.
-    job = Job(system.replace(forcing=0.0, damping=0.0).on_host(), Plan.at_rest(system.usual_dt), entry=0)
+    job = Job(system.replace(forcing=0.0, damping=0.0).on_host(), Plan.at_rest(system), entry=0)
     cases = [
         merge_shards((shard.run() for shard in ensembles.shards([job], index, SHARD_MEMBERS)), job)
         for index in np.ndindex(ensembles.batch)
     ]
 
-    def first_sample(name: str) -> np.ndarray:
+    def first_sample(name: str) -> np.ndarray | None:
+        if name not in cases[0]:
+            return None
         values = np.stack([case[name][0] for case in cases])
         return values if ensembles.batch else values[0]
 
-    names = ("mean_field", "covariance", "flux", "site_variance", "mode_variance")
-    return MemberMoments(ensembles.members, *map(first_sample, names))
+    names = ("covariance", "flux", "site_variance", "mode_variance")
+    return MemberMoments(ensembles.members, cast(np.ndarray, first_sample("mean_field")), *map(first_sample, names))
 
 
 def _differentiable_moments(system: System, states: "Tensor") -> MemberMoments:
@@ -137,6 +141,9 @@ def _differentiable_moments(system: System, states: "Tensor") -> MemberMoments:
     members = states.shape[-2]
     mean = states.mean(-2)
     z = states - mean[..., None, :]
+    if system.is_field:
+        power = torch.view_as_real(system.basis.amplitudes(z)).square().sum((-3, -1))
+        return MemberMoments(members, mean, None, None, states.var(-2), power / (members - 1))
 
     terms = system.resolved.as_quadratic().on_host()
     i, j, k = torch.tensor(terms.indices.T, device=z.device)

@@ -6,13 +6,12 @@ import numpy as np
 
 from statstoch.base.checks import BlowUpError
 from statstoch.statistics.observables import MEAN, SQUARES
-from statstoch.statistics.plans import Plan
+from statstoch.systems.plane_waves import PlaneWaves
 
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..kernels.stepping import Run
-from ..systems.basis import Basis
 from ..systems.system import System
 from .flux import flux_sum, shifted_flux_sum
 from .plans import Job
@@ -129,6 +128,10 @@ def _centred(job: Job, sums: np.ndarray, pivot: np.ndarray, count: int) -> Momen
             moments["products"] = products
     if basis.vectors is not None:
         power = ((products @ basis.duals) * basis.duals).sum(axis=1)
+    elif layout["modes_at"]:
+        power = part("modes_at", basis.size) - count * np.abs(basis.amplitudes(offset)) ** 2
+    elif isinstance(basis, PlaneWaves):
+        power = basis.variances(products)
     elif layout["products_at"]:
         power = np.fft.rfft(_sums_by_lag(products)).real / n**2
     else:
@@ -195,7 +198,7 @@ class Total:
 
     def variables(self) -> dict[str, np.ndarray]:
         """Those of a dataset."""
-        variables = statistics(self.moments, self.job.basis, self.job.plan)
+        variables = statistics(self.moments, self.job)
         if self.states:
             variables["states"] = np.concatenate(self.states, axis=-2)
         return variables
@@ -217,7 +220,9 @@ def case_of(runs: Moments, index: int) -> Moments:
     return {name: values if name == "count" else values[index] for name, values in runs.items()}
 
 
-def statistics(moments: Moments, basis: Basis, plan: Plan) -> dict[str, np.ndarray]:
+def statistics(moments: Moments, job: Job) -> dict[str, np.ndarray]:
+    basis = job.basis
+    plan = job.plan
     count = int(moments["count"])
     weights = basis.site_weights
     variables = {"mean_field": moments["mean"], "mode_variance": moments["power"] / (count - 1)}
@@ -228,6 +233,7 @@ def statistics(moments: Moments, basis: Basis, plan: Plan) -> dict[str, np.ndarr
         # A work folder of version 1 has no sums by site, and its checkpoint fits no other runs.
         spread = moments["power"] @ basis.multiplicity() * (basis.n if basis.vectors is None else 1)
     variables["energy"] = (moments["mean"] ** 2 @ weights + spread / count) / 2
+    variables |= job.system.energies(moments["mean"], moments["power"] / count)
     if "products" in moments:
         variables["covariance"] = np.divide(moments["products"], count - 1, out=moments["products"])
     if "flux" in moments:

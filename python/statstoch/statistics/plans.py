@@ -10,6 +10,7 @@ import numpy as np
 from statstoch.base.types import Device
 from statstoch.statistics.observables import Observables
 from statstoch.statistics.step_size import substeps_for
+from statstoch.systems.plane_waves import PlaneWaves
 
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
 from ..base.types import ArrayLike
@@ -46,9 +47,9 @@ class Plan:
     observables: Observables | None = field(default=None, repr=False)
 
     @classmethod
-    def at_rest(cls, dt: float) -> "Plan":
-        """No steps, and all the moments of the one sample."""
-        return cls(0.0, dt, every=1, intervals=0, covariance=True)
+    def at_rest(cls, system: System) -> "Plan":
+        """No steps, and all the moments of the one sample that a surrogate of this system may read."""
+        return cls(0.0, system.usual_dt, every=1, intervals=0, covariance=not system.is_field)
 
     def identity(self) -> list[object]:
         """Of what its repr leaves out, if it has any of that."""
@@ -79,6 +80,8 @@ class Plan:
             "counts_at": n * bins,
             "products_at": n * n * with_products,
         }
+        # The kernel's own transform is along a line.
+        sizes["modes_at"] = basis.size if isinstance(basis, PlaneWaves) and not with_products else 0
         layout = {"width": 3 * n, "bins": bins}
         for name, size in sizes.items():
             layout[name] = layout["width"] if size else 0

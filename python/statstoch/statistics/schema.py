@@ -10,6 +10,7 @@ import xarray as xr
 
 from statstoch.base.checks import warn
 from statstoch.base.types import Attributes
+from statstoch.systems.plane_waves import PlaneWaves
 
 from ..base.checks import count_steps, distinct_digits, time_value
 from ..base.types import ArrayLike, TimeOrigin, TimeUnit
@@ -38,6 +39,8 @@ _DIMENSIONS = {
     "site_variance_error": ("time", "site"),
     "mode_variance_error": ("time", "wavenumber"),
     "energy_error": ("time",),
+    "energy_spectrum": ("time", "shell"),
+    "energy_spectrum_error": ("time", "shell"),
     "states": ("state_time", "member", "site"),
     "forcing": ("time", "site"),
     "damping": ("time", "site"),
@@ -58,12 +61,15 @@ _DESCRIPTIONS = {
     "site_variance_error": "error of the variance, as one standard deviation",
     "mode_variance_error": "error of the variance of each mode, as one standard deviation",
     "energy_error": "error of the mean energy, as one standard deviation",
+    "energy_spectrum": "mean energy in each shell of wavenumbers",
+    "energy_spectrum_error": "error of the mean energy in each shell, as one standard deviation",
     "states": "state of each member",
     "forcing": "forcing",
     "damping": "damping",
 }
 RESERVED_NAMES = {*_DIMENSIONS, *(axis for axes in _DIMENSIONS.values() for axis in axes)}
 RESERVED_NAMES |= {"case", "variable", "alpha", "beta", "sample", "bin_left", "bin_right", "forced_site", "direction"}
+RESERVED_NAMES |= {"kx", "ky"}
 _EXTRAS = ("site_variance", "energy", "covariance", "flux", "flux_variance", "mean_field_error", "site_variance_error")
 
 Statistics = xr.Dataset | Sequence[xr.Dataset]
@@ -122,10 +128,20 @@ def _empty_dataset(
     if "states" in contents and contents["states"][1].shape[-1] != len(sites):
         contents["states"] = ((*contents["states"][0][:-1], "variable"), contents["states"][1])
     coordinates = {"time": times, "site": sites, "wavenumber": np.array(wavenumbers, int)}
+    if "energy_spectrum" in contents:
+        coordinates["shell"] = np.arange(dict(shapes)["energy_spectrum"][-1])
     if state_indices:
         coordinates["state_time"] = times[list(state_indices)]
     described = {name: (*variable, {"long_name": _DESCRIPTIONS[name]}) for name, variable in contents.items()}
     return xr.Dataset(described, coordinates)
+
+
+def with_wavevectors(dataset: xr.Dataset, basis: Basis) -> xr.Dataset:
+    """On a plane, `wavenumber` only numbers the modes, and the coordinates kx and ky tell which they are."""
+    if not isinstance(basis, PlaneWaves):
+        return dataset
+    kx, ky = basis.wavevectors[:, dataset["wavenumber"].values]
+    return dataset.assign_coords(kx=("wavenumber", kx), ky=("wavenumber", ky))
 
 
 def model_time(statistics: xr.Dataset, time_unit: TimeUnit | None, time_origin: TimeOrigin | None = None) -> xr.Dataset:

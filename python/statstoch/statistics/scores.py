@@ -16,7 +16,7 @@ from .schema import Statistics, as_cases, columns_of, in_basis_of
 
 def mean_groups(basis: Basis, mean_modes: Sequence[int]) -> dict[str, list[int]]:
     """The modes that each score of the mean pools. Only Fourier mode 0 has a score of its own."""
-    if basis.vectors is not None:
+    if basis.label != "fourier":
         return {"mean": list(mean_modes)}
     groups = {"mean": [k for k in mean_modes if k == 0], "inhomogeneous_mean": [k for k in mean_modes if k != 0]}
     return {name: modes for name, modes in groups.items() if modes}
@@ -81,7 +81,7 @@ def response_error(
         modes = pair["forecast"].wavenumber.values.tolist()
     if mean_modes is None:
         mean_modes = np.atleast_1d(predicted.attrs.get("mean_modes", _excited_modes(true, basis))).tolist()
-    basis.coordinates([*modes, *mean_modes])
+    basis.require_modes([*modes, *mean_modes])
     for name, dataset in pair.items():
         for variable in ("mean_field", "mode_variance"):
             require_finite(f"The {name}'s {variable}", dataset[variable].values)
@@ -102,7 +102,7 @@ def response_error(
 
 
 def _errors_by_site(pair: dict[str, xr.Dataset], equilibrium: Equilibrium) -> dict[str, float]:
-    anchors = {"mean_field": equilibrium.mean_field, "site_variance": equilibrium.covariance.diagonal()}
+    anchors = {"mean_field": equilibrium.mean_field, "site_variance": equilibrium.site_variance}
     errors = {}
     for variable, anchor in anchors.items():
         for name, dataset in pair.items():
@@ -123,7 +123,7 @@ def sampling_floor(
     members = truth.attrs["members"]
     # A forecast that is off by one standard error everywhere scores just that.
     of_modes = np.sqrt(truth.mode_variance.values / members)
-    shift = np.fft.irfft(of_modes, basis.n) * basis.n if basis.vectors is None else of_modes @ basis.vectors.T
+    shift = basis.field(of_modes)
     offset = truth.assign(
         mean_field=truth.mean_field + shift,
         mode_variance=truth.mode_variance * (1 + np.sqrt(2 / basis.multiplicity() / members)),
@@ -163,7 +163,7 @@ def _shared_times(forecast: np.ndarray, truth: np.ndarray, after: float | None) 
 
 
 def _excited_modes(truth: xr.Dataset, basis: Basis) -> list[int]:
-    if basis.vectors is not None:
+    if basis.label != "fourier":
         return list(range(basis.size))
     uneven = any(np.ptp(truth[name].values, axis=-1).any() for name in ("forcing", "damping") if name in truth)
     return list(range(min(4, basis.size))) if uneven else [0]

@@ -12,6 +12,7 @@ from statstoch.statistics.cases import cases_of, checked_systems, warn_if_detach
 from statstoch.statistics.moments import Total, case_of
 from statstoch.statistics.observables import Functions, checked_observables
 from statstoch.statistics.plans import checked_plan
+from statstoch.statistics.schema import with_wavevectors
 
 from ..base.types import ArrayLike, Device, Executor, PathLike
 from ..kernels.arrays import is_tensor, tracks_gradients
@@ -41,6 +42,8 @@ def describe_run(jobs: Sequence[Job], variables: dict[str, np.ndarray], members:
     dataset = statistics_dataset(
         plan.times, np.arange(basis.size), variables, attributes | settings, plan.state_indices
     )
+    dataset = with_wavevectors(dataset, basis)
+    jobs[0].system.check_grid(variables["mean_field"][..., -1, :], variables["mode_variance"][..., -1, :])
     if plan.observables:
         dataset = plan.observables.added_to(dataset, variables)
     if not plan.edges:

@@ -20,7 +20,8 @@ from .step_size import suitable_dt
 
 # The least spin-up, in steps of the length that suits the system.
 FIRST_STEPS = 800
-PILOT_MEMBERS = 512
+_MEMBERS = 512
+_MEMBERS_OF_FIELDS = 32
 _SNAPSHOTS = 16
 # Without an initial state, the pilot starts this much narrower than the system's amplitude. All its variance then has
 # to grow, which shows even in a variable so slow that it would otherwise seem constant.
@@ -45,6 +46,7 @@ _CAUTION = 5
 # If up to this share of the members become non-finite, the step is halved so many times. They then count as escaped.
 _FEW_LOST = 0.1
 MOST_SHORTENINGS = 2
+_MOST_SHORTENING_AT_ONCE = 8
 _ROOM_FOR_EXTREMES = 10
 _LARGEST = 1e150
 # Single precision needs a spread of this share of the mean, sizes whose squares it holds, and steps that it resolves.
@@ -65,6 +67,10 @@ class Pilot(NamedTuple):
     has_several_attractors: bool
     correlation: float  # that two members from one state still have, where a longer spin-up would lower it
     late_states: np.ndarray  # (many, sites), for rough statistics
+
+
+def pilot_members(system: System) -> int:
+    return _MEMBERS_OF_FIELDS if system.is_field else _MEMBERS
 
 
 def run_pilot(
@@ -203,7 +209,7 @@ class _PilotRun:
 
     def split_into_twins(self) -> None:
         """Each member of the second half becomes a near copy of one of the first, as those of `sample` are."""
-        half = self.states[: PILOT_MEMBERS // 2]
+        half = self.states[: len(self.states) // 2]
         self.states = jittered(np.concatenate([half, half]), self.rng)
 
     def window(self, time: float, shuffle: bool = True, may_shorten: bool = False) -> _Window:
@@ -211,8 +217,9 @@ class _PilotRun:
         self.path = path = self._checked_path(time, may_shorten)
         if may_shorten:
             time = min(time, FIRST_STEPS * self.suitable_dt / 2)
-        snapshots = self.rng.integers(3 * _SNAPSHOTS // 4, _SNAPSHOTS, PILOT_MEMBERS) if shuffle else -1
-        self.states = path[snapshots, np.arange(PILOT_MEMBERS)]
+        members = len(self.states)
+        snapshots = self.rng.integers(3 * _SNAPSHOTS // 4, _SNAPSHOTS, members) if shuffle else -1
+        self.states = path[snapshots, np.arange(members)]
         self.greatest_size = np.maximum(self.greatest_size, _root_mean_square(path))
         centre = path.mean((0, 1))
         return _Window(time, centre, path.mean(0), ((path - centre) ** 2).mean(0))
@@ -227,7 +234,8 @@ class _PilotRun:
             except BlowUpError as error:
                 if self.given_dt or error.advised_dt is None or not attempts_left:
                     raise
-                self.suitable_dt = self.ceiling = error.advised_dt
+                # The advice is for members that the long step may have thrown far out already.
+                self.suitable_dt = self.ceiling = max(error.advised_dt, round_down(dt / _MOST_SHORTENING_AT_ONCE))
                 continue
             is_lost = ~np.isfinite(path[-1]).all(1)
             if is_lost.any():
@@ -276,14 +284,14 @@ def _dt_for_extremes(system: System, path: np.ndarray) -> float:
 
 def _first_members(system: System, u0: np.ndarray | None, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The pilot's initial states, and states of about the size that they will reach."""
-    normals = rng.standard_normal((PILOT_MEMBERS, system.n))
+    normals = system.random_states(rng, pilot_members(system))
     if u0 is None:
         if is_conservative(system):
             return normals, normals
         typical = system.typical_sizes() * normals
         is_driven = system.is_noisy or system.fields([0.0])[0, 0].any()
         return (_FIRST_SPREAD * typical if is_driven else typical), typical
-    copies = u0[np.resize(rng.permutation(len(u0)), PILOT_MEMBERS)]
+    copies = u0[np.resize(rng.permutation(len(u0)), len(normals))]
     members = copies * (1 + _FIRST_JITTER * normals)
     if not copies.all():
         # A zero may lie in an invariant subspace, which is no attractor.
@@ -293,7 +301,7 @@ def _first_members(system: System, u0: np.ndarray | None, rng: np.random.Generat
 
 def is_conservative(system: System) -> bool:
     """Whether nothing drives or damps the system, which then keeps the size of its initial states."""
-    return not (system.is_noisy or system.fields([0.0]).any() or np.trace(system.jacobian(np.zeros(system.n))))
+    return not (system.is_noisy or system.fields([0.0]).any() or system.mean_damping_rate(0.0))
 
 
 def _root_mean_square(states: np.ndarray) -> np.ndarray:
@@ -303,7 +311,11 @@ def _root_mean_square(states: np.ndarray) -> np.ndarray:
 def _drifts(earlier: _Window, later: _Window, negligible_spread: np.ndarray) -> bool:
     """Whether a mean or a variance has moved both by more than chance and by more than a few per cent."""
     scale = np.maximum(later.spread, negligible_spread)
-    for change in ((later.mean - earlier.mean) / scale, (later.square - earlier.square) / scale**2):
+    changes = [(later.mean - earlier.mean) / scale, (later.square - earlier.square) / scale**2]
+    if len(later.mean) < _MEMBERS:
+        # So few members tell little of one site, and much of all together.
+        changes = [changes[1].mean(1, keepdims=True)]
+    for change in changes:
         chance = _SIGNIFICANT * change.std(0) / np.sqrt(len(change))
         if (np.abs(change.mean(0)) > np.maximum(chance, _DRIFT)).any():
             return True
@@ -317,7 +329,9 @@ def _twin_correlation(window: _Window, negligible_spread: np.ndarray) -> float:
     features = np.hstack([window.mean / scale, window.square / scale**2 / np.sqrt(2)])
     features = (features - features.mean(0)) / np.maximum(features.std(0), 1)
     products = np.prod(np.split(features, 2), axis=0)
-    allowance = np.sqrt(2 * np.log(2 * features.shape[1])) * products.std(0) / np.sqrt(len(products))
+    if len(features) < _MEMBERS:
+        products = np.stack([part.mean(1) for part in np.hsplit(products, 2)], 1)
+    allowance = np.sqrt(2 * np.log(2 * products.shape[1])) * products.std(0) / np.sqrt(len(products))
     return float((products.mean(0) - allowance).max())
 
 

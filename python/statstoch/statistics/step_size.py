@@ -47,11 +47,11 @@ def fastest_rate(system: System, states: np.ndarray) -> float:
     damping = np.pad(system.fields([0.0])[0, 1], (0, system.n - system.sites))
     sizes = np.sqrt(np.mean(u**2, axis=0))
     sizes = np.where(sizes > 0, sizes, system.typical_sizes() if not sizes.all() else 0)
-    scaled = np.random.default_rng(0).normal(size=u.shape)
+    scaled = system.random_states(np.random.default_rng(0), len(u))
     logs = []
     for _ in range(16):
         v = sizes * scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
-        scaled = (system.bilinear(u, v) + system.bilinear(v, u) + system.apply_linear(v) - damping * v) / sizes
+        scaled = (system.bilinear(u, v) + system.bilinear(v, u) + system.explicit_linear(v) - damping * v) / sizes
         logs.append(np.log(np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)))
     return float(np.exp(np.mean(logs[4:], axis=0).max()))
 
@@ -65,7 +65,9 @@ def _measured_z(system: System, states: np.ndarray, fields: np.ndarray, dt: floa
         error = np.linalg.norm(whole - halves, axis=0)
         change = np.linalg.norm(halves - states, axis=0) + _LEAST_CHANGE * np.linalg.norm(states, axis=0)
         error[system.sites :] *= _UNRESOLVED_WEIGHT
-        worst = np.max(error / np.maximum(change, 1e-300))
+        # A field is one variable, in one unit.
+        pooled = np.linalg.norm if system.is_field else np.abs
+        worst = np.max(pooled(error) / np.maximum(pooled(change), 1e-300))
     return float((120 * worst) ** 0.25) if is_finite and np.isfinite(worst) else math.inf
 
 
