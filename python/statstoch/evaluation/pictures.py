@@ -9,10 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from statstoch.systems.plane_waves import PlaneWaves
+
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import RESERVED_NAMES, as_cases, statistics_dataset
 from ..surrogate.results import TensorForecast
-from .plotting import FORECAST, TRUTH, add_legend, grid
+from .flow_pictures import flow_at_equilibrium, flow_figure
+from .plotting import FORECAST, REFERENCE, TRUTH, add_legend, draw_with_band, grid
 
 Result: TypeAlias = xr.Dataset | TensorForecast | Equilibrium
 
@@ -22,7 +25,6 @@ _MOST_CASES = 8
 _IMPULSE_AXES = ("forced_site", "direction")
 # With more sites or modes than this, a map shows them all.
 _FEW = 6
-_REFERENCE = {"color": "#9a9a9a", "linewidth": 3.0}
 
 
 def plot(result: Result, reference: Result | None = None) -> Figure:
@@ -49,6 +51,9 @@ def plot(result: Result, reference: Result | None = None) -> Figure:
     """
     if reference is not None and isinstance(result, Equilibrium) != isinstance(reference, Equilibrium):
         raise TypeError("An equilibrium can be drawn only over another, and statistics over time only over their like.")
+    if isinstance(result, Equilibrium) and isinstance(result.system.basis, PlaneWaves):
+        other_flow = None if reference is None else flow_at_equilibrium(cast(Equilibrium, reference))
+        return flow_figure(flow_at_equilibrium(result), other_flow, "Equilibrium")
     if isinstance(result, Equilibrium):
         return _equilibrium_figure(result, cast(Equilibrium | None, reference))
     own, title = _as_cases("result", result)
@@ -58,7 +63,7 @@ def plot(result: Result, reference: Result | None = None) -> Figure:
         other = other.sel(time=slice(float(own.time[0]) - 1e-9 * span, float(own.time[-1]) + 1e-9 * span))
         if not other.sizes["time"] or other.sizes["site"] != own.sizes["site"]:
             raise ValueError("The reference has other sites than the result, or none of its times.")
-    return _figure_over_time(own, other, title)
+    return (flow_figure if "kx" in own.coords and "energy_spectrum" in own else _figure_over_time)(own, other, title)
 
 
 def _as_cases(name: str, result: Result) -> tuple[xr.Dataset, str]:
@@ -95,7 +100,7 @@ def _figure_over_time(result: xr.Dataset, reference: xr.Dataset | None, title: s
         for panel, entry in zip(panels, shown, strict=False):
             label = values.entry.values[entry]
             if reference is not None and name in reference and label in _flat(reference[name]).entry:
-                _draw_curves(panel, reference, name, label, "reference", _REFERENCE)
+                _draw_curves(panel, reference, name, label, "reference", REFERENCE)
             _draw_curves(panel, result, name, label, "result", TRUTH if reference is None else FORECAST)
             panel.set_title(f"{values.attrs['axis']} {label}" if values.attrs["axis"] else "", fontsize=10)
         panels[0].set_ylabel("\n".join(textwrap.wrap(result[name].attrs.get("long_name", name), 24)))
@@ -129,18 +134,9 @@ def _draw_curves(
     errors = _flat(dataset[f"{name}_error"]).sel(entry=entry).values if f"{name}_error" in dataset else None
     for case, curve in enumerate(values):
         own = {**style, "label": label}
-        if len(values) > 1 and style is not _REFERENCE:
+        if len(values) > 1 and style is not REFERENCE:
             own |= {"color": f"C{case}", "label": f"case {case}"}
-        _draw_with_band(panel, dataset.time.values, curve, None if errors is None else errors[case], own)
-
-
-def _draw_with_band(
-    panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray | None, style: Mapping[str, Any]
-) -> None:
-    panel.plot(x, y, **style, marker="o" if len(x) <= _FEW else None)
-    if error is not None:
-        label = None if style["label"] == "reference" else "± one standard deviation of the error"
-        panel.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0, label=label)
+        draw_with_band(panel, dataset.time.values, curve, None if errors is None else errors[case], own)
 
 
 def _draw_map(figure: Figure, panel: Axes, values: xr.DataArray, is_signed: bool) -> None:
@@ -158,11 +154,11 @@ def _equilibrium_figure(equilibrium: Equilibrium, reference: Equilibrium | None)
     figure, [panels] = grid(1, 3, "Equilibrium", 2.6)
     layers = [(equilibrium, {**(TRUTH if reference is None else FORECAST), "label": "result"})]
     if reference is not None:
-        layers.insert(0, (reference, {**_REFERENCE, "label": "reference"}))
+        layers.insert(0, (reference, {**REFERENCE, "label": "reference"}))
     for own, style in layers:
         curves = ((own.mean_field, own.mean_error), (own.site_variance, None), (own.mode_variance, own.variance_error))
         for panel, (values, error) in zip(panels, curves, strict=True):
-            _draw_with_band(panel, np.arange(len(values)), values, error, style)
+            draw_with_band(panel, np.arange(len(values)), values, error, style)
     labels = (("site", "mean"), ("site", "variance"), ("mode", "variance of each mode"))
     for panel, (across, up) in zip(panels, labels, strict=True):
         panel.set(xlabel=across, ylabel=up)

@@ -1,7 +1,7 @@
 """Figures, made without pyplot so that no global state or window is touched."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from ..base.types import PathLike
 
 TRUTH = {"color": "#1f5fa8", "linewidth": 1.8}
 FORECAST = {"color": "#e8710a", "linewidth": 1.6, "linestyle": "--"}
+REFERENCE = {"color": "#9a9a9a", "linewidth": 3.0}
+# A curve of no more points than this gets markers.
+_FEW_POINTS = 6
 
 
 def grid(rows: int, columns: int, title: str = "", height: float = 2.3, **shared: Any) -> tuple[Figure, np.ndarray]:
@@ -32,6 +35,15 @@ def add_legend(figure: Figure, columns: int = 6) -> None:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def draw_with_band(
+    panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray | xr.DataArray | None, style: Mapping[str, Any]
+) -> None:
+    panel.plot(x, y, **style, marker="o" if len(x) <= _FEW_POINTS else None)
+    if error is not None:
+        label = None if style["label"] == "reference" else "± one standard deviation of the error"
+        panel.fill_between(x, y - error, y + error, color=style["color"], alpha=0.2, linewidth=0, label=label)
 
 
 def save_figure(figure: Figure, path: PathLike, overwrite: bool = True) -> None:
