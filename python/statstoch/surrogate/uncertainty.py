@@ -7,7 +7,6 @@ the response counts with a weight for each kind of cause, by that kind's share o
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -67,13 +66,21 @@ class FittedUncertainty(nn.Module, ABC):
     @abstractmethod
     def predictors(self, history: Timeline, path: Timeline, members: float | Tensor) -> Predictors: ...
 
-    @abstractmethod
-    def standardised(self, mean: Tensor, variance: Tensor, path: Timeline) -> tuple[Tensor, Tensor]:
-        """A timeline's mean and variance as those of the user's variables, in the `unit` of `path`."""
+    def starts(self, history: Timeline) -> list[Timeline]:
+        """The ways in which a user may give this initial condition."""
+        return [history]
 
     @abstractmethod
-    def unit(self, path: Timeline) -> Tensor:
-        """The variance that counts as 1. It broadcasts to (time, batch, n)."""
+    def squared_residuals(self, path: Timeline, truth: Timeline) -> Tensor:
+        """(time, batch, 2, variables): of the mean and of the variance, each in a unit in which it is about 1."""
+
+    @abstractmethod
+    def sampling_noise(self, statistics: Timeline, path: Timeline) -> Tensor:
+        """What the squared residuals of these statistics would be from an ensemble of one member."""
+
+    @abstractmethod
+    def variables(self, mean: Tensor, variance: Tensor, path: Timeline) -> dict[str, Tensor]:
+        """Those of a dataset, (time, batch, ...), from errors in the units of the residuals."""
 
     @staticmethod
     def _terms(predictors: Predictors) -> tuple[Tensor, Tensor]:
@@ -94,14 +101,11 @@ class FittedUncertainty(nn.Module, ABC):
         self.longest.fill_(len(runs.fields))
 
     def fit(self, forecast: Callable[[Timeline], Timeline], history: Timeline, truth: Timeline, members: float) -> None:
-        assert history.knows_flux is not None
         samples = []
-        for start in (history, replace(history, knows_flux=0 * history.knows_flux)):
+        for start in self.starts(history):
             path = forecast(start)
-            residual = torch.stack(self.standardised(path.mean - truth.mean, path.variance - truth.variance, path), 2)
-            variance = self.standardised(truth.mean, truth.variance, path)[1]
-            noise = torch.stack([variance, 2 * variance.square()], 2) / members
-            samples.append((self._terms(self.predictors(start, path, members))[0], residual.square(), noise))
+            terms = self._terms(self.predictors(start, path, members))[0]
+            samples.append((terms, self.squared_residuals(path, truth), self.sampling_noise(truth, path) / members))
         design, squares, noise = (
             torch.cat(parts, 1)[2::_THINNING].flatten(0, 1).double() for parts in zip(*samples, strict=True)
         )
@@ -129,14 +133,12 @@ class FittedUncertainty(nn.Module, ABC):
         excess = (sizes / self.greatest).amax(-1).cummax(0)[0].maximum(overtime).clamp(1, 100)[..., None, None]
         share = _LEAST_SHARE + _OUTSIDE_SHARE * (1 - excess.rsqrt())
         squares = squares * excess + share.square() * response.amax(-1, True)
-        variance = self.standardised(path.mean, path.variance, path)[1]
         fading = ((-2 / _SAMPLING_MEMORY * steps).exp() / members)[..., None, None]
-        squares = squares + fading * torch.stack([variance.abs(), 2 * variance.square()], -2)
+        squares = squares + fading * self.sampling_noise(path, path)
         mean, variance = squares.sqrt().unbind(-2)
-        unit = self.unit(path)
-        errors = {"mean_field_error": mean * unit.sqrt(), "site_variance_error": variance * unit}
-        for name, first in inherited.items():
-            errors[name] = errors[name].hypot(first * (-steps[..., None] / _INHERITED_MEMORY).exp())
+        errors = self.variables(mean, variance, path)
+        for name in inherited.keys() & errors.keys():
+            errors[name] = errors[name].hypot(inherited[name] * (-steps[..., None] / _INHERITED_MEMORY).exp())
         return {name: error.transpose(0, 1) for name, error in errors.items()}
 
 

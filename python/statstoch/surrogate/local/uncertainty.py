@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from statstoch.surrogate.covariance.uncertainty import SiteUncertainty
+
 from ..timeline import Timeline
-from ..uncertainty import FittedUncertainty, Predictors
+from ..uncertainty import Predictors
 from .equations import ROW_REACH
 
 # An ordinary initial condition has this weight among the causes.
@@ -19,7 +21,7 @@ _FEW_MEMBERS = 40
 _TIGHT_SPREAD = 0.04
 
 
-class LocalUncertainty(FittedUncertainty):
+class LocalUncertainty(SiteUncertainty):
     counts = (5, 7, 4)
 
     def __init__(self, dt: float, spin_up: float) -> None:

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from statstoch.surrogate.covariance.uncertainty import SiteUncertainty
+
 from ..timeline import Timeline
-from ..uncertainty import FittedUncertainty, Predictors
+from ..uncertainty import Predictors
 from .projection import MatrixProjection
 
 # For so many steps a forcing or a flux acts, which makes their sizes comparable with an initial perturbation's.
@@ -15,11 +17,11 @@ _FLUX_STEPS = 3
 _CORRELATION_STEPS = 6
 
 
-class MatrixUncertainty(FittedUncertainty):
+class MatrixUncertainty(SiteUncertainty):
     counts = (6, 5, 5)
     # Most starts have nearly the equilibrium's flux, so a fit may take the others for outliers. An unknown flux, with
     # the middling memory, still counts as about a hundredth of a deviation.
-    least_weights = FittedUncertainty.least_weights | {-3: 2e-3}
+    least_weights = SiteUncertainty.least_weights | {-3: 2e-3}
     push_scale: Tensor  # makes the forcing perturbations of the training runs equally large in every direction
 
     def __init__(self, projection: MatrixProjection, spin_up_steps: float) -> None:
