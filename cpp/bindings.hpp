@@ -73,6 +73,12 @@ bool fill(const Item& item, FluctuationAdjoint<T>& p) {
 }
 
 template <class T>
+bool fill(const Item& item, Flux<T>& p) {
+  return FIELD(states) || FIELD(mean) || FIELD(term_ends) || FIELD(factors) || FIELD(values) || FIELD(sums) ||
+         FIELD(rows) || FIELD(n) || FIELD(sites) || FIELD(terms);
+}
+
+template <class T>
 bool fill(const Item& item, Draw<T>& p) {
   return FIELD(states) || FIELD(source) || FIELD(scale) || FIELD(shift) || FIELD(noise) || FIELD(spread) ||
          FIELD(rows) || FIELD(n) || FIELD(sources) || FIELD(seed);
@@ -126,6 +132,7 @@ py::module_ bind_precision(py::module_& parent) {
   bind_problem<Backend, IntegrationTangent<T>>(module, "integrate_tangent");
   bind_problem<Backend, Fluctuation<T>>(module, "fluctuate");
   bind_problem<Backend, FluctuationAdjoint<T>>(module, "fluctuate_adjoint");
+  bind_problem<Backend, Flux<T>>(module, "sum_flux");
   return module;
 }
 

@@ -130,6 +130,15 @@ void check_sizes(const Buffers& b, const FluctuationAdjoint<T>& p) {
 }
 
 template <class T>
+void check_sizes(const Buffers& b, const Flux<T>& p) {
+  b.need(p.rows * p.n, p.states);
+  b.need(p.sites, p.mean, p.term_ends);
+  b.need(2 * p.terms, p.factors);
+  b.need(p.terms, p.values);
+  b.need(p.sites * p.sites, p.sums);
+}
+
+template <class T>
 void check_sizes(const Buffers& b, const Draw<T>& p) {
   b.need(p.rows * p.n, p.states, p.source);
   b.need(p.n, p.scale, p.shift, p.spread);

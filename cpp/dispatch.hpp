@@ -13,6 +13,7 @@ struct Kernels {
   bool (*integrate_tangent)(const IntegrationTangent<T>&);
   bool (*fluctuate)(const Fluctuation<T>&);
   void (*fluctuate_adjoint)(const FluctuationAdjoint<T>&);
+  void (*sum_flux)(const Flux<T>&);
   void (*step_reduced)(const ReducedSteps<T>&);
   void (*step_local)(const LocalStep<T>&);
   // Runs independent sums and multiply-adds, in an RK4 step's proportion, on every thread. Returns how many,

@@ -51,6 +51,10 @@ auto kernel_for(const FluctuationAdjoint<T>&) {
   return kernels<T>().fluctuate_adjoint;
 }
 template <class T>
+auto kernel_for(const Flux<T>&) {
+  return kernels<T>().sum_flux;
+}
+template <class T>
 auto kernel_for(const ReducedSteps<T>&) {
   return kernels<T>().step_reduced;
 }

@@ -103,6 +103,19 @@ struct FluctuationAdjoint {
   T* of_coupling;  // or null
 };
 
+// The sum over the rows of B(z, z) z^T, where z is a row's sites less `mean`.
+template <class T>
+struct Flux {
+  const T* states;     // (rows, n)
+  const double* mean;  // (sites)
+  // B_i is the sum of value z_j z_k over the terms of site i, which follow those of site i - 1.
+  const int32_t* term_ends;  // (sites)
+  const int32_t* factors;    // (terms, 2): j and k
+  const double* values;      // (terms)
+  double* sums;              // (sites, sites)
+  int64_t rows, n, sites, terms;
+};
+
 // states = scale source + shift + spread xi + noise xi, with standard normals xi. Only a GPU is asked for
 // this.
 template <class T>

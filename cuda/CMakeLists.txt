@@ -94,7 +94,7 @@ endif()
 set(CMAKE_CUDA_ARCHITECTURES ${architectures})
 enable_language(CUDA)
 
-pybind11_add_module(_cuda NO_EXTRAS module.cpp fluctuation.cu lorenz96.cu systems.cu)
+pybind11_add_module(_cuda NO_EXTRAS module.cpp fluctuation.cu flux.cu lorenz96.cu systems.cu)
 target_link_libraries(_cuda PRIVATE statstoch_formulas)
 target_compile_definitions(_cuda PRIVATE STATSTOCH_TARGET=gpu STATSTOCH_ARCHITECTURES="${listed}")
 target_compile_options(_cuda PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--fmad=false> $<$<COMPILE_LANGUAGE:CXX>:-O1>)

@@ -40,6 +40,8 @@ void launch(const Queue& queue, const IntegrationTangent<T>& tangent);
 template <class T>
 void launch(const Queue& queue, const Draw<T>& draw);
 template <class T>
+void launch(const Queue& queue, const Flux<T>& flux);
+template <class T>
 void launch(const Queue& queue, const Fluctuation<T>& problem);
 template <class T>
 void launch(const Queue& queue, const FluctuationAdjoint<T>& adjoint);

@@ -4,6 +4,7 @@
 #include "simd/closures/local_step.hpp"
 #include "simd/closures/reduced_steps.hpp"
 #include "simd/entries.hpp"
+#include "simd/statistics/flux.hpp"
 #include "simd/z_step/step.hpp"
 
 namespace statstoch::STATSTOCH_TARGET {
@@ -36,9 +37,9 @@ int64_t peak_operations(int64_t rounds) {
 
 template <class T>
 constexpr Kernels<T> kernels_for() {
-  return {integrate<T>,         integrate_back<T>,         integrate_tangent<T>,
-          step_fluctuations<T>, step_fluctuations_back<T>, step_reduced<T>,
-          step_local<T>,        peak_operations<T>};
+  return {
+      integrate<T>, integrate_back<T>, integrate_tangent<T>, step_fluctuations<T>, step_fluctuations_back<T>,
+      sum_flux<T>,  step_reduced<T>,   step_local<T>,        peak_operations<T>};
 }
 
 }  // namespace

@@ -70,7 +70,7 @@ def emulated_cuda(sanitized=False, lorenz96=ROOT / "cuda/lorenz96.cu"):
     """The CUDA module's own sources, compiled for the host over the shim."""
     flags, extra = ["-DSTATSTOCH_TARGET=gpu", f"-I{SHIM}", f"-I{ROOT / 'cuda'}"], SANITIZE if sanitized else []
     flags += MACOS_FLAGS if sys.platform == "darwin" else []
-    sources = [lorenz96, ROOT / "cuda/systems.cu", ROOT / "cuda/fluctuation.cu", SHIM / "shim.cpp"]
+    sources = [lorenz96, *(ROOT / f"cuda/{name}.cu" for name in ("systems", "fluctuation", "flux")), SHIM / "shim.cpp"]
     units = [
         (ROOT / "cuda/module.cpp", [*flags, *PYTHON_FLAGS, '-DSTATSTOCH_ARCHITECTURES="75-real 80-real 90"']),
         *((path, [*flags, "-Og", *extra]) for path in sources),

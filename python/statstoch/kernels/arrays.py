@@ -5,9 +5,8 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from functools import cache, wraps
-from importlib.util import find_spec
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -20,6 +19,10 @@ if TYPE_CHECKING:
 # The named numbers and arrays of a kernel's call; see cpp/problems.hpp.
 Fields = dict[str, Array | float | str | None]
 Function = TypeVar("Function", bound=Callable[..., Any])
+# Of the constants that stay on a GPU, and the bytes of each.
+_MOST_KEPT = 64
+_LARGEST_KEPT = 1 << 22
+_CUPY_WOULD_DO = "CuPy would do as well: it comes with the extras cuda12 and cuda13."
 _NOT_DESCRIBED = {type(None), bool, int, float, str, np.ndarray, np.int64, np.float64}
 
 
@@ -139,6 +142,17 @@ class Arrays:
                 value = to_numpy(value) if self.device == "cpu" else value
         return self._convert(value, dtype)
 
+    def constant(self, name: str, value: object, dtype: str) -> Array:
+        """As `convert`, for a part of a system, which the result must not be written to."""
+        return self.convert(name, value, dtype)
+
+    def bring(self, name: str, value: object, dtype: str) -> Array:
+        """As `convert`, but from any device: for calls whose `device` says where they are to run."""
+        if device_of(value) != self.device:
+            is_kept = is_tensor(value) and self.library.__name__ == "torch"
+            value = cast("torch.Tensor", value).to(self.device) if is_kept else to_numpy(value)
+        return self.convert(name, value, dtype)
+
     def _convert(self, value: object, dtype: str) -> Array:
         array = np.asarray(value, dtype, order="C")
         return array if array.flags.aligned else array.copy()
@@ -176,6 +190,9 @@ class Arrays:
 
 
 class CupyArrays(Arrays):
+    # By the number or the array's identity, and where it went: the original, which keeps that identity, and its copy.
+    _uploads: ClassVar[dict[tuple[object, ...], tuple[object, Array]]] = {}
+
     def __init__(self, index: int) -> None:
         self.library = sys.modules["cupy"]
         self.index = index
@@ -188,8 +205,26 @@ class CupyArrays(Arrays):
     def empty_like(self, array: Array) -> Array:
         return self.empty(array.shape, dtype_name(array))
 
+    def constant(self, name: str, value: object, dtype: str) -> Array:
+        """Numbers and a system's read-only arrays are uploaded once for each stream."""
+        is_frozen = type(value) is np.ndarray and not value.flags.writeable and value.nbytes <= _LARGEST_KEPT
+        if not (is_frozen or type(value) is float):
+            return self.convert(name, value, dtype)
+        with self.library.cuda.Device(self.index):
+            place = (self.library, self.index, self.library.cuda.get_current_stream().ptr, dtype)
+        key = (id(value) if is_frozen else repr(value), *place)
+        upload = self._uploads.get(key)
+        if upload is None:
+            if len(self._uploads) >= _MOST_KEPT:
+                self._uploads.clear()
+            upload = self._uploads[key] = (value, self.convert(name, value, dtype))
+        return upload[1]
+
     def _convert(self, value: object, dtype: str) -> Array:
         with self.library.cuda.Device(self.index):
+            if is_tensor(value):
+                # DLPack makes CuPy's stream wait for torch's, which torch's __cuda_array_interface__ does not.
+                value = self.library.from_dlpack(value.detach())
             return self.library.asarray(value, dtype, order="C")
 
     def _described(self, array: Array) -> tuple[int, int, str, bool]:
@@ -227,8 +262,9 @@ class TorchArrays(Arrays):
         else:
             tensor = torch.from_numpy(np.array(value, dtype=getattr(np, dtype)))
             if self.torch_device.type == "cuda":
-                # A copy from pageable memory may wait for the stream.
-                tensor = tensor.pin_memory().to(self.torch_device, non_blocking=True)
+                # A copy from pageable memory may wait for the stream. torch.compile cannot trace pinned memory.
+                is_pinned = not torch.compiler.is_compiling()
+                tensor = (tensor.pin_memory() if is_pinned else tensor).to(self.torch_device, non_blocking=is_pinned)
         if tensor.dtype != kind:
             tensor = tensor.to(kind)
         return tensor.contiguous()
@@ -245,6 +281,14 @@ class TorchArrays(Arrays):
         with self.library.cuda.device(self.torch_device):
             stream = self.library.cuda.current_stream(self.torch_device).cuda_stream
             return self._launch_on_gpu(self.torch_device.index, stream, kernel, precision, fields)
+
+
+class BringingTensors(TorchArrays):
+    """It takes arrays from any device."""
+
+    def convert(self, name: str, value: object, dtype: str) -> Array:
+        is_here = device_of(value) == self.device or not (is_tensor(value) or is_cupy(value))
+        return super().convert(name, value, dtype) if is_here else self.bring(name, value, dtype)
 
 
 NUMPY = Arrays()
@@ -326,15 +370,18 @@ def torch_device(device: Device) -> "torch.device":
 
 
 def arrays_on(device: Device) -> Arrays:
-    """Arrays for a device that is given by name: CuPy's where it is installed, or else torch's."""
+    """Arrays for a device that is given by name: CuPy's where it works, or else torch's."""
     device = checked_device(device)
     if device == "cpu":
         return NUMPY
-    if "cupy" in sys.modules or find_spec("cupy"):
+    try:
         import cupy
-
+    except (ImportError, OSError) as error:
+        is_absent = getattr(error, "name", None) == "cupy"
+        about_cupy = _CUPY_WOULD_DO if is_absent else f"CuPy is installed, but cannot be imported: {error}"
+    else:
         return CupyArrays(int(device.partition(":")[2] or cupy.cuda.Device().id))
     try:
         return TorchArrays(torch_device(device))
     except RuntimeError as error:
-        raise RuntimeError(f"{error} CuPy would do as well: it comes with the extras cuda12 and cuda13.") from None
+        raise RuntimeError(f"{error} {about_cupy}") from None

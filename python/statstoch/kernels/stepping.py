@@ -76,10 +76,10 @@ def converted(
 ) -> tuple[Array | None, Array | None, Array | None]:
     """These fields of a `Run`, where its states are."""
     if parameters is not None:
-        parameters = arrays.convert("A coefficient of the system", parameters, dtype)
-        layout = arrays.convert("layout", layout, "int32")
+        parameters = arrays.constant("A coefficient of the system", parameters, dtype)
+        layout = arrays.constant("layout", layout, "int32")
     if noise is not None:
-        noise = arrays.convert("noise", noise, dtype)
+        noise = arrays.constant("noise", noise, dtype)
     return parameters, layout, noise
 
 

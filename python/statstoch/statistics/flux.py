@@ -2,20 +2,27 @@
 
 import numpy as np
 
+from ..base.types import Array
+from ..kernels.arrays import Arrays, to_numpy
+from ..kernels.stepping import precision_of
 from ..systems.system import System
 
-# So many entries of a state at a time stay in the cache.
-_CHUNK_ENTRIES = 1 << 15
 
-
-def flux_sum(system: System, states: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def flux_sum(system: System, arrays: Arrays, states: Array, mean: np.ndarray) -> np.ndarray:
     """Σ B(z, z) zᵀ over members. Where there are unresolved variables, it is that of the sites' own terms."""
-    total = np.zeros((system.n, system.n))
-    rows = max(256, _CHUNK_ENTRIES // system.n)
-    for first in range(0, len(states), rows):
-        z = states[first : first + rows, : system.n] - mean
-        total += system.bilinear(z, z).T @ z
-    return total
+    indices, values = system.quadratic_terms()
+    sums = arrays.empty((system.n, system.n), "float64")
+    fields = {
+        "states": states,
+        "mean": arrays.convert("mean", mean, "float64"),
+        "term_ends": arrays.convert("terms", np.bincount(indices[:, 0], minlength=system.n).cumsum(), "int32"),
+        "factors": arrays.convert("terms", indices[:, 1:], "int32"),
+        "values": arrays.convert("terms", values, "float64"),
+        "sums": sums,
+    }
+    sizes = {"rows": states.shape[0], "n": states.shape[1], "sites": system.n, "terms": len(values)}
+    arrays.launch("sum_flux", precision_of(states), fields | sizes)
+    return to_numpy(sums)
 
 
 def shifted_flux_sum(

@@ -145,8 +145,8 @@ def _differentiable_moments(system: System, states: "Tensor") -> MemberMoments:
         power = torch.view_as_real(system.basis.amplitudes(z)).square().sum((-3, -1))
         return MemberMoments(members, mean, None, None, states.var(-2), power / (members - 1))
 
-    terms = system.resolved.as_quadratic().on_host()
-    i, j, k = torch.tensor(terms.indices.T, device=z.device)
-    products = z.new_tensor(terms.values) * z[..., j] * z[..., k]
+    indices, values = system.resolved.quadratic_terms()
+    i, j, k = torch.tensor(indices.T, device=z.device)
+    products = z.new_tensor(values) * z[..., j] * z[..., k]
     flux = torch.zeros_like(z).index_add(-1, i, products).mT @ z / members
     return MemberMoments(members, mean, z.mT @ z / (members - 1), flux + flux.mT)

@@ -31,7 +31,7 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
     dtype = dtype_name(u0)
     every = job.plan.every
     whole = job.run.on_device(arrays, dtype)
-    u = first = arrays.convert("u0", u0, dtype)
+    u = first = arrays.bring("u0", u0, dtype)
     parts: list[Moments] = []
     states = [to_numpy(u)] if 0 in job.state_steps else []
     observables = job.plan.observables
@@ -60,9 +60,10 @@ def gather(job: Job, u0: Array, first_row: int) -> Moments:
         result = {name: np.concatenate([part[name] for part in parts]) for name in result}
     if observed:
         result |= {name: np.concatenate([sample[name] for sample in observed]) for name in observed[0]}
-    if job.plan.covariance:
-        at_first = flux_sum(job.resolved, to_numpy(first), result["mean"][0])
-        at_last = flux_sum(job.resolved, to_numpy(u), result["mean"][-1]) if whole.steps else at_first
+    # Only the closures that keep a covariance read the flux, and none of them serves a field.
+    if job.plan.covariance and not job.system.is_field:
+        at_first = flux_sum(job.resolved, arrays, first, result["mean"][0])
+        at_last = flux_sum(job.resolved, arrays, u, result["mean"][-1]) if whole.steps else at_first
         result["flux"] = np.stack([at_first, at_last])
     if states:
         result["states"] = np.stack(states)

@@ -61,7 +61,9 @@ class Lorenz96(System):
             >>> len(ss.Lorenz96(n=10).as_quadratic().values)
             20
         """
-        j = np.arange(self.n)
-        indices = np.concatenate([np.stack([j, j - 1, j + shift], axis=1) for shift in (1, -2)]) % self.n
-        values = np.repeat([1.0, -1.0], self.n)
-        return QuadraticSystem(self.n, (indices, values), forcing=self.forcing, damping=self.damping)
+        return QuadraticSystem(self.n, self.quadratic_terms(), forcing=self.forcing, damping=self.damping)
+
+    def quadratic_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        offsets = np.array([[0, -1, 1], [0, -1, -2]])
+        indices = (np.arange(self.n)[:, None, None] + offsets).reshape(-1, 3) % self.n
+        return indices, np.tile([1.0, -1.0], self.n)

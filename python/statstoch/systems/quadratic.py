@@ -289,6 +289,10 @@ class QuadraticSystem(System):
     def as_quadratic(self) -> Self:
         return self
 
+    def quadratic_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.indices[:, 0], kind="stable")
+        return self.indices[order], self.values[order]
+
     def in_basis(self, basis: str | ArrayLike) -> Self:
         """The same equations with their statistics taken in another basis."""
         return self._changed(basis=_basis(basis, self.n, self.energy_weights))
@@ -319,9 +323,9 @@ class QuadraticSystem(System):
         """dt/6 B : σσᵀ. Noise that is held through a step has the mean square dt²/3, and Brownian motion dt²/2."""
         if self._noise_products is None:
             return table
-        parameters = arrays.convert("A coefficient of the system", self.kernel_inputs()[0], dtype)
+        parameters = arrays.constant("A coefficient of the system", self.kernel_inputs()[0], dtype)
         terms, weights = self._noise_products
-        drift = arrays.convert("noise", weights, dtype) @ parameters[terms]
+        drift = arrays.constant("noise", weights, dtype) @ parameters[arrays.constant("terms", terms, "int64")]
         no_damping = 0 * drift
         return table + dt / 6 * arrays.library.stack([drift, no_damping])
 
@@ -391,7 +395,7 @@ class QuadraticSystem(System):
         return self.noise
 
 
-def _noise_products(indices: np.ndarray, noise: np.ndarray) -> tuple[list[int], np.ndarray] | None:
+def _noise_products(indices: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The terms whose two variables share noise, if any, and the matrix from their values to B : σσᵀ."""
     if not noise.size:
         return None
@@ -402,7 +406,7 @@ def _noise_products(indices: np.ndarray, noise: np.ndarray) -> tuple[list[int], 
         return None
     weights = np.zeros((len(noise), len(terms)))
     weights[equations[terms], np.arange(len(terms))] = shared[terms]
-    return terms.tolist(), weights
+    return frozen(terms), frozen(weights)
 
 
 def _with_common_sources(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:

@@ -131,6 +131,10 @@ class System(ABC):
         """The same equations as a `QuadraticSystem`."""
         raise TypeError(f"A {type(self).__name__} has no form as a QuadraticSystem.")
 
+    def quadratic_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Indices (i, j, k), in the order of i, and values: B(u, u)_i is the sum of value u_j u_k."""
+        raise TypeError(f"A {type(self).__name__} has no list of its quadratic terms.")
+
     @property
     def is_homogeneous(self) -> bool:
         """Whether a shift along the lattice is known to leave the system as it is."""
@@ -169,7 +173,7 @@ class System(ABC):
             return False
         theirs = other.structure()
         return all(
-            np.allclose(values, theirs[key], atol=1e-12 * np.abs(values).max())
+            np.array_equal(values, theirs[key]) or np.allclose(values, theirs[key], atol=1e-12 * np.abs(values).max())
             for key, values in self.structure().items()
         )
 
