@@ -143,9 +143,20 @@ def real_array(name: str, value: object) -> np.ndarray:
     return array.astype(np.float64)
 
 
+def _is_on_a_gpu(value: object) -> bool:
+    is_cupy = isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
+    return is_cupy or (hasattr(type(value), "is_cuda") and bool(value.is_cuda))  # type: ignore[attr-defined]
+
+
 def unmasked(name: str, value: object) -> np.ndarray:
-    """`np.asarray`, which would uncover what lies under a mask, also in a list of masked rows."""
-    if isinstance(value, (list, tuple)) and value and isinstance(value[0], list | tuple):
+    """`np.asarray`, which would uncover what lies under a mask, also in a list of masked rows, and refuses a GPU's."""
+    if _is_on_a_gpu(value):
+        return value.get() if hasattr(value, "get") else value.numpy(force=True)  # type: ignore[attr-defined]
+    if (
+        isinstance(value, list | tuple)
+        and value
+        and (isinstance(value[0], list | tuple) or any(map(_is_on_a_gpu, value)))
+    ):
         return np.array([unmasked(name, part) for part in value])
     if any(map(np.ma.is_masked, value if isinstance(value, (list, tuple)) else [value])):
         raise ValueError(f"{name} has masked values; fill them first.")

@@ -34,9 +34,9 @@ class Runner:
 
     @property
     def training(self) -> dict[str, Any]:
-        """Keyword arguments for `train`, which runs here. With an executor, the GPU may be the workers' alone."""
+        """Keyword arguments for `train`, which runs here. The GPU may be CuPy's alone, or the workers'."""
         device = self.device
-        if self.executor is not None and device != "cpu":
+        if device != "cpu":
             import torch
 
             device = device if torch.cuda.is_available() else "cpu"

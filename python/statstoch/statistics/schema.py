@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from statstoch.base.checks import warn
+from statstoch.base.checks import unmasked, warn
 from statstoch.base.types import Attributes
 from statstoch.systems.plane_waves import PlaneWaves
 
@@ -87,7 +87,8 @@ def rounded_times(times: np.ndarray, spacing: float) -> np.ndarray:
 
 def sample_indices(state_times: ArrayLike | None, t0: float, spacing: float, last: int) -> list[int]:
     """The samples at which states are wanted."""
-    wanted = [time_value("A state time", t) for t in np.atleast_1d(state_times if state_times is not None else [])]
+    given = unmasked("state_times", [] if state_times is None else state_times)
+    wanted = [time_value("A state time", t) for t in np.atleast_1d(given)]
     indices = [count_steps(f"State time {t:g} less the start", t - t0, "the sample spacing", spacing) for t in wanted]
     if indices and max(indices) > last:
         asked, end = distinct_digits(max(wanted), t0 + last * spacing)
@@ -297,7 +298,7 @@ def require_modes_of(name: str, wavenumbers: np.ndarray, variances: np.ndarray, 
 
 
 def columns_of(name: str, wavenumbers: np.ndarray, modes: Sequence[int]) -> list[int]:
-    known = wavenumbers.tolist()
+    known = {mode: column for column, mode in reversed(list(enumerate(wavenumbers.tolist())))}
     if missing := sorted(set(modes) - set(known)):
         raise ValueError(f"{name} lacks the variance of wavenumbers {missing}.")
-    return [known.index(mode) for mode in modes]
+    return [known[mode] for mode in modes]

@@ -7,19 +7,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from statstoch.kernels.torch_state import is_plain_call, needs_all_rules
+
 from ..kernels.fluctuation_operators import fluctuate
-from ..kernels.torch_state import is_transformed
 
 
 def lstm_step(inputs: Tensor, memory: tuple[Tensor, Tensor], *weights: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.lstm_cell`, which works in place and so fails under `torch.vmap`."""
-    if not is_transformed():
+    """`torch.lstm_cell`, which fails under `torch.vmap`, and whose fused form on a GPU has no forward mode."""
+    if not needs_all_rules():
         hidden, cell = torch.lstm_cell(inputs, memory, *weights)
         return hidden, cell
     gates = linear(inputs, weights[0], weights[2]) + linear(memory[0], weights[1], weights[3])
     entering, forgetting, candidate, leaving = gates.chunk(4, -1)
     cell = forgetting.sigmoid() * memory[1] + entering.sigmoid() * candidate.tanh()
     return leaving.sigmoid() * cell.tanh(), cell
+
+
+def large_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`. Page faults take most of its time, and NumPy asks for huge pages where torch does not."""
+    if not (torch.is_inference_mode_enabled() and is_plain_call(rows) and rows.dtype == torch.float64):
+        return rows @ matrix
+    return torch.matmul(rows, matrix, out=torch.from_numpy(np.empty((*rows.shape[:-1], matrix.shape[1]))))
 
 
 def root_mean_square(values: Tensor, least: float | Tensor = 1e-6) -> Tensor:

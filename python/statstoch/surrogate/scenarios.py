@@ -13,7 +13,7 @@ from statstoch.surrogate.initial import InitialCondition
 from ..base.checks import distinct_digits, require_finite
 from ..base.types import Array
 from ..decoding.times import time_tolerance
-from ..kernels.arrays import TorchArrays, is_tensor
+from ..kernels.arrays import BringingTensors, is_tensor
 from ..statistics.schema import sample_times
 from ..systems.system import System
 from .closure import Closure
@@ -31,7 +31,7 @@ def scenario_fields(
 
     Also tells whether any system has batch axes of its own.
     """
-    arrays = TorchArrays(device)
+    arrays = BringingTensors(device)
     steps = len(edges) - 1
     monte_carlo_step = min(closure.equilibrium.dt, systems[0].usual_dt)
     samples = int(np.clip(round(2 * closure.settings.dt / monte_carlo_step), *_SAMPLES_IN_A_STEP))

@@ -105,7 +105,8 @@ def evaluate(name: str, value: CheckedCoefficient, n: int, times: Sequence[float
     if is_series(value):
         result = arrays.convert(name, value.at(times), dtype)
     elif not callable(value):
-        result = arrays.convert(name, value, dtype)[None]
+        result = arrays.constant(name, value, dtype)
+        result = result.reshape(1, *result.shape)
     else:
         samples = [sample(name, value, t, n) for t in times]
         if all(isinstance(one, float) for one in samples):
@@ -116,7 +117,7 @@ def evaluate(name: str, value: CheckedCoefficient, n: int, times: Sequence[float
             converted = [arrays.convert(name, one, dtype) for one in samples]
             shape = common_shape(name, [tuple(one.shape) for one in converted])
             result = arrays.library.stack([arrays.library.broadcast_to(one, shape) for one in converted])
-    return result[:, None] if result.ndim == 1 else result
+    return result.reshape(len(result), 1) if result.ndim == 1 else result
 
 
 def average(name: str, value: CheckedCoefficient, n: int, edges: np.ndarray, samples: int, arrays: Arrays) -> Array:

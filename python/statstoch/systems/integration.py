@@ -20,7 +20,6 @@ from ..kernels.arrays import (
     is_cupy,
     is_tensor,
     on_device_of,
-    to_numpy,
     tracks_gradients,
 )
 from ..kernels.stepping import Run
@@ -64,7 +63,8 @@ def integrate(
         in forward mode, with respect to `u0`, the forcing and the damping.
 
     Raises:
-        BlowUpError: if a state becomes non-finite on the CPU. On a GPU that check would stall the stream.
+        BlowUpError: if a state becomes non-finite on the CPU. On a GPU that check would stall the stream, so the
+            result holds NaN instead.
         TypeError: if `u0` is not of a floating-point type.
         ValueError: if the shapes of `u0`, the forcing and the damping do not fit.
 
@@ -96,7 +96,7 @@ def trajectory(
         (steps // every + 1, ..., n) states, the first of which is `u0`. Under torch, a loss may depend on all of them.
 
     Raises:
-        BlowUpError: if a state becomes non-finite on the CPU.
+        BlowUpError: if a state becomes non-finite on the CPU. On a GPU the result holds NaN instead.
         MemoryError: if the result would not fit in memory.
 
     Examples:
@@ -251,8 +251,8 @@ def advance(
     start = u if u.ndim == 2 else u.reshape(-1, system.n)
     runs = segments(system, arrays, u.shape, dtype, whole, longest)
     end, samples = _run_segments(arrays, start, runs, every, samples_itself=longest >= every)
-    if is_watched and whole.noise is not None and steps and arrays.device == "cpu" and not _is_traced(end):
-        system.noise_watch.record(position, steps, to_numpy(start), to_numpy(end), has_own_seed)
+    if is_watched and whole.noise is not None and steps and arrays.device != "meta" and not _is_traced(end):
+        system.noise_watch.record(position, steps, start, end, has_own_seed)
     result = arrays.join(samples) if every else end
     return result if u.ndim == 2 else result.reshape(shape)
 

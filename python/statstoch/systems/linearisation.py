@@ -37,7 +37,7 @@ def tangent(
         The final states (..., n), and the final perturbations (..., directions, n).
 
     Raises:
-        BlowUpError: if a state or a perturbation overflows on the CPU.
+        BlowUpError: if a state or a perturbation overflows on the CPU. On a GPU the results hold NaN instead.
         ValueError: if `v0` has no axis of directions.
 
     Examples:

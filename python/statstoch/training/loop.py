@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from statstoch.training.precision import repeatable
+
 from ..base.aliases import also_named
 from ..base.checks import BlowUpError, NonFiniteError, require_memory
 from ..base.types import Device, PathLike
@@ -236,7 +238,8 @@ def train(
         state = load_checkpoint(folder / "checkpoint.safetensors", identity, closure, optimizer)
 
     epochs = range(len(state.log), settings.epochs)
-    with tqdm(epochs, "training", settings.epochs, initial=epochs.start, disable=None if progress else True) as bar:
+    bar = tqdm(epochs, "training", settings.epochs, initial=epochs.start, disable=None if progress else True)
+    with bar, repeatable(target):
         for epoch in bar:
             began = time.perf_counter()
             try:

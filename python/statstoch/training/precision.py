@@ -1,5 +1,6 @@
 """Training sets the caller's settings of torch aside, and puts them back."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -34,3 +35,19 @@ def plain_torch() -> Iterator[None]:
                 stack.callback(setattr, owner, name, before)
                 setattr(owner, name, exact[0])
         yield
+
+
+@contextmanager
+def repeatable(device: torch.device) -> Iterator[None]:
+    """On a GPU the gradient of `index_select` adds atomically, in any order, and a resumed run would not repeat."""
+    if device.type == "cpu" or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    with warnings.catch_warnings():
+        # Older releases want a variable set for cuBLAS, which matters only where several streams are in use.
+        warnings.filterwarnings("ignore", message="(?s).*CUBLAS_WORKSPACE_CONFIG")
+        torch.use_deterministic_algorithms(True, warn_only=True)
+        try:
+            yield
+        finally:
+            torch.use_deterministic_algorithms(False)

@@ -14,6 +14,11 @@ ModeMap = tuple[Operand, Operand]
 _MAPS = 5
 
 
+def _conjugate(values: Operand) -> Operand:
+    """Torch's `conj` only sets a flag, which is ignored in an operator that a dispatch mode has called."""
+    return values.real - 1j * values.imag
+
+
 class Grid:
     def __init__(self, arrays: Arrays, dtype: str, parameters: np.ndarray, layout: np.ndarray) -> None:
         self.arrays = arrays
@@ -53,12 +58,12 @@ class Grid:
         spectrum[...] = 0
         spectrum[..., self.direct] = factors[0] * modes
         # On a line, the entries of k and of −k overlap.
-        spectrum[..., self.mirrored] += (factors[1] * modes).conj()
+        spectrum[..., self.mirrored] += _conjugate(factors[1] * modes)
         return self._transformed(spectrum, sign)
 
     def gather(self, factors: ModeMap, points: Operand, sign: int = -1) -> Operand:
         spectrum = self._transformed(points, sign)
-        return factors[0] * spectrum[..., self.direct] + factors[1] * spectrum[..., self.mirrored].conj()
+        return factors[0] * spectrum[..., self.direct] + factors[1] * _conjugate(spectrum[..., self.mirrored])
 
     def modes_of(self, sites: Operand) -> Operand:
         return self.gather(self.from_field, self._packed(sites, 1))

@@ -7,7 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from ...kernels.torch_state import is_transformed
+from statstoch.kernels.torch_state import needs_all_rules
+
 from ...statistics.equilibrium import Equilibrium
 from ...statistics.scores import mean_groups
 from ..layers import lstm_step, root_mean_square
@@ -31,7 +32,7 @@ class IncrementNetwork(nn.Module):
         nn.init.zeros_(self.readout.bias)
 
     def read(self, sequence: Tensor, gradient_steps: int = 0) -> LstmState:
-        if is_transformed():
+        if needs_all_rules():
             rest = sequence.new_zeros(sequence.shape[1], self.lstm.hidden_size)
             return reduce(lambda memory, inputs: self.advance(inputs, memory), sequence, (rest, rest))
         state = None
