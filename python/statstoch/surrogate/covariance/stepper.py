@@ -21,6 +21,7 @@ class CovarianceStepper:
         self.covariance = history.covariance[-1].contiguous()
         if request.members:
             self.z = self._normals(0) @ matrix_root(self.covariance, self.covariance.diagonal(dim1=1, dim2=2).mean())
+            self.keep_members(0)
 
     def _normals(self, index: int) -> Tensor:
         return standard_normals(self.mean, self.request.members or 0, self.request.seed, index)
@@ -30,10 +31,12 @@ class CovarianceStepper:
         stirred = (self._normals(2 * step + index) @ noise.mT for index, noise in enumerate(noises, 1))
         self.z = sum(stirred, self.z @ transfer.mT)
 
+    def keep_members(self, time: int) -> None:
+        if time in self.request.member_steps:
+            self.kept["members"].append(self.z)
+
     def keep(self, summary: Tensor) -> None:
         """Record the state that has been reached, with as much of its covariance as `variances` needs."""
-        if len(self.kept["mean"]) in self.request.member_steps:
-            self.kept["members"].append(self.z)
         if self.request.covariance:
             self.kept["covariance"].append(self.covariance)
         self.kept["mean"].append(self.mean)

@@ -32,6 +32,7 @@ class LocalStepper(CovarianceStepper):
             )[2:]
             noise = noise * (self.dt / 2) ** 0.5
             self.move_members(step, transfer, transfer @ noise, noise)
+            self.keep_members(step + 1)
         self._reach(step + 1, closure_terms)
 
     def _reach(self, time: int, closure_terms: Tensor | None) -> None:

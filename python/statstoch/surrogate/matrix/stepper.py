@@ -1,5 +1,6 @@
 """A step of the mean and the covariance. docs/method.md derives it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from .equations import MatrixEquations
 # A state is scaled back where its mean square departure is this many times that of the equilibrium.
 CAP = 1e4
 _FARTHEST = 300.0
+# Members are moved once the steps that they lag behind hold so many entries of a matrix.
+_MOST_LAGGING = 1 << 23
 
 
 class ClosureTerms(NamedTuple):
@@ -25,11 +28,25 @@ class ClosureTerms(NamedTuple):
     theta: Tensor
 
 
+@dataclass
+class _Move:
+    """What one step does to the members. The roots of its noise would wait for a GPU, so many are taken at once."""
+
+    step: int
+    transfer: Tensor
+    inverse: Tensor
+    drift: Tensor
+    source: Tensor
+    # By which they are then scaled, (batch, 1, 1), or 0 if they are lost.
+    factor: Tensor | None = None
+
+
 class MatrixStepper(CovarianceStepper):
     def __init__(self, equations: MatrixEquations, history: Timeline, fields: Tensor, request: Request) -> None:
         super().__init__(history, fields, request)
         self.equations = equations
         self.identity = equations.identity
+        self.moves: list[_Move] = []
         n = self.mean.shape[1]
         forcing_changes, dampings = equations.drives(fields)
         self.forcing_changes = (forcing_changes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)).unbind()
@@ -84,19 +101,40 @@ class MatrixStepper(CovarianceStepper):
         self._step_covariance(step, drift, source)
         moments = _second_moments(middle, before.lerp(self.covariance, 0.5))
         self.mean = torch.cat([mean, tendency(middle, moments)], 1) @ self.whole_step
-        if not to_numpy(self._sizes() < self.bounds).all():
+        # The bound leaves most states as they are. Finding that out is quicker on a CPU, and would wait for a GPU.
+        if not (self.mean.is_cpu and to_numpy(self._sizes() < self.bounds).all()):
             self._bound()
         self.keep(self.covariance.flatten(1) @ self.to_variances)
+        if len(self.moves) * self.covariance.numel() > _MOST_LAGGING:
+            self._catch_members_up()
+
+    def _catch_members_up(self) -> None:
+        sources = torch.stack([move.source for move in self.moves])
+        for move, root in zip(self.moves, matrix_root(sources, sources.new_tensor(0.1)), strict=True):
+            self.move_members(move.step, move.transfer, move.inverse @ root, move.inverse @ move.drift @ root / 12**0.5)
+            if move.factor is not None:
+                self.z = (self.z * move.factor).where(move.factor > 0, 0.0)
+            self.keep_members(move.step + 1)
+        self.moves = []
+
+    def path(self) -> Timeline:
+        if self.moves:
+            self._catch_members_up()
+        return super().path()
 
     def _bound(self) -> None:
         """A state that has overflowed in one step is put at the cap, like any other that has run away."""
         finite = self._sizes().isfinite().all(1, keepdim=True)
         self.mean = self.mean.where(finite, 0.0)
         self.covariance = self.covariance.where(finite[..., None], CAP * self.identity)
-        if self.request.members:
-            self.z = self.z.where(finite[..., None], 0.0)
+        overall = finite
         for column, origin in enumerate((0 * self.origin, self.origin)):
-            self._scale((self._sizes()[:, column] / self.bounds[:, column]).clamp(min=1).rsqrt(), origin)
+            factor = (self._sizes()[:, column] / self.bounds[:, column]).clamp(min=1).rsqrt()[:, None]
+            self.mean = self.mean * factor + (factor - 1) * origin
+            self.covariance = self.covariance * factor.square()[..., None]
+            overall = overall * factor
+        if self.moves:
+            self.moves[-1].factor = overall[..., None]
         self._sizes()
 
     def _step_covariance(self, step: int, drift: Tensor, source: Tensor) -> None:
@@ -108,20 +146,12 @@ class MatrixStepper(CovarianceStepper):
         inner = torch.baddbmm(inner, torch.bmm(forward, self.covariance), forward.mT)
         self.covariance = torch.bmm(torch.bmm(inverse, inner), inverse.mT)
         if self.request.members:
-            root = matrix_root(source, source.new_tensor(0.1))
-            self.move_members(step, inverse @ forward, inverse @ root, inverse @ drift @ root / 12**0.5)
+            self.moves.append(_Move(step, inverse @ forward, inverse, drift, source))
 
     def _sizes(self) -> Tensor:
         """Those that are bounded, (batch, 2). The second moments are kept for the next step."""
         self.moments = _second_moments(self.mean, self.covariance)
         return torch.addmm(torch.addmm(self.at_rest, self.mean, self.of_mean), self.moments, self.of_moments)
-
-    def _scale(self, factor: Tensor, origin: Tensor) -> None:
-        factor = factor[:, None]
-        self.mean = self.mean * factor + (factor - 1) * origin
-        self.covariance = self.covariance * factor.square()[..., None]
-        if self.request.members:
-            self.z = self.z * factor[..., None]
 
 
 def _second_moments(mean: Tensor, covariance: Tensor) -> Tensor:

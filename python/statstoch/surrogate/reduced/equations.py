@@ -72,6 +72,7 @@ class ReducedEquations(nn.Module):
     membership: Tensor
     shares: Tensor
     real_modes: Tensor
+    slots: Tensor
     mean_weights: Tensor
     variance_weights: Tensor
     equilibrium_mean: Tensor
@@ -138,6 +139,7 @@ class ReducedEquations(nn.Module):
             "mean_analysis": means.analysis.T,
             "membership": waves.membership,
             "shares": shares,
+            "slots": torch.tensor(waves.slots),
             "real_modes": waves.membership.sum(axis=0) == 1,
             "mean_weights": means.energy_weights / system.n,
             "variance_weights": waves.energy_weights @ shares / system.n,

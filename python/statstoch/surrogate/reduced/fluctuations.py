@@ -82,7 +82,7 @@ class Members:
         return cls(equations, z * factor[:, None], variance, seed, 1)
 
     def coordinates(self) -> Tensor:
-        return torch.view_as_real(self.z).flatten(2)[..., self.equations.fluctuations.slots]
+        return torch.view_as_real(self.z).flatten(2)[..., self.equations.slots]
 
     def covariance(self) -> Tensor:
         coordinates = self.coordinates()
@@ -132,8 +132,7 @@ def _in_slots(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
     width = 2 * len(equations.equilibrium_variance)
     if coordinates.shape[-1] == width:
         return coordinates
-    slots = torch.as_tensor(equations.fluctuations.slots, device=coordinates.device)
-    return coordinates.new_zeros(*coordinates.shape[:-1], width).index_copy(-1, slots, coordinates)
+    return coordinates.new_zeros(*coordinates.shape[:-1], width).index_copy(-1, equations.slots, coordinates)
 
 
 def _as_modes(equations: ReducedEquations, coordinates: Tensor) -> Tensor:
