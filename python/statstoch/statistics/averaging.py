@@ -1,15 +1,25 @@
 """Time averages of a spun-up ensemble, with their standard errors and any drift that is left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 from tqdm.auto import tqdm
 
+from statstoch.base.checks import BlowUpError
+from statstoch.base.types import Array
+from statstoch.kernels.arrays import arrays_on, device_name, to_numpy
+from statstoch.systems.noise import StreamPosition
+
 from ..base.types import Device, Executor
 from ..systems.basis import Basis
+from ..systems.integration import advance
 from .ensembles import Ensemble
+from .moments import gather
+from .plans import Job, Plan
 from .simulation import simulate
 from .tasks import Result, run_tasks
 
@@ -29,6 +39,8 @@ _UNCERTAIN_VARIANCE = 0.1
 # An equilibrium keeps about so many numbers of its states, and a number of states within this range.
 _KEPT_ENTRIES = 1 << 16
 _KEPT_STATES = (64, 8192)
+# Of a trajectory on a GPU.
+_ENTRIES_AT_ONCE = 1 << 26
 
 
 class Average(NamedTuple):
@@ -81,16 +93,76 @@ class _Group:
             device=self.device,
         )
         states = run.states.values.reshape(-1, ensemble.system.n)
-        result = {"mean": run.mean_field.values, "states": states[_spread_over(len(states), self.kept_states)]}
-        plain_average = 1 - 1 / ensemble.members
-        for name, values in (("modes", run.mode_variance.values), ("sites", run.site_variance.values)):
-            result[name] = plain_average * np.stack([values[spell].mean(0) for spell in _SPELLS])
-        if self.has_covariance:
-            result["covariance"] = plain_average * run.covariance.values[_SPELLS[-1]].mean(0)
-        return result
+        names = {"mean": "mean_field", "modes": "mode_variance", "sites": "site_variance", "covariance": "covariance"}
+        series = {name: run[variable].values for name, variable in names.items() if variable in run}
+        kept = states[_spread_over(len(states), self.kept_states)]
+        return _by_spell(series, 1 - 1 / ensemble.members) | {"states": kept}
 
     def identity(self) -> list[object]:
         return [*self.ensemble.identity(), self.snapshots]
+
+
+def _run_together(groups: Sequence[_Group], bar: tqdm) -> list[Result]:
+    """The results of all groups from one ensemble, as a single group would leave most of a GPU idle.
+
+    A group's states at several times are summed as if they were members. Those times then share one mean, and their
+    variance about it has the motion of the mean in it, so each spell's total is what `_Group.run` would lead to.
+    """
+    first = groups[0]
+    ensemble = first.ensemble
+    system = ensemble.system
+    arrays = arrays_on(first.device)
+    rng = np.random.default_rng([ensemble.seed, ensemble.stream])
+    edges = np.cumsum([0, *(group.ensemble.members for group in groups)]).tolist()
+    u = arrays.join([group.ensemble.first_states(group.ensemble.members, arrays, rng) for group in groups])
+    every = round(first.spacing / ensemble.dt)
+
+    def run_on(steps: int, every: int = 0) -> Array:
+        position = StreamPosition(int(rng.integers(2**62)))
+        return advance(system, u, ensemble.dt, steps, 0.0, position, every=every, is_watched=False)
+
+    u = run_on(round(ensemble.spin_up / ensemble.dt))
+    job = Job(system, Plan(0.0, ensemble.dt, 1, 0, covariance=first.has_covariance), entry=0)
+    total = _SNAPSHOTS_PER_SPIN_UP + first.snapshots
+    at_once = int(np.clip(_ENTRIES_AT_ONCE // (edges[-1] * system.n), 1, _SNAPSHOTS_PER_SPIN_UP))
+    stops = sorted({*range(0, total, at_once), *(spell.stop or total for spell in _SPELLS)})
+    pieces: list[list[Result]] = [[] for _ in groups]
+    for length in np.diff(stops).tolist():
+        path = run_on(length * every, every)[1:]
+        for own, (begin, end) in zip(pieces, pairwise(edges), strict=True):
+            own.append(_pooled(job, path[:, begin:end].reshape(-1, system.n)))
+        u = path[-1]
+        bar.update(length * first.spacing)
+
+    states = to_numpy(u)
+    results = []
+    for own, (begin, end) in zip(pieces, pairwise(edges), strict=True):
+        series = {name: np.repeat([piece[name] for piece in own], np.diff(stops), axis=0) for name in own[0]}
+        kept = states[begin:end][_spread_over(end - begin, first.kept_states)]
+        results.append(_by_spell(series, 1.0) | {"states": kept})
+    return results
+
+
+def _pooled(job: Job, states: Array) -> Result:
+    """The mean of these states, and their mean squares about it."""
+    try:
+        moments = gather(job, states, 0)
+    except ValueError as error:
+        # To the kernel, these are initial states.
+        raise BlowUpError(f"A member became non-finite with dt = {job.plan.dt:g}.") from error
+    names = {"modes": "power", "sites": "squares", "covariance": "products"}
+    squares = {name: moments[key][0] / len(states) for name, key in names.items() if key in moments}
+    return {"mean": moments["mean"][0], **squares}
+
+
+def _by_spell(series: Result, factor: float) -> Result:
+    """From statistics at each time. `factor` turns their variances into mean squares."""
+    result = {"mean": series["mean"]}
+    for name in ("modes", "sites"):
+        result[name] = factor * np.stack([series[name][spell].mean(0) for spell in _SPELLS])
+    if "covariance" in series:
+        result["covariance"] = factor * series["covariance"][_SPELLS[-1]].mean(0)
+    return result
 
 
 def _spread_over(length: int, count: int) -> np.ndarray:
@@ -118,10 +190,13 @@ def time_average(
         members = len(range(index, recipe.members, count))
         own = replace(recipe, members=members, stream=2**32 + index, states=recipe.states[index::count])
         tasks.append(_Group(own, snapshots, homogeneous, kept_states, device))
-    results = []
-    for result in run_tasks(tasks, executor):
-        results.append(result)
-        bar.update(tasks[0].duration / count)
+    if executor is None and device is not None and device_name(device) != "cpu":
+        results = _run_together(tasks, bar)
+    else:
+        results = []
+        for result in run_tasks(tasks, executor):
+            results.append(result)
+            bar.update(tasks[0].duration / count)
 
     groups, covariance = _about_the_common_mean(results, basis, homogeneous)
     means = np.broadcast_to(groups["mean"][:, -1], (count, basis.n))

@@ -134,7 +134,7 @@ class Ensemble:
             return advance(self.system, u, self.dt, steps, 0.0, position, is_watched=False)
 
         try:
-            u = run(self._first_states(min(SHARD_MEMBERS, self.members - first), arrays, rng), steps)
+            u = run(self.first_states(min(SHARD_MEMBERS, self.members - first), arrays, rng), steps)
             if self.states is not None:
                 size = math.ceil(len(u) / _STOPS)
                 delays = rng.integers(0, 1 + int(STAGGER * steps), _STOPS).tolist()
@@ -147,7 +147,7 @@ class Ensemble:
             raise error from None
         return u
 
-    def _first_states(self, count: int, arrays: Arrays, rng: np.random.Generator) -> Array:
+    def first_states(self, count: int, arrays: Arrays, rng: np.random.Generator) -> Array:
         if self.states is not None:
             chosen = self.states[np.resize(rng.permutation(len(self.states)), count)]
             return arrays.convert("states", jittered(chosen, rng), self.states.dtype.name)
