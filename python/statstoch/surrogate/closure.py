@@ -117,6 +117,13 @@ class Closure(nn.Module, ABC):
         self.settings = settings
         self.errors: Uncertainty | None = None
 
+    @classmethod
+    def for_system(cls, system: System) -> "type[Closure]":
+        """The case of this closure that serves such a system."""
+        if system.is_field:
+            raise ValueError(f"A {type(system).__name__} has the anchored closure only.")
+        return cls
+
     def prepare(self, timeline: Timeline) -> Timeline:
         """Add to true statistics whatever else `begin` reads."""
         return timeline

@@ -138,16 +138,21 @@ def run_forecast(
 
     variables = closure.projection.variables(path, request)
     if closure.errors:
-        variables |= closure.errors(past, path, path.mean.new_tensor(initial.members), _inherited(initial, path.mean))
+        inherited = _inherited(initial, closure.settings.modes, path.mean)
+        variables |= closure.errors(past, path, path.mean.new_tensor(initial.members), inherited)
     return variables
 
 
-def _inherited(initial: InitialCondition, like: Tensor) -> dict[str, Tensor]:
+def _inherited(initial: InitialCondition, modes: Sequence[int], like: Tensor) -> dict[str, Tensor]:
     """The errors that the initial condition has, (cases, n), beyond those of a known number of members."""
     if np.isfinite(initial.members).all() and not initial.is_forecast:
         return {}
     names: tuple[TimedName, ...] = ("mean_field_error", "site_variance_error")
-    return {name: initial.tensor(name, like)[-1].detach() for name in names if name in initial.variables()}
+    last = initial.at([-1])
+    errors: dict[str, Tensor] = {name: last.tensor(name, like) for name in names if name in last.variables()}
+    if last.mode_variance_error is not None and np.array_equal(last.wavenumbers, modes):
+        errors["mode_variance_error"] = last.tensor("mode_variance_error", like)
+    return {name: values[0].detach() for name, values in errors.items()}
 
 
 def _require_finite(mean: np.ndarray, variance: np.ndarray, schedule: Schedule) -> None:

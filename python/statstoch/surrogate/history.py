@@ -23,6 +23,7 @@ TimedName = Literal[
     "damping",
     "mean_field_error",
     "site_variance_error",
+    "mode_variance_error",
 ]
 FluxName = Literal["flux", "flux_variance"]
 TIMED_NAMES: tuple[TimedName, ...] = get_args(TimedName)
@@ -44,6 +45,7 @@ class History:
     damping: Array | None = None
     mean_field_error: Array | None = None
     site_variance_error: Array | None = None
+    mode_variance_error: Array | None = None
     # Of some samples only, as (case, end, ...). The variances tell which sample a flux belongs to.
     flux: Array | None = None
     flux_variance: Array | None = None

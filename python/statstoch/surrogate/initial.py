@@ -37,6 +37,7 @@ _AXES = {
     "flux_variance": ("site",),
     "mean_field_error": ("site",),
     "site_variance_error": ("site",),
+    "mode_variance_error": ("wavenumber",),
 }
 # How far below zero rounding may take a variance, over its usual value, and an eigenvalue of correlations.
 _VARIANCE_ROUNDING = 1e-6

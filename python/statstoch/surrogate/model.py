@@ -13,6 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 from statstoch.responses.changes import Impulses, Scales
+from statstoch.statistics.schema import with_wavevectors
 from statstoch.statistics.sweeps import Scenario
 from statstoch.surrogate.forecasting import run_forecasts
 from statstoch.surrogate.initial import InitialCondition, read_initial_conditions
@@ -38,7 +39,15 @@ from .settings import ModelSettings, closure_kind
 from .tensor_files import read_tensors, write_tensors
 from .timeline import compact, on_host
 
-SHIPPED = ("lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous", "paper-inhomogeneous")
+SHIPPED = (
+    "lorenz96",
+    "homogeneous",
+    "inhomogeneous",
+    "two-scale",
+    "kolmogorov",
+    "paper-homogeneous",
+    "paper-inhomogeneous",
+)
 
 
 _ON_MEMBERS = "Gaussian draws with the forecast's mean and covariance. For tails and extremes, use ss.simulate."
@@ -49,7 +58,7 @@ def build_closure(equilibrium: Equilibrium, settings: ModelSettings, seed: int =
     survive_fork()
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return closure_kind(settings.closure)(equilibrium, settings).double()
+        return closure_kind(settings.closure).for_system(equilibrium.system)(equilibrium, settings).double()
 
 
 class Surrogate:
@@ -89,6 +98,8 @@ class Surrogate:
         closure = self._closure(torch.device("cpu"))
         settings = self.settings
         resolved = f"mean modes {list(settings.mean_modes)} and the variances of modes {list(settings.modes)}"
+        if self.equilibrium.system.is_field:
+            resolved = f"the means of {len(settings.mean_modes)} modes and the variances of {len(settings.modes)}"
         return (
             f"Surrogate with the {settings.closure} closure, trained about {self.equilibrium.system}\n"
             f"  resolves {'every mean and the whole covariance' if closure.keeps_covariance else resolved}\n"
@@ -216,7 +227,12 @@ class Surrogate:
             "seed": request.seed,
         }
         arrays = {name: values.numpy(force=True) for name, values in variables.items()}
+        for values in arrays.values():
+            if not values.strides[-1]:
+                # An edit of one value that stands for all sites would change them all.
+                values.flags.writeable = False
         dataset = statistics_dataset(schedule.times, wavenumbers, arrays, attributes, request.member_steps)
+        dataset = with_wavevectors(dataset, basis)
         if "states" in dataset:
             dataset.attrs["states"] = dataset.variables["states"].attrs["comment"] = _ON_MEMBERS
         return dataset
@@ -346,8 +362,8 @@ def load_model(source: PathLike) -> Surrogate:
     """Read a saved model, or get a shipped one by name.
 
     Args:
-        source: a path, or "lorenz96", "homogeneous", "inhomogeneous", "two-scale", "paper-homogeneous" or
-            "paper-inhomogeneous". It may also be given as `name_or_path`.
+        source: a path, or "lorenz96", "homogeneous", "inhomogeneous", "two-scale", "kolmogorov",
+            "paper-homogeneous" or "paper-inhomogeneous". It may also be given as `name_or_path`.
 
     Returns:
         The model.

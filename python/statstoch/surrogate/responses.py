@@ -8,6 +8,8 @@ import numpy as np
 import torch
 import xarray as xr
 
+from statstoch.statistics.schema import with_wavevectors
+
 from ..base.types import Array
 from ..responses.changes import MODERATE, Change, Impulses, Scales, as_scenario
 from ..responses.datasets import response_dataset
@@ -21,8 +23,7 @@ Forecast: TypeAlias = xr.Dataset | TensorForecast
 # From systems and their initial conditions.
 Forecaster: TypeAlias = Callable[[list[System], list[xr.Dataset]], Forecast]
 
-_STATISTICS = ("mean_field", "site_variance", "mode_variance", "energy")
-_WITH_ERRORS = ("mean_field", "site_variance")
+_STATISTICS = ("mean_field", "site_variance", "mode_variance", "energy", "energy_spectrum")
 # No uncertainty estimate is less than this share of the response.
 _LEAST_SHARE = 0.015
 # The size of the impulses of a central difference. Forecasts are in float64, so it is exact to about 1e-9.
@@ -50,7 +51,8 @@ def surrogate_response(
         tensors = {name: torch.as_tensor(values, device=pair.mean_field.device) for name, values in variables.items()}
         return TensorForecast(pair.time, pair.wavenumber, **tensors)
     arrays = {name: np.asarray(values) for name, values in variables.items()}
-    return response_dataset(pair.time.values, pair.wavenumber.values, arrays, _attributes(pair))
+    dataset = response_dataset(pair.time.values, pair.wavenumber.values, arrays, _attributes(pair))
+    return with_wavevectors(dataset, equilibrium.system.basis)
 
 
 def surrogate_greens_function(forecast: Forecaster, equilibrium: Equilibrium, impulses: Impulses) -> xr.Dataset:
@@ -73,7 +75,9 @@ def _errors(forecast: Forecaster, equilibrium: Equilibrium, scenarios: Sequence[
     with warnings.catch_warnings(action="ignore", category=RangeWarning):
         runs = cast(xr.Dataset, _forecasts(forecast, equilibrium, [Scenario(equilibrium.system), *scenarios]))
     errors = {}
-    for name in _WITH_ERRORS:
+    for name in _STATISTICS:
+        if f"{name}_error" not in runs:
+            continue
         values = runs[name].values
         squares = runs[f"{name}_error"].values ** 2
         least = (_LEAST_SHARE * (values[1:] - values[0])) ** 2

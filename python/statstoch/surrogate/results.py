@@ -24,6 +24,10 @@ class TensorForecast:
         energy: (times,).
         mean_field_error: (times, n) uncertainty estimates, without gradients.
         site_variance_error: the same for the variances.
+        energy_spectrum: (times, shells), of a spectral system.
+        mode_variance_error: (times, modes) uncertainty estimates of a spectral system's model, without gradients.
+        energy_error: the same for the energy.
+        energy_spectrum_error: the same for its spectrum.
 
     Examples:
         >>> model = ss.load_model("homogeneous")
@@ -44,6 +48,10 @@ class TensorForecast:
     energy: Tensor | None = None
     mean_field_error: Tensor | None = None
     site_variance_error: Tensor | None = None
+    energy_spectrum: Tensor | None = None
+    mode_variance_error: Tensor | None = None
+    energy_error: Tensor | None = None
+    energy_spectrum_error: Tensor | None = None
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {tuple(values.shape)}" for name, values in self.variables().items())

@@ -6,14 +6,19 @@ there. Its outputs pass through bounded functions, which gives the energy bound 
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch import Tensor
+
+from statstoch.surrogate.anchored.core import OUTPUT_GAIN, RecurrentClosure, RecurrentMemory
+from statstoch.surrogate.anchored.spectral.network import SpectralClosure
+from statstoch.surrogate.closure import Closure
+from statstoch.systems.spectral import SpectralSystem
+from statstoch.systems.system import System
 
 from ...statistics.equilibrium import Equilibrium
 from ..closure import roll_out
-from ..layers import lstm_step, register_constants, root_mean_square
+from ..layers import register_constants, root_mean_square
 from ..reduced.closure import ReducedClosure
-from ..rollout import Memory, Request
+from ..rollout import Request
 from ..settings import ModelSettings
 from ..stability import growth_of
 from ..timeline import Timeline, compact, map_fields, tensor_like
@@ -22,17 +27,15 @@ from .wave_memory import KINDS, WaveMemory, WaveRun, saturate
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).
 _THETA_LIMIT = 6.0
 _LOG_LIMIT = 2.5
-_OUTPUT_GAIN = 0.1
 # Growth at equilibrium is measured by departures of this size, in the scales of the inputs.
 _NUDGE = 3e-3
 
 
-class AnchoredClosure(ReducedClosure):
+class AnchoredClosure(ReducedClosure, RecurrentClosure):
     equilibrium_theta: Tensor
     equilibrium_rates: Tensor
     control_matrix: Tensor
     offsets: Tensor
-    bias_mask: Tensor
     state_scale: Tensor
     control_scale: Tensor
     theta_scale: Tensor
@@ -59,15 +62,7 @@ class AnchoredClosure(ReducedClosure):
         controls = means + len(damping_analysis)
 
         inputs = modes + (KINDS + self.ring.products if self.ring else means + controls)
-        self.cell = nn.LSTMCell(inputs, hidden, bias=False)
-        self.cell_bias = nn.Parameter(torch.zeros(4 * hidden))
-        self.layer = nn.Linear(inputs + hidden, hidden)
-        self.readout = nn.Linear(inputs + 2 * hidden, 2 * (self.plain + 2 * modes), bias=False)
-        with torch.no_grad():
-            self.readout.weight.zero_()
-            # Forget gates start with memories from one evaluation to about twenty.
-            self.cell_bias[hidden : 2 * hidden] = torch.linspace(-1, 3, hidden)
-            self.cell_bias[:hidden] = -torch.linspace(-1, 3, hidden) / 2
+        self._add_network(inputs, 2 * (self.plain + 2 * modes))
         self.register_buffer("state_scale", torch.ones(means + modes))
         self.register_buffer("control_scale", torch.ones(controls))
         self.register_buffer("theta_scale", torch.ones(means))
@@ -77,9 +72,12 @@ class AnchoredClosure(ReducedClosure):
             "equilibrium_rates": rates,
             "control_matrix": torch.block_diag(equations.mean_analysis, tensor_like(damping_analysis.T, theta)),
             "offsets": ((torch.arange(settings.stride).double() + 0.5) / settings.stride - 0.5)[:, None, None],
-            "bias_mask": torch.tensor([1.0, 1.0, 0.0, 1.0]).repeat_interleave(hidden),
         }
         register_constants(self, constants)
+
+    @classmethod
+    def for_system(cls, system: System) -> type[Closure]:
+        return SpectralClosure if isinstance(system, SpectralSystem) else cls
 
     def _anchor(self) -> tuple[Tensor, Tensor]:
         """Θ, and D beside Σ², for which the discrete step leaves the equilibrium where it is."""
@@ -177,26 +175,18 @@ class AnchoredClosure(ReducedClosure):
         return growth_of(torch.cat([moved, memory.contents()], 1) / scale)
 
 
-class AnchoredMemory(Memory):
-    """Each evaluation gives a value and a slope, and so the fluxes of `stride` steps.
-
-    Whatever does not change during a forecast is prepared here, as an operation costs more than its arithmetic.
-    """
+class AnchoredMemory(RecurrentMemory):
+    """Each evaluation gives a value and a slope, and so the fluxes of `stride` steps."""
 
     def __init__(self, closure: AnchoredClosure, controls: Tensor) -> None:
         self.controls = controls.unbind()
         self.stride = closure.stride
         batch = controls.shape[1]
-        self.hidden = self.cell = controls.new_zeros(batch, closure.cell.hidden_size)
+        super().__init__(closure, batch)
         self.waves = WaveRun(closure.ring, batch) if closure.ring else None
         self.anchor_state = closure._equilibrium_state()
         self.state_scale = closure.state_scale
         self.means = len(closure.equilibrium_theta)
-        bias = closure.cell_bias * closure.bias_mask
-        self.cell_weights = (closure.cell.weight_ih, closure.cell.weight_hh, bias, torch.zeros_like(bias))
-        self.layer = (closure.layer.weight, closure.layer.bias)
-        self.layer_at_rest = silu(closure.layer.bias)
-        self.readout = closure.readout.weight * _OUTPUT_GAIN
         self.offsets = closure.offsets
         # Θ is linear in the bounded outputs and the rates exponential, so each has zeros in the other's factors.
         theta = closure.equilibrium_theta
@@ -229,14 +219,12 @@ class AnchoredMemory(Memory):
             inputs = torch.cat([kinds[..., 0], variances, memory.multiply(kinds[..., 1:])], 1)
         else:
             inputs = torch.cat([state, controls], 1)
-        self.hidden, self.cell = lstm_step(inputs, (self.hidden, self.cell), *self.cell_weights)
-        known = torch.cat([inputs, self.hidden], 1)
-        features = silu(linear(known, *self.layer)) - self.layer_at_rest
-        value, slope = linear(torch.cat([known, features], 1), self.readout).chunk(2, 1)
+        outputs, features = self.read(inputs)
+        value, slope = outputs.chunk(2, 1)
         bounded = torch.addcmul(value, self.offsets, slope).tanh()
         if memory:
             value, slope = memory.update(features)
-            waves = saturate(torch.addcmul(value, self.offsets[:, 0], slope) * _OUTPUT_GAIN, 1.0)
+            waves = saturate(torch.addcmul(value, self.offsets[:, 0], slope) * OUTPUT_GAIN, 1.0)
             theta, rates = bounded.tensor_split([1], -1)
             bounded = torch.cat([theta, waves.flatten(0, 1).permute(1, 2, 0), rates], -1)
         return torch.addcmul(

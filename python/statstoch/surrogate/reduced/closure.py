@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from statstoch.surrogate.layers import large_product
+
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Basis
 from ...systems.system import System
@@ -59,15 +61,20 @@ class ReducedProjection(Projection):
     def variables(self, path: Timeline, request: Request) -> dict[str, Tensor]:
         equations = self.equations
         mean = path.mean.transpose(0, 1)
-        to_mean, to_sites = (tensor_like(part.synthesis.T, mean) for part in (equations.means, equations.fluctuations))
+        to_mean = tensor_like(equations.means.synthesis.T, mean)
         # Unresolved modes of the mean stay at equilibrium, and a column of ones adds them in the same pass.
         departure = torch.nn.functional.pad(mean - equations.equilibrium_mean, (0, 1), value=1.0)
-        mean_field = departure @ torch.cat([to_mean, tensor_like(equations.equilibrium.mean_field[None], mean)])
+        to_field = torch.cat([to_mean, tensor_like(equations.equilibrium.mean_field[None], mean)])
+        mean_field = large_product(departure, to_field)
         variables = {"mean_field": mean_field, "mode_variance": path.variance.transpose(0, 1).contiguous()}
         if request.covariance and path.covariance is not None:
+            to_sites = self._synthesis(mean)
             variables["covariance"] = to_sites.T @ path.covariance.transpose(0, 1) @ to_sites
         if path.members is not None:
-            variables["states"] = (
-                mean_field[:, list(request.member_steps), None] + path.members.transpose(0, 1) @ to_sites
-            )
+            fluctuations = path.members.transpose(0, 1) @ self._synthesis(mean)
+            variables["states"] = mean_field[:, list(request.member_steps), None] + fluctuations
         return variables
+
+    def _synthesis(self, like: Tensor) -> Tensor:
+        """From the coordinates of the fluctuations to the sites."""
+        return tensor_like(self.equations.fluctuations.synthesis.T, like)

@@ -10,6 +10,7 @@ from ...statistics.scores import mean_groups
 from ..timeline import Timeline, tensor_like
 
 if TYPE_CHECKING:
+    from ..anchored.spectral.network import SpectralClosure
     from .closure import ReducedClosure
 
 # A response counts as at least this share of the typical one, so that sampling noise is not chased.
@@ -19,11 +20,13 @@ _RESPONSE_FLOOR = 0.2
 class InformationLoss:
     """½ Σ |δû|² / R_eq + ¼ Σ δR² / R_eq² over modes of both signs, split into the response error's groups."""
 
-    def __init__(self, closure: "ReducedClosure", runs: Timeline) -> None:
+    def __init__(self, closure: "ReducedClosure | SpectralClosure", runs: Timeline) -> None:
         self.equations = equations = closure.equations
         settings = equations.settings
         basis = equations.equilibrium.system.basis
         mode_variance = equations.equilibrium.mode_variance
+        # A conserved mean has no variance.
+        mode_variance = np.maximum(mode_variance, 1e-16 * mode_variance.max())
         multiplicity = basis.multiplicity()
         groups = mean_groups(basis, settings.mean_modes)
         self.names = [*groups, "variance"]
@@ -52,4 +55,7 @@ class InformationLoss:
         if kind == "information":
             return terms.sum(-1) * len(truth.fields)
         # The root keeps a few hard runs from drowning the rest, and the gradient from fading as errors fall.
-        return (terms / (self.response(truth) + self.floor) + 1e-6).sqrt().mean(-1)
+        return self.pooled((terms / (self.response(truth) + self.floor) + 1e-6).sqrt())
+
+    def pooled(self, errors: Tensor) -> Tensor:
+        return errors.mean(-1)

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
+from statstoch.statistics.schema import columns_of
+
 from ...base.types import Array
 from ...kernels.arrays import to_numpy
 from ...statistics.equilibrium import Equilibrium
@@ -23,6 +25,8 @@ _CHANCE = 1e-6
 _MEAN_LIMIT = 0.07
 _VARIANCE_LIMIT = 0.015
 _CORRELATION_LIMIT = 0.12
+_SHAPE_LIMIT = 0.1
+_INTERMITTENCY = 3.0
 
 
 def _others(size: int, modes: Sequence[int]) -> np.ndarray:
@@ -137,6 +141,42 @@ def _first_slice(values: Array) -> np.ndarray:
     """Under `torch.vmap`, the first slice stands for all."""
     plain = to_numpy(values)
     return plain[(0,) * (plain.ndim - values.ndim)]
+
+
+def unlike_a_scaled_equilibrium(
+    equilibrium: Equilibrium, settings: ModelSettings, history: History, time: int
+) -> list[str]:
+    """How the mean and the variances depart from α ū and β R, in any mode. Nothing of size n² is made."""
+    members = min(history.members) if np.isfinite(history.members).all() else _ORDINARY_MEMBERS
+    basis = equilibrium.system.basis
+    assert history.mode_variance is not None
+    modes = list(settings.modes)
+    variance = _first_slice(history.mode_variance[:, time])[:, columns_of(history.name, history.wavenumbers, modes)]
+    ratios = variance / equilibrium.mode_variance[modes]
+    beta = ratios.mean(1, keepdims=True)
+    # Small eddies are intermittent, which adds to their sampling noise.
+    noise = _INTERMITTENCY * beta**2 / members * np.ones(len(modes))
+    squares = _beyond_noise((ratios - beta) ** 2, noise, np.ones(len(modes))).clip(0) / np.maximum(beta, 0.1) ** 2
+    weights = equilibrium.mode_variance[modes] / equilibrium.mode_variance[modes].sum()
+    unevenness = np.sqrt(max(squares.mean(1).max(), (squares * weights).sum(1).max()))
+
+    anchor = basis.amplitudes(equilibrium.mean_field)
+    given = basis.amplitudes(_first_slice(history.mean_field[:, time]))
+    alpha = (given * anchor.conj()).real.sum(1, keepdims=True) / max(np.sum(np.abs(anchor) ** 2), 1e-300)
+    noise = beta * equilibrium.mode_variance / members
+    if equilibrium.mean_error is not None:
+        noise = (
+            noise + equilibrium.mode_variance * np.mean(equilibrium.mean_error**2) / equilibrium.site_variance.mean()
+        )
+    squares = _beyond_noise(np.abs(given - alpha * anchor) ** 2, noise, basis.multiplicity())
+    shift = np.sqrt((squares * basis.multiplicity()).sum(1).clip(0).max() / equilibrium.site_variance.mean())
+
+    findings = []
+    if shift > _MEAN_LIMIT:
+        findings.append(f"a mean that departs from any such by {shift:.2g} standard deviations")
+    if unevenness > _SHAPE_LIMIT:
+        findings.append(f"variances whose shape differs by {unevenness:.0%}")
+    return findings
 
 
 def left_out(equilibrium: Equilibrium, settings: ModelSettings, history: History, time: int) -> list[str | None]:

@@ -1,0 +1,1 @@
+"""The anchored closure of a spectral system, whose modes share their weights."""
