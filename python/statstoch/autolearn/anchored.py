@@ -79,7 +79,7 @@ def learn_anchored(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     # One half picks the weights, so only the other can judge them.
     picking, judging = (held_out.isel(case=slice(half, None, 2)) for half in (0, 1))
     model = train(runs, equilibrium, settings, training, validation=picking, **budget.training("anchored"))
-    model.record |= {"scenarios": {"duration": dt * steps}, **_judged(model, unseen[1::2], judging)}
+    model.record |= {"scenarios": budget.scenarios(dt * steps), **_judged(model, unseen[1::2], judging)}
     return model
 
 

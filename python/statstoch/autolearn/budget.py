@@ -42,6 +42,11 @@ class Budget:
         """For `each` operations a member."""
         return int(np.clip(256 * round(self.operations(share) / each / 256), LEAST_MEMBERS, most))
 
+    def scenarios(self, duration: float) -> dict[str, object]:
+        """For a model's record."""
+        ranges = {"forcing": self.forcing, "damping": self.damping}
+        return {"duration": duration} | {name: [own.low.tolist(), own.high.tolist()] for name, own in ranges.items()}
+
     def training(self, closure: str) -> dict[str, Any]:
         """Keyword arguments for `train`. Earlier releases made other runs, and kept their checkpoints elsewhere."""
         folder = self.runner.folder

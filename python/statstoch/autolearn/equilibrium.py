@@ -12,7 +12,9 @@ from .budget import Budget
 
 _SHARE_OF_BUDGET = 0.1
 _MEMBERS = (512, 65_536)
+_MEMBERS_OF_FIELDS = (32, 4096)
 _SNAPSHOTS = 160
+_FIRST_SNAPSHOTS_OF_FIELDS = 16
 # The full run lasts seven spin-ups, and the search before it costs about as much again.
 _SPIN_UPS = 7
 # The run at half the step has this share of the members.
@@ -27,15 +29,20 @@ _NOT_ZERO = 1e-4
 
 def affordable_equilibrium(system: System, u0: np.ndarray | None, budget: Budget, closure: str) -> Equilibrium:
     """With as many members as the budget leaves once a small ensemble has found the spin-up."""
-    least, most = _MEMBERS
+    least, most = _MEMBERS_OF_FIELDS if system.is_field else _MEMBERS
     search_members = 2 * _SPIN_UPS * least
     budget.require(search_members * FIRST_STEPS * system.operations, _SHARE_OF_BUDGET, "finding the equilibrium")
     member_steps = budget.operations(_SHARE_OF_BUDGET) / system.operations
     most_steps = max(4 * FIRST_STEPS, int(member_steps / search_members))
     with warnings.catch_warnings(action="ignore", category=UnsettledWarning):
         longest = most_steps * first_step(system, u0, budget.seed)
-        rough = budget.runner.equilibrium(system, budget.seed, least, _SNAPSHOTS, u0=u0, max_spin_up=longest)
+        snapshots = _FIRST_SNAPSHOTS_OF_FIELDS if system.is_field else _SNAPSHOTS
+        rough = budget.runner.equilibrium(system, budget.seed, least, snapshots, u0=u0, max_spin_up=longest)
         _require_variance(rough, closure)
+        if rough.settled and system.is_field:
+            # Its test suite has half the step, and so shows any bias of this one.
+            members = np.clip(0.7 * member_steps / (_SPIN_UPS * rough.spin_up / rough.dt), 256, most)
+            return _rerun(rough, rough.dt, 256 * round(members / 256), budget)
         if rough.settled:
             members = np.clip(member_steps / 2 / (_SPIN_UPS * rough.spin_up / rough.dt), least, most)
             return _with_checked_step(rough, 256 * round(members / 256), budget)
@@ -65,15 +72,16 @@ def _require_variance(equilibrium: Equilibrium, closure: str) -> None:
         )
 
 
-def _with_checked_step(rough: Equilibrium, members: int, budget: Budget) -> Equilibrium:
-    def run(dt: float, members: int) -> Equilibrium:
-        options = {"u0": rough.states, "dt": dt, "spin_up": rough.spin_up}
-        return budget.runner.equilibrium(rough.system, budget.seed, members, _SNAPSHOTS, **options)
+def _rerun(rough: Equilibrium, dt: float, members: int, budget: Budget) -> Equilibrium:
+    options = {"u0": rough.states, "dt": dt, "spin_up": rough.spin_up}
+    return budget.runner.equilibrium(rough.system, budget.seed, members, _SNAPSHOTS, **options)
 
+
+def _with_checked_step(rough: Equilibrium, members: int, budget: Budget) -> Equilibrium:
     least = _MEMBERS[0]
-    equilibrium = run(rough.dt, members) if members > 2 * least else rough
+    equilibrium = _rerun(rough, rough.dt, members, budget) if members > 2 * least else rough
     for _ in range(_MOST_HALVINGS):
-        finer = run(equilibrium.dt / 2, max(least // 2, round(_CHECK_SHARE * members)))
+        finer = _rerun(rough, equilibrium.dt / 2, max(least // 2, round(_CHECK_SHARE * members)), budget)
         if not _differ(equilibrium, finer):
             return equilibrium
         budget.announce(f"A step of {equilibrium.dt:g} biases the statistics, so it is halved.")

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from statstoch.autolearn.equilibrium import affordable_equilibrium
+from statstoch.autolearn.flow import learn_flow
 from statstoch.base.types import ArrayLike
 from statstoch.statistics.equilibrium import checked_states, require_autonomous
 
@@ -22,6 +23,8 @@ from .ranges import CoefficientRange
 from .report import PoorModelWarning, format_report, warn_if_poor
 
 _RECIPES = {"matrix": learn_matrix, "anchored": learn_anchored}
+_RANGES = {"forcing": 0.2, "damping": 0.0}
+_RANGES_OF_FIELDS = {"forcing": 0.3, "damping": 0.4}
 # Pickles look for the warning here.
 __all__ = ["PoorModelWarning", "learn"]
 
@@ -31,8 +34,8 @@ def learn(
     *,
     u0: ArrayLike | None = None,
     closure: str | None = None,
-    forcing_range: RangeLike = 0.2,
-    damping_range: RangeLike = 0.0,
+    forcing_range: RangeLike | None = None,
+    damping_range: RangeLike | None = None,
     minutes: float = 10.0,
     seed: int = 0,
     work_dir: PathLike | None = None,
@@ -53,8 +56,9 @@ def learn(
             is the default for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled
             equilibrium.
         forcing_range: the forcings that the model is to serve, constant or varying in time. It is a share of the
-            system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays. Default: 0.2.
-        damping_range: the same for the damping. Default: 0.0.
+            system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays. By default it is 0.2, or 0.3
+            for a spectral system.
+        damping_range: the same for the damping. By default it is 0, or 0.4 for a spectral system.
         minutes: the budget, as work that takes two ordinary cores about this long. Default: 10.0.
         seed: keys the scenarios, the members and the training. Default: 0.
         work_dir: a folder for finished pieces, from which the same call resumes. Default: None.
@@ -85,7 +89,11 @@ def learn(
     if not closure:
         closure = "matrix" if isinstance(system, QuadraticSystem) and system.n <= MOST_VARIABLES else "anchored"
     one_of("closure", closure, _RECIPES)
+    if system.is_field and closure != "anchored":
+        raise ValueError(f"A {type(system).__name__} has the anchored closure only, not {closure!r}.")
     (require_energy if closure == "anchored" else require_small)(system)
+    recipe = learn_flow if system.is_field else _RECIPES[closure]
+    usual_ranges = _RANGES_OF_FIELDS if system.is_field else _RANGES
     runner = Runner(
         None if work_dir is None else Path(work_dir),
         "cpu" if device is None else device_name(device),
@@ -94,14 +102,13 @@ def learn(
     )
     own = system.fields([0.0]).reshape(-1, system.sites)
     spans = {
-        "forcing": CoefficientRange.of("forcing_range", forcing_range, own[0]),
-        "damping": CoefficientRange.of("damping_range", damping_range, own[1]),
+        name: CoefficientRange.of(f"{name}_range", usual_ranges[name] if given is None else given, reference)
+        for name, given, reference in (("forcing", forcing_range, own[0]), ("damping", damping_range, own[1]))
     }
     budget = Budget(positive_number("minutes", minutes), whole_number("seed", seed), runner, **spans)
     budget.announce("Finding the equilibrium.")
     states = None if u0 is None else checked_states(system, u0, "u0")
-    model = _RECIPES[closure](affordable_equilibrium(system.on_host(), states, budget, closure), budget)
-    model.record["scenarios"] |= {name: [span.low.tolist(), span.high.tolist()] for name, span in spans.items()}
+    model = recipe(affordable_equilibrium(system.on_host(), states, budget, closure), budget)
     budget.announce(format_report(model.record["families"]))
     warn_if_poor(model.record["families"])
     return model

@@ -8,6 +8,7 @@ import xarray as xr
 
 from statstoch.autolearn.budget import LEAST_MEMBERS
 from statstoch.autolearn.suite import with_half_the_step
+from statstoch.decoding.times import nearest_round
 
 from ..base.checks import BlowUpError
 from ..statistics.equilibrium import Equilibrium
@@ -90,7 +91,7 @@ def learn_matrix(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     family_runs = run_suite(model, members, budget.runner, 2 * budget.seed + 1)
     pooled = score_families(equilibrium, *family_runs.values())
     kinds = ("mean", "variance")
-    model.record |= {"scenarios": {"duration": dt * steps}, "families": report_rows(model, family_runs)}
+    model.record |= {"scenarios": budget.scenarios(dt * steps), "families": report_rows(model, family_runs)}
     model.record["held_out"] = {kind: math.hypot(pooled[kind], pooled[f"{kind}_noise"]) for kind in kinds}
     model.record["noise_floor"] = {kind: pooled[f"{kind}_noise"] for kind in kinds}
     return model
@@ -105,11 +106,7 @@ def timing(equilibrium: Equilibrium) -> tuple[float, int]:
     energy = equilibrium.system.basis.site_weights * spread**2
     shares = energy[order] / energy.sum() + (1 / len(energy) if equilibrium.system.has_energy else 1e9)
     rate = max(rates[order][np.searchsorted(np.cumsum(shares), shares.sum() / 2)], 1 / equilibrium.spin_up)
-    # Round durations are whole multiples of these.
-    power = math.floor(math.log10(_STEP_TIMES_RATE / rate))
-    dt = min(
-        (float(f"{d}e{power}") for d in (1, 2.5, 5, 10)), key=lambda dt: abs(math.log(dt * rate / _STEP_TIMES_RATE))
-    )
+    dt = nearest_round(_STEP_TIMES_RATE / rate)
     return dt, int(np.clip(10 * round(equilibrium.spin_up / dt / 50), *_RUN_STEPS))
 
 

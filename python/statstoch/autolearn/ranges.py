@@ -7,6 +7,8 @@ from typing import cast
 import numpy as np
 
 from statstoch.base.types import ArrayLike, RangeLike
+from statstoch.statistics.schema import sample_times
+from statstoch.surrogate.model import Surrogate
 
 from ..base.checks import finite_number, real_array
 from ..statistics.equilibrium import Equilibrium
@@ -57,6 +59,16 @@ class CoefficientRange:
         return TimeSeries(times, self.low + reach * (1 + (1 - swing) * level + swing * signal[:, None]))
 
 
+def recorded_scenarios(model: Surrogate) -> tuple[CoefficientRange, CoefficientRange, np.ndarray]:
+    """The ranges of forcing and damping that `learn` was given and the times of its runs; or else usual ones."""
+    recipe = model.record.get("scenarios", {})
+    dt = model.settings.dt
+    own = model.equilibrium.system.fields([0.0])[0]
+    forcing = CoefficientRange.of("forcing", recipe.get("forcing", 0.2), own[0])
+    damping = CoefficientRange.of("damping", recipe.get("damping", 0.0), own[1])
+    return forcing, damping, sample_times(0, dt, round(recipe.get("duration", 300 * dt) / dt) + 1)
+
+
 def draw_scenarios(
     equilibrium: Equilibrium,
     forcing: CoefficientRange,
@@ -67,9 +79,7 @@ def draw_scenarios(
 ) -> list[Scenario]:
     # The initial mean moves by about one standard deviation at most.
     weights = equilibrium.system.basis.site_weights
-    spread_over_mean = np.sqrt(
-        weights @ equilibrium.covariance.diagonal() / max(weights @ equilibrium.mean_field**2, 1e-300)
-    )
+    spread_over_mean = np.sqrt(weights @ equilibrium.site_variance / max(weights @ equilibrium.mean_field**2, 1e-300))
     reach = float(np.clip(spread_over_mean, *_ALPHA_REACH))
     scenarios = []
     for _ in range(count):

@@ -18,6 +18,7 @@ _POOR = 0.1
 _KINDS = ("mean", "variance")
 # Of a standard deviation or a variance.
 _NEGLIGIBLE = 0.02
+_ROUNDING = 1e-4
 _MANY = 256
 # What the report calls the families whose keys in `model.record` are short for it.
 _TITLES = {
@@ -44,7 +45,8 @@ class PoorModelWarning(UserWarning):
 
 def with_savings(row: Row, members: int, ratios: Sequence[float]) -> Row:
     """`ratios` is `cost_ratio` for one forecast and for many. Monte Carlo need only match the worse statistic."""
-    equal = min(members_of_equal_error(members, row[kind], row[f"{kind}_noise"]) for kind in _KINDS)
+    kinds = [kind for kind in _KINDS if row.get(f"{kind}_response", math.inf) >= _ROUNDING] or _KINDS
+    equal = min(members_of_equal_error(members, row[kind], row[f"{kind}_noise"]) for kind in kinds)
     return row | {"members": equal, "cheaper": equal * ratios[0], "cheaper_at_once": equal * ratios[1]}
 
 
@@ -65,12 +67,16 @@ def report_rows(model: Surrogate, family_runs: dict[str, FamilyRuns]) -> dict[st
 def _is_rightly_zero(row: Row, kind: str) -> bool:
     """Whether neither the truth nor the forecast has a response to speak of. An error relative to it means nothing."""
     response = row.get(f"{kind}_response", math.inf)
-    is_lost_in_noise = row[f"{kind}_noise"] > 2 * _POOR
+    is_lost_in_noise = row[f"{kind}_noise"] > 2 * _POOR or response < _ROUNDING
     return is_lost_in_noise and response * max(1, row[kind]) < _NEGLIGIBLE
 
 
+def _kinds(row: Row) -> list[str]:
+    return [kind for kind in (*_KINDS, "spectrum") if kind in row]
+
+
 def _cell(row: Row, ending: str) -> str:
-    return " / ".join("–" if _is_rightly_zero(row, kind) else f"{100 * row[kind + ending]:.1f}" for kind in _KINDS)
+    return " / ".join("–" if _is_rightly_zero(row, kind) else f"{100 * row[kind + ending]:.1f}" for kind in _kinds(row))
 
 
 def _titled(families: dict[str, Row]) -> dict[str, Row]:
@@ -90,12 +96,13 @@ def format_report(families: dict[str, Row]) -> str:
         ]
         for name, row in families.items()
     ]
-    text = format_table(["mean / variance, %", *columns, "cheaper", f"{_MANY} at once"], rows)
+    kinds = _kinds(next(iter(families.values())))
+    text = format_table([f"{' / '.join(kinds)}, %", *columns, "cheaper", f"{_MANY} at once"], rows)
     text += (
         "\nErrors are RMS, relative to the response, without the sampling noise of the truth. "
         "The savings are against Monte Carlo of equal error."
     )
-    if any(_is_rightly_zero(row, kind) for row in families.values() for kind in _KINDS):
+    if any(_is_rightly_zero(row, kind) for row in families.values() for kind in kinds):
         text += f"\nA dash is a response that is lost in the noise, and below {_NEGLIGIBLE:.0%} in the forecast too."
     if dear := [name for name, row in families.items() if row["cheaper"] < 1]:
         text += f"\nOne forecast is no cheaper than Monte Carlo for: {'; '.join(dear)}. Use ss.simulate for those."
@@ -106,7 +113,7 @@ def warn_if_poor(families: dict[str, Row]) -> None:
     noisy = []
     poor = []
     for name, row in _titled(families).items():
-        kinds = [kind for kind in _KINDS if not _is_rightly_zero(row, kind)]
+        kinds = [kind for kind in _kinds(row) if not _is_rightly_zero(row, kind)]
         if any(row[f"{kind}_noise"] > 2 * _POOR for kind in kinds):
             noisy.append(name)
         elif any(row[kind] > _POOR for kind in kinds):

@@ -122,8 +122,9 @@ def cost_ratio(model: Surrogate, case: Scenario, start: xr.Dataset, duration: fl
     equilibrium = model.equilibrium
     dt = model.settings.dt
     step = dt / np.ceil(dt / equilibrium.dt - 1e-9)
-    members = int(np.clip(_TIMED_OPERATIONS * step / duration / equilibrium.system.operations, 512, 32_768))
-    u0 = np.resize(equilibrium.sample(64, dtype=equilibrium.precision), (members, equilibrium.system.n))
+    least = 128 if equilibrium.system.is_field else 512
+    members = int(np.clip(_TIMED_OPERATIONS * step / duration / equilibrium.system.operations, least, 32_768))
+    u0 = np.resize(equilibrium.sample(least // 8, dtype=equilibrium.precision), (members, equilibrium.system.n))
     # Only its first time is read.
     truth = start.isel(case=[0] * count, time=[0, 0]).assign_coords(time=[0, duration])
     of_forecasts = _least_seconds(lambda: hindcast(model, [case] * count, truth))
