@@ -65,7 +65,7 @@ def _times(parser: argparse.ArgumentParser) -> None:
 
 
 def _system(parser: argparse.ArgumentParser) -> None:
-    text = "lorenz96, two-scale, or a file that a system's save() wrote (default: lorenz96, or the model's)"
+    text = "lorenz96, two-scale, kolmogorov, or a file that a system's save() wrote (default: lorenz96, or the model's)"
     _setting(parser, "system.source", str, text, "system", metavar="NAME_OR_FILE")
 
 
@@ -118,7 +118,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = _command(commands, "simulate", "runs", "Monte-Carlo statistics of a system", "--forcing 9 -o truth.nc")
     _scenario(simulate)
-    _setting(simulate, "run.members", int, "ensemble size (default: 65536)")
+    _setting(simulate, "run.members", int, "ensemble size (default: 65536, or 256 for a spectral system)")
     _setting(simulate, "run.dt", float, "RK4 step (default: 0.01, or less if the system needs that)")
     _setting(simulate, "run.sample_dt", float, "time between samples (default: every step)")
     _setting(simulate, "run.precision", str, "float32 or float64 (default)")
@@ -147,7 +147,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _files(train)
     _system(train)
-    for kind, default in (("forcing", "0.2"), ("damping", "0")):
+    for kind, default in (("forcing", "0.2, or 0.3 for a flow"), ("damping", "0, or 0.4 for a flow")):
         text = f"with --system: a share of its own {kind}, or two ends (default: {default})"
         _setting(train, f"learning.{kind}_range", float, text, nargs="+", metavar="X")
     _setting(train, "learning.closure", str, "with --system: matrix or anchored (default: the first that fits)")
@@ -179,7 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     source.add_argument(
         "--suite",
         nargs="+",
-        choices=("homogeneous", "inhomogeneous", "new-forcing", "ring", "two-scale", "random", "trials"),
+        choices=("homogeneous", "inhomogeneous", "new-forcing", "ring", "two-scale", "random", "trials", "flow"),
         help="random draws scenarios for any system (default: those that fit the model)",
     )
     source.add_argument(
@@ -189,7 +189,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--files", nargs=2, type=Path, metavar=("FORECAST", "TRUTH"), help="score one file against another"
     )
     evaluate.add_argument(
-        "--members", type=int, help="of the Monte-Carlo runs (default: 262144, or 131072 with --reference)"
+        "--members", type=int, help="of the Monte-Carlo runs (default: 262144; 131072 with --reference; 512 for a flow)"
     )
     evaluate.add_argument(
         "--ensembles", type=int, nargs="*", default=[500, 100, 50], metavar="M", help="Z ensemble sizes to score too"

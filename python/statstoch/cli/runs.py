@@ -13,6 +13,7 @@ from statstoch.evaluation.pictures import plot
 from statstoch.statistics.ensembles import Ensemble
 from statstoch.statistics.sweeps import Scenario
 from statstoch.surrogate.initial import read_initial_conditions
+from statstoch.systems.storage import load_system
 
 from ..autolearn.learn import learn
 from ..autolearn.report import format_report
@@ -38,6 +39,7 @@ from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
 
 _DEFAULT_MEMBERS = 65_536
+_DEFAULT_FIELDS = 256
 _ENOUGH_MEMBERS = 200
 
 
@@ -51,10 +53,16 @@ def _check_outputs(arguments: Namespace) -> None:
 def _report(statistics: xr.Dataset, arguments: Namespace, truth: xr.Dataset | None = None) -> None:
     first = as_cases("the result", statistics).isel(case=0)
     shown = first.isel(time=_few_times(first))
-    columns = (shown.time, shown.mean_field.mean("site"), shown.mode_variance.sum("wavenumber"))
     modes = first.wavenumber.values
-    rows = [[f"{value:.5g}" for value in row] for row in zip(*(column.values for column in columns), strict=True)]
-    print(format_table(["time", "mean", f"sum of R_k, k = {modes.min()} to {modes.max()}"], rows))
+    columns = {"time": shown.time}
+    if "kx" in shown.coords:
+        # The vorticity has no mean.
+        columns |= {"energy": shown.energy, "sum of R_k": shown.mode_variance.sum("wavenumber")}
+    else:
+        columns["mean"] = shown.mean_field.mean("site")
+        columns[f"sum of R_k, k = {modes.min()} to {modes.max()}"] = shown.mode_variance.sum("wavenumber")
+    rows = [[f"{value:.5g}" for value in row] for row in np.stack(list(columns.values()), 1)]
+    print(format_table(list(columns), rows))
     _write(statistics, arguments, truth)
 
 
@@ -93,7 +101,8 @@ def simulate(arguments: Namespace) -> None:
             u0 = _initial_ensemble(config, system.n, arguments).astype(run.precision)
         else:
             equilibrium = reference_equilibrium(config, runner)
-            u0 = equilibrium.ensemble(run.members or _DEFAULT_MEMBERS, run.alpha, run.beta, run.seed, run.precision)
+            members = run.members or (_DEFAULT_FIELDS if system.is_field else _DEFAULT_MEMBERS)
+            u0 = equilibrium.ensemble(members, run.alpha, run.beta, run.seed, run.precision)
         options = {"covariance": run.covariance, "seed": run.seed, **runner.monte_carlo}
         _report(
             simulation.simulate(system, u0, run.duration, run.dt or None, run.sample_dt or None, **options), arguments
@@ -162,7 +171,7 @@ def train(arguments: Namespace) -> None:
         else:
             model = train_configured(config, runner, time_options(arguments))
     model.save(output, overwrite=arguments.overwrite)
-    if "held_out" not in model.record:
+    if "families" not in model.record:
         best = model.record["log"][model.record["best_epoch"] - 1]
         errors = [
             f"{key.removeprefix('validation_')} {value:.1%}" for key, value in best.items() if "validation" in key
@@ -177,6 +186,8 @@ def _fitting_model(system: System, u0: np.ndarray | None) -> Surrogate:
     """The narrowest shipped model that serves the system and the start, as that is the most accurate."""
     if system.kernel == "two_scale":
         return load_model("two-scale")
+    if system.kernel == "barotropic" and load_system("kolmogorov").has_equations_of(system):
+        return load_model("kolmogorov")
     if system.kernel != "lorenz96":
         raise ValueError(NO_SHIPPED_MODEL)
     values: list[Any] = [getattr(value, "values", value) for value in (system.forcing, system.damping)]

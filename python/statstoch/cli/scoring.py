@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from statstoch.autolearn.flow_suite import run_flow_suite
 from statstoch.evaluation.pictures import plot
 
 from ..autolearn.report import format_report, report_rows
@@ -35,6 +36,9 @@ from ..surrogate.model import SHIPPED, Surrogate, load_model
 from ..systems.storage import load_system
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, time_options
 
+_MEMBERS = 262_144
+_MEMBERS_OF_FIELDS = 512
+
 
 def _save(figure: Figure, path: Path) -> None:
     save_figure(figure, path)
@@ -51,6 +55,10 @@ def _score(model: Surrogate, suite: str, members: int, ensembles: list[int], run
         family_runs = run_suite(model, members, runner, SUITE_SEED)
         print(format_report(report_rows(model, family_runs)), end="\n\n")
         return plot(family_runs["kick"].forecasts[0].isel(case=0), family_runs["kick"].truths[0].isel(case=0))
+    if suite == "flow":
+        outcome = run_flow_suite(model, members, runner, SUITE_SEED)
+        print(format_report(outcome.rows), end="\n\n")
+        return plot(outcome.forecast.isel(case=0), outcome.truth.isel(case=0))
     if suite == "random":
         scores, truth, forecast = score_random(model, members, runner)
         print(format_scores("random scenarios, response error", scores), end="\n\n")
@@ -113,8 +121,9 @@ def evaluate(arguments: Namespace) -> None:
         paths = [
             arguments.output and require_writable(arguments.output / f"{s}.png", arguments.overwrite) for s in suites
         ]
+        members = arguments.members or (_MEMBERS_OF_FIELDS if own.is_field else _MEMBERS)
         for suite, path in zip(suites, paths, strict=True):
-            figure = _score(model, suite, arguments.members or 262_144, arguments.ensembles, runner)
+            figure = _score(model, suite, members, arguments.ensembles, runner)
             if path:
                 _save(figure, path)
 

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..autolearn.ranges import CoefficientRange, draw_scenarios
+from statstoch.autolearn.ranges import recorded_scenarios
+
+from ..autolearn.ranges import draw_scenarios
 from ..base.text import format_table
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.runner import Runner
@@ -27,6 +29,8 @@ def suites_for(model: Surrogate) -> list[str]:
     if own := {"local": "ring", "matrix": "trials"}.get(model.settings.closure):
         return [own]
     system = model.equilibrium.system
+    if system.is_field:
+        return ["flow"]
     if system.kernel != "lorenz96" or system.n != 40:
         return ["two-scale" if SUITES["two-scale"].scenarios[0].system.has_equations_of(system) else "random"]
     return ["homogeneous"] if model.settings.mean_modes == (0,) else ["inhomogeneous", "new-forcing"]
@@ -63,14 +67,8 @@ def score_random(model: Surrogate, members: int, runner: Runner) -> tuple[Scores
     """New scenarios over the range that `learn` was given, or else its default. Also returns truth and forecast."""
     equilibrium = model.equilibrium
     settings = model.settings
-    recipe = model.record.get("scenarios", {})
-    fields = equilibrium.system.fields([0.0])[0]
-    duration = recipe.get("duration", 300 * settings.dt)
-    forcing, damping = (
-        CoefficientRange.of(name, recipe.get(name, usual), own)
-        for name, usual, own in zip(("forcing", "damping"), (0.2, 0.0), fields, strict=True)
-    )
-    times = np.arange(round(duration / settings.dt) + 1) * settings.dt
+    forcing, damping, times = recorded_scenarios(model)
+    duration = float(times[-1])
     scenarios = draw_scenarios(equilibrium, forcing, damping, 8, times, np.random.default_rng(_RANDOM_SEED))
     truth = runner.sweep(
         equilibrium, scenarios, members, duration, _RANDOM_SEED, longest_dt=equilibrium.dt, sample_dt=settings.dt

@@ -75,8 +75,8 @@ class SystemSettings:
 class LearningSettings:
     """The arguments of `learn`, which `train` calls for a system with a `source` and no files of data."""
 
-    forcing_range: RangeLike = 0.2
-    damping_range: RangeLike = 0.0
+    forcing_range: RangeLike | None = None
+    damping_range: RangeLike | None = None
     minutes: float = 10.0
     closure: str = ""
 
@@ -87,7 +87,7 @@ class EquilibriumSettings:
 
     forcing: Setting = None
     damping: Setting = None
-    members: int = 8192
+    members: int = 0  # 0 is the usual number
     snapshots: int = 160
     seed: int = 0
     file: str = ""

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from statstoch.statistics.equilibrium import usual_members
+
 from ..base.checks import count_steps
 from ..files.timing import TimeOptions
 from ..statistics.equilibrium import Equilibrium, load_equilibrium
@@ -25,7 +27,7 @@ def reference_equilibrium(config: Configuration, runner: Runner) -> Equilibrium:
     if settings.file:
         return load_equilibrium(settings.file)
     system = replace(config.system, forcing=settings.forcing, damping=settings.damping).build()
-    return runner.equilibrium(system, settings.seed, settings.members, settings.snapshots)
+    return runner.equilibrium(system, settings.seed, settings.members or usual_members(system), settings.snapshots)
 
 
 def training_runs(

@@ -376,6 +376,10 @@ def require_autonomous(system: System) -> None:
         raise ValueError("An equilibrium needs one forcing and one damping, both constant in time.")
 
 
+def usual_members(system: System) -> int:
+    return _MEMBERS_OF_FIELDS if system.is_field else _MEMBERS
+
+
 def checked_states(system: System, states: ArrayLike, name: str) -> np.ndarray:
     """One state or many, as (states, n) in float64."""
     states = system.flattened(states)
@@ -443,7 +447,7 @@ def equilibrium(  # type: ignore[misc]
         require_autonomous(own)
     seed = whole_number("seed", seed)
     if members is None:
-        members = _MEMBERS_OF_FIELDS if all(own.is_field for own in systems) else _MEMBERS
+        members = max(map(usual_members, systems), default=_MEMBERS)
     members = whole_number("members", members, least=2)
     snapshots = whole_number("snapshots", snapshots, least=1)
     times = {"dt": dt, "spin_up": spin_up, "max_spin_up": max_spin_up}

@@ -115,3 +115,9 @@ class Barotropic(SpectralSystem):
         """The energy is the mean of ½ (u² + v²), and a shell has the modes whose |k| rounds to one whole number."""
         squared_length = (self.wavenumbers**2).sum(0)
         return np.sqrt(squared_length).round().astype(int), 1 / squared_length
+
+
+def kolmogorov_flow() -> Barotropic:
+    """That of the shipped model. Its viscosity needs its grid."""
+    y = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+    return Barotropic(64, viscosity=0.0025, damping=0.1, forcing=np.outer(-4 * np.cos(4 * y), np.ones(64)))

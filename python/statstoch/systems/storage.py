@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from statstoch.base.types import Coefficient
+from statstoch.systems.barotropic import kolmogorov_flow
 
 from ..base.aliases import also_named
 from ..base.checks import one_of
@@ -17,7 +18,11 @@ from .series import TimeSeries
 from .system import FORMAT_VERSION, KINDS, System
 from .two_scale import TwoScaleLorenz96
 
-BUILT_IN: dict[str, Callable[[], System]] = {"lorenz96": Lorenz96, "two-scale": TwoScaleLorenz96}
+BUILT_IN: dict[str, Callable[[], System]] = {
+    "lorenz96": Lorenz96,
+    "two-scale": TwoScaleLorenz96,
+    "kolmogorov": kolmogorov_flow,
+}
 
 
 @also_named(path="source")
@@ -25,7 +30,8 @@ def load_system(source: PathLike) -> System:
     """Read a saved system, or get a built-in one by name.
 
     Args:
-        source: a file that a system's `save` wrote, "lorenz96" or "two-scale". It may also be given as `path`.
+        source: a file that a system's `save` wrote; or "lorenz96", "two-scale", or "kolmogorov", which is
+            `Barotropic(64, viscosity=0.0025, damping=0.1)` with the forcing −4 cos 4y. It may also be given as `path`.
 
     Returns:
         The system.
