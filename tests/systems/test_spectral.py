@@ -110,6 +110,20 @@ def test_it_matches_the_sparse_quadratic_system():
     assert_allclose(ss.integrate(system, u0, 0.001, 500), ss.integrate(sparse, u0, 0.001, 500), atol=1e-8)
 
 
+def test_it_matches_exponax():
+    """Its arrays have x first, and its velocity has the opposite sign."""
+    exponax = pytest.importorskip("exponax", reason="needs the `peers` extra")
+    y, x = grid(64)
+    u0 = np.sin(x + 2 * y) + np.cos(3 * x) - np.cos(x - y)
+    theirs = exponax.stepper.KolmogorovFlowVorticity(
+        2, 2 * np.pi, 64, 0.02, diffusivity=0.01, convection_scale=-1, order=4
+    )
+    assert_allclose(ss.integrate(kolmogorov(64), u0, 0.02, 25), exponax.repeat(theirs, 25)(u0.T[None])[0].T, atol=2e-4)
+    theirs = exponax.stepper.KuramotoSivashinskyConservative(1, 22.0, 64, 0.1, order=4)
+    ours = ss.integrate(ss.KuramotoSivashinsky(64, length=22.0), u0[5], 0.1, 50)
+    assert_allclose(ours, exponax.repeat(theirs, 50)(u0[5][None])[0], atol=2e-4)
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("noise", [0.0, 0.3])
 @pytest.mark.parametrize("varies", [False, True])
@@ -237,6 +251,23 @@ def test_fields_may_be_given_on_the_grid():
     ):
         end = ss.integrate(kolmogorov(16, forcing=forcing), u0.reshape(3, 16, 16), 0.05, 4)
         assert_allclose(end, flat.reshape(3, 16, 16), atol=1e-13)
+
+
+def test_named_axes_keep_their_meaning_in_arrays_and_in_files(tmp_path):
+    y, x = grid(16)
+    fields = np.stack([np.sin(x + 2 * y), np.cos(3 * x - y)])
+    coordinates = {"time": [0.0, 1.0], "y": y[:, 0], "x": x[0]}
+    labelled = xr.DataArray(fields, coordinates, ("time", "y", "x"), "forcing")
+    labelled = labelled.isel(y=slice(None, None, -1)).transpose("x", "time", "y")
+    labelled.to_netcdf(tmp_path / "forcing.nc")
+    for series in (kolmogorov(16, forcing=labelled).forcing, ss.load_series(tmp_path / "forcing.nc", 256)):
+        assert_allclose(series(0.5), fields.mean(0).ravel(), atol=1e-14)
+    members = labelled.rename(time="member").rename("vorticity")
+    members.to_netcdf(tmp_path / "members.nc")
+    assert_allclose(ss.load_ensemble(tmp_path / "members.nc", 256), fields.reshape(2, -1))
+    assert_allclose(ss.integrate(kolmogorov(16), members, 0.01, 0), fields, atol=1e-14)
+    with pytest.raises(ValueError, match="Call those of its grid 'y' and 'x'"):
+        kolmogorov(16, forcing=labelled.transpose("time", ...).rename(x="lon", y="lat"))
 
 
 def test_what_the_grid_cannot_hold_is_warned_of(rng):

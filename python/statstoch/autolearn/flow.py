@@ -7,7 +7,9 @@ import numpy as np
 import torch
 import xarray as xr
 
+from statstoch.statistics.spin_up import FIRST_STEPS
 from statstoch.surrogate.anchored.spectral.equations import LEAST_VARIANCE
+from statstoch.systems.system import System
 
 from ..decoding.times import nearest_round
 from ..statistics.equilibrium import Equilibrium
@@ -47,16 +49,22 @@ _SHAPES = 16
 _MEAN_SHARE = 0.9995
 
 
+def require_budget(system: System, budget: Budget, steps: float = FIRST_STEPS / 2) -> None:
+    """For runs of so many steps. Before the equilibrium is known, they are taken to be as short as any can be."""
+    least_runs = _RUNS[0] + _HELD_OUT_RUNS + 4 * SUITE_CASES
+    operations = least_runs * LEAST_MEMBERS * steps * system.operations
+    budget.require(operations, 1 - _SHARES["training"], "simulating the training runs")
+
+
 def learn_flow(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     patterns = [budget.forcing.low, budget.forcing.high]
     equilibrium = symmetrised(equilibrium)
     dt = _model_step(equilibrium)
     times = sample_times(0, dt, _RUN_STEPS + 1)
     steps = _RUN_STEPS * math.ceil(dt / equilibrium.dt - 1e-9)
-    spin_up_steps = equilibrium.spin_up / equilibrium.dt
-    cost = equilibrium.system.operations * (steps + spin_up_steps / _RUNS_PER_SAMPLE)
-    least_runs = _RUNS[0] + _HELD_OUT_RUNS + 4 * SUITE_CASES
-    budget.require(least_runs * LEAST_MEMBERS * cost, 1 - _SHARES["training"], "simulating the training runs")
+    steps_of_a_run = steps + equilibrium.spin_up / equilibrium.dt / _RUNS_PER_SAMPLE
+    require_budget(equilibrium.system, budget, steps_of_a_run)
+    cost = equilibrium.system.operations * steps_of_a_run
 
     def simulate(runs: int, members: int, stream: int) -> xr.Dataset:
         budget.announce(f"Simulating {runs} runs of {members:,} members over {times[-1]:g} time units.")
@@ -78,7 +86,9 @@ def learn_flow(equilibrium: Equilibrium, budget: Budget) -> Surrogate:
     seconds = _SHARES["training"] * 60 * budget.minutes
     updates = seconds / (_SECONDS_PER_UPDATE + _SECONDS_PER_MODE * len(settings.modes))
     epochs = int(np.clip(updates / math.ceil(count / _TRAINING.batch), 2, _MOST_EPOCHS))
-    budget.announce(f"Training on {len(settings.mean_modes)} mean modes and {len(settings.modes)} variances.")
+    budget.announce(
+        f"Training on the variances of {len(settings.modes)} modes and the mean of {len(settings.mean_modes)}."
+    )
     training = replace(_TRAINING, epochs=epochs, validate_every=max(1, epochs // 24), seed=budget.seed)
     model = train(runs, equilibrium, settings, training, validation=held_out, **budget.training("anchored"))
 

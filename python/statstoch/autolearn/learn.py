@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from statstoch.autolearn.equilibrium import affordable_equilibrium
-from statstoch.autolearn.flow import learn_flow
+from statstoch.autolearn.flow import learn_flow, require_budget
 from statstoch.base.types import ArrayLike
 from statstoch.statistics.equilibrium import checked_states, require_autonomous
 
@@ -54,7 +54,7 @@ def learn(
         u0: (n,) or (members, n) states that lead to the attractor of interest. By default members start near zero.
         closure: "matrix" serves any initial condition and a forcing on any variable, and estimates its uncertainty. It
             is the default for a `QuadraticSystem` of up to 64 variables. "anchored" serves the rest, from a scaled
-            equilibrium.
+            equilibrium. For a spectral system it has the variance of every mode, and estimates its uncertainty too.
         forcing_range: the forcings that the model is to serve, constant or varying in time. It is a share of the
             system's own, so 0.2 is ± 20 %, or else two ends: numbers or (n,) arrays. By default it is 0.2, or 0.3
             for a spectral system.
@@ -102,10 +102,12 @@ def learn(
     )
     own = system.fields([0.0]).reshape(-1, system.sites)
     spans = {
-        name: CoefficientRange.of(f"{name}_range", usual_ranges[name] if given is None else given, reference)
+        name: CoefficientRange.of(f"{name}_range", usual_ranges[name] if given is None else given, reference, system)
         for name, given, reference in (("forcing", forcing_range, own[0]), ("damping", damping_range, own[1]))
     }
     budget = Budget(positive_number("minutes", minutes), whole_number("seed", seed), runner, **spans)
+    if system.is_field:
+        require_budget(system, budget)
     budget.announce("Finding the equilibrium.")
     states = None if u0 is None else checked_states(system, u0, "u0")
     model = recipe(affordable_equilibrium(system.on_host(), states, budget, closure), budget)

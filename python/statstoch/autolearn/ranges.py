@@ -9,6 +9,7 @@ import numpy as np
 from statstoch.base.types import ArrayLike, RangeLike
 from statstoch.statistics.schema import sample_times
 from statstoch.surrogate.model import Surrogate
+from statstoch.systems.system import System
 
 from ..base.checks import finite_number, real_array
 from ..statistics.equilibrium import Equilibrium
@@ -35,14 +36,14 @@ class CoefficientRange:
     high: np.ndarray
 
     @classmethod
-    def of(cls, name: str, given: RangeLike, reference: np.ndarray) -> "CoefficientRange":
-        """From a share of the reference, or from the two ends."""
+    def of(cls, name: str, given: RangeLike, reference: np.ndarray, system: System | None = None) -> "CoefficientRange":
+        """From a share of the reference, or from the two ends, which may lie on the grid of `system`."""
         if not isinstance(given, tuple | list) and not getattr(given, "ndim", 0):
             share = finite_number(name, given)
             if share < 0:
                 raise ValueError(f"{name} must not be negative, but is {given}.")
             return cls((1 - share) * reference, (1 + share) * reference)
-        ends = [real_array(name, end) for end in cast(Sequence[ArrayLike], given)]
+        ends = [real_array(name, system.flattened(end) if system else end) for end in cast(Sequence[ArrayLike], given)]
         if len(ends) != 2 or any(end.shape not in ((), reference.shape) for end in ends):
             raise ValueError(f"{name} must be a share, such as 0.2, or two ends: numbers or {reference.shape} arrays.")
         return cls(*(end * np.ones_like(reference) for end in ends))

@@ -6,6 +6,7 @@ import numpy as np
 
 from statstoch.decoding.axes import stem_and_number, summaries_among
 from statstoch.files.container import UNNAMED
+from statstoch.files.grids import with_flat_grids
 
 from ..base.checks import warn
 from ..base.types import PathLike
@@ -45,7 +46,7 @@ def load_ensemble(
         >>> ss.load_ensemble("members.npy").shape
         (5, 40)
     """
-    container = open_container(path)
+    container = with_flat_grids(open_container(path), n)
     labels = _row_labels(container)
     columns = [v for v in container.variables if v.axes == (ROWS,) and v not in labels and v.kind == "numbers"]
     row_role = next((role for label in labels if (role := container.role(label.name))), None)

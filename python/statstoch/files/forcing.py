@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from statstoch.files.grids import with_flat_grids
+
 from ..base.checks import decimal_times, one_of, warn
 from ..base.types import PathLike, TimeOrigin, TimeUnit
 from ..decoding.axes import counts_rows
@@ -63,7 +65,7 @@ def read_series(
     path: PathLike, n: int, kind: str, variable: str | None, options: TimeOptions, interpolation: str = "linear"
 ) -> TimeSeries | np.ndarray:
     one_of("kind", kind, COEFFICIENT_NAMES)
-    container = open_container(path)
+    container = with_flat_grids(open_container(path), n)
     others = [name for other, names in COEFFICIENT_NAMES.items() if other != kind for name in names]
     data = choose(container, variable, COEFFICIENT_NAMES[kind], [*others, (options.column or "").lower()])
     clock = find_clock(container, data, options)

@@ -136,6 +136,7 @@ class Impulses:
         if directions is None:
             rows = np.eye(1 if is_shifted else sites, sites)
         else:
+            directions = equilibrium.system.flattened(directions)
             given = as_state("directions", directions)[0] if is_labelled(directions) else to_numpy(directions)
             rows = np.atleast_2d(real_array("directions", given))
             if rows.ndim != 2 or rows.shape[1] != sites or not rows.any(axis=1).all() or not len(rows):

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from statstoch.base.checks import unmasked, warn
+from statstoch.base.text import brief_list
 from statstoch.base.types import Attributes
 from statstoch.systems.plane_waves import PlaneWaves
 
@@ -300,5 +301,5 @@ def require_modes_of(name: str, wavenumbers: np.ndarray, variances: np.ndarray, 
 def columns_of(name: str, wavenumbers: np.ndarray, modes: Sequence[int]) -> list[int]:
     known = {mode: column for column, mode in reversed(list(enumerate(wavenumbers.tolist())))}
     if missing := sorted(set(modes) - set(known)):
-        raise ValueError(f"{name} lacks the variance of wavenumbers {missing}.")
+        raise ValueError(f"{name} lacks the variance of wavenumbers {brief_list(missing)}.")
     return [known[mode] for mode in modes]

@@ -62,9 +62,10 @@ class Scenario:
         check_scaling(self.alpha, self.beta)
         n = self.system.sites
         if self.kick is not None:
-            object.__setattr__(self, "kick", real_array("kick", self.kick))
+            object.__setattr__(self, "kick", real_array("kick", self.system.flattened(self.kick)))
             if self.kick.shape not in ((), (n,)):
                 raise ValueError(f"kick must be a number or have shape ({n},), not {self.kick.shape}.")
+            self.system.check_resolved("kick", self.kick * np.ones(n))
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_matrix(self.noise, n))
 

@@ -170,7 +170,9 @@ def _read_one(given: OneInitial, system: System, basis: Basis) -> InitialConditi
         dataset = in_basis_of(_NAME, as_cases(_NAME, given, ("mean_field", "time")), basis)
         return replace(InitialCondition.from_dataset(_NAME, dataset), is_batch="case" in given.dims)
     if isinstance(given, Mapping):
-        return _from_moments(cast(Mapping[str, ArrayLike], given), basis)
+        moments = cast(Mapping[str, ArrayLike], given)
+        fields = {key: system.flattened(moments[key]) for key in moments if _AXES.get(key) == ("site",)}
+        return _from_moments({**moments, **fields}, basis)
     if hasattr(given, "mean_field") and not is_labelled(given):
         return _from_moments(vars(given), basis)
     if isinstance(given, str | bytes) or not (isinstance(given, Ensemble) or hasattr(given, "__len__")):

@@ -12,6 +12,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from statstoch.base.text import brief_list
 from statstoch.responses.changes import Impulses, Scales
 from statstoch.statistics.schema import with_wavevectors
 from statstoch.statistics.sweeps import Scenario
@@ -97,9 +98,9 @@ class Surrogate:
     def __repr__(self) -> str:
         closure = self._closure(torch.device("cpu"))
         settings = self.settings
-        resolved = f"mean modes {list(settings.mean_modes)} and the variances of modes {list(settings.modes)}"
-        if self.equilibrium.system.is_field:
-            resolved = f"the means of {len(settings.mean_modes)} modes and the variances of {len(settings.modes)}"
+        resolved = (
+            f"mean modes {brief_list(settings.mean_modes)} and the variances of modes {brief_list(settings.modes)}"
+        )
         return (
             f"Surrogate with the {settings.closure} closure, trained about {self.equilibrium.system}\n"
             f"  resolves {'every mean and the whole covariance' if closure.keeps_covariance else resolved}\n"
@@ -159,7 +160,8 @@ class Surrogate:
             history: the initial condition: (members, n) states, `gaussian(...)`, a dataset of statistics at one time or
                 more, or a list of these. It may also be a dict of `mean_field`, and `covariance`, `mode_variance` or
                 `site_variance`. States, a Gaussian's moments and the dict's values may require gradients.
-            duration: a whole multiple of `settings.dt`. The matrix closure takes any, and shortens its last step.
+            duration: a whole multiple of `settings.dt`. The matrix closure and a spectral system's model take any, and
+                shorten their last step.
             members: the size of the stochastic ensemble Z. By default its exact infinite limit is taken.
                 Its members are Gaussian draws, whatever the initial members were, so their tails are not the system's.
             seed: keys the noise of that ensemble. Default: 0.
@@ -170,8 +172,9 @@ class Surrogate:
 
         Returns:
             A dataset like that of `simulate`; or, if any argument requires gradients, a `TensorForecast`. The local and
-            the matrix closure add the uncertainty estimates `mean_field_error` and `site_variance_error`,
-            which include those of a forecast that this one continues.
+            the matrix closure add the uncertainty estimates `mean_field_error` and `site_variance_error`, and a
+            spectral system's model has one for each of its statistics. These include those of a forecast that this one
+            continues.
 
         Raises:
             BlowUpError: if the forecast becomes non-finite, as that of the paper's closure can.

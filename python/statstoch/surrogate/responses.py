@@ -67,7 +67,10 @@ def surrogate_greens_function(forecast: Forecaster, equilibrium: Equilibrium, im
     if "mean_field_error" in both:
         errors = _errors(forecast, equilibrium, impulses.scenarios(system, _ORDINARY_IMPULSE))
         variables |= {name: values / _ORDINARY_IMPULSE for name, values in errors.items()}
-    return response_dataset(both.time.values, both.wavenumber.values, variables, _attributes(both), impulses=impulses)
+    dataset = response_dataset(
+        both.time.values, both.wavenumber.values, variables, _attributes(both), impulses=impulses
+    )
+    return with_wavevectors(dataset, system.basis)
 
 
 def _errors(forecast: Forecaster, equilibrium: Equilibrium, scenarios: Sequence[Scenario]) -> dict[str, np.ndarray]:

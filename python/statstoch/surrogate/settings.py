@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from statstoch.base.text import brief_list
+
 from ..base.checks import one_of, positive_number, whole_number
 
 if TYPE_CHECKING:
@@ -24,7 +26,6 @@ CHOICES: dict[str, Iterable[str]] = {
     "mean_triads": ("all", "homogeneous"),
     "window": ("carried", "sliding"),
 }
-
 
 _READ_BY = {
     "anchored": ("mean_modes", "modes", "mean_triads", "stride", "relaxation", "channels"),
@@ -114,7 +115,8 @@ class ModelSettings:
     def __repr__(self) -> str:
         """Of the fields that its closure reads."""
         shown = ("closure", *_READ_BY[self.closure], "dt", "hidden")
-        return f"ModelSettings({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+        texts = {name: (brief_list if name.endswith("modes") else repr)(getattr(self, name)) for name in shown}
+        return f"ModelSettings({', '.join(f'{name}={text}' for name, text in texts.items())})"
 
     @property
     def history_steps(self) -> int:

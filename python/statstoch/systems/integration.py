@@ -123,7 +123,10 @@ def users_states(system: System, u0: ArrayLike) -> ArrayLike:
 
 def shaped_like(result: Array, flattened: ArrayLike, given: ArrayLike) -> Array:
     """On the grid that the states were given on, if any."""
-    return result if flattened is given else result.reshape(*result.shape[:-1], *np.shape(given)[-2:])
+    if flattened is given:
+        return result
+    side = math.isqrt(result.shape[-1])
+    return result.reshape(*result.shape[:-1], side, side)
 
 
 def checked_timing(dt: float, steps: int, t0: float, seed: int | None) -> tuple[float, int, float, StreamPosition]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from statstoch.base.checks import finite_number, unmasked, warn, whole_number
 from statstoch.base.types import Array, ArrayLike, Coefficient
-from statstoch.decoding.axes import is_labelled
 from statstoch.kernels.arrays import Arrays, is_cupy, is_tensor, to_numpy, tracks_gradients
 from statstoch.systems.plane_waves import kept_wavenumber
 from statstoch.systems.series import TimeSeries, is_series
@@ -282,12 +281,25 @@ def checked_size(name: str, value: int) -> int:
 
 
 def _flattened(u: ArrayLike, grid_shape: tuple[int, ...]) -> ArrayLike:
-    if len(grid_shape) == 1 or tuple(np.shape(u)[-2:]) != grid_shape:
+    if len(grid_shape) == 1:
         return u
-    if is_labelled(u) and {"x", "y"} <= set(getattr(u, "dims", ())):
-        u = cast("xr.DataArray", u).transpose(..., "y", "x")
+    if {"x", "y"} <= set(getattr(u, "dims", ())):
+        return _with_sites(cast("xr.DataArray", u), grid_shape)
+    if tuple(np.shape(u)[-2:]) != grid_shape:
+        return u
+    if hasattr(u, "dims"):
+        raise ValueError(f"A field has the axes {u.dims}. Call those of its grid 'y' and 'x'.")
     array = u if is_tensor(u) or is_cupy(u) else unmasked("A field", u)
     return array.reshape(*array.shape[:-2], math.prod(grid_shape))
+
+
+def _with_sites(field: "xr.DataArray", grid_shape: tuple[int, ...]) -> "xr.DataArray":
+    """Its other axes keep their names and labels, which tell times from members."""
+    if (field.sizes["y"], field.sizes["x"]) != grid_shape:
+        raise ValueError(f"A field has {field.sizes['y']} × {field.sizes['x']} points, but the grid has {grid_shape}.")
+    if labelled := [axis for axis in ("y", "x") if axis in field.coords]:
+        field = field.sortby(labelled).drop_vars(labelled)
+    return field.stack(site=("y", "x"), create_index=False)
 
 
 def _flat_value(function: Callable[[float], ArrayLike], grid_shape: tuple[int, ...], t: float) -> ArrayLike:
