@@ -117,7 +117,6 @@ def test_a_forcing_that_jumps_between_the_steps(linear, forcing):
     assert rms(result.mean_field - exact) < max(2 * rms(result.mean_field_error), 1e-3 * rms(exact))
 
 
-@pytest.mark.filterwarnings("ignore::statstoch.AccuracyWarning")
 def test_a_double_well_whose_linear_range_is_narrow():
     # y follows x² quickly, so x sits in a double well, which a small forcing tilts far.
     def well(u):
@@ -126,7 +125,9 @@ def test_a_double_well_whose_linear_range_is_narrow():
     system = ss.QuadraticSystem.from_function(well, 2, noise=[0.5, 0])
     eq = ss.equilibrium(system, members=2048)
     changed = system.replace(forcing=[0.02, 0])
-    results = [ss.response(eq, changed, 40.0, sample_dt=10.0, seed=seed, max_members=32_768) for seed in range(3)]
+    # A tilt moves the variances only in second order, so they stay short of rtol.
+    with pytest.warns(ss.AccuracyWarning, match="site_variance"):
+        results = [ss.response(eq, changed, 40.0, sample_dt=10.0, seed=seed, max_members=32_768) for seed in range(3)]
     members = eq.ensemble(131_072, seed=9, dtype="float32")
     plain = ss.simulate([changed, system], members, 40.0, 0.05, 10.0).mean_field
     truth = (plain[0] - plain[1]).values
