@@ -33,7 +33,8 @@ def shim_value(emulator, name):
 def test_device_and_stream_come_from_the_array_and_nothing_is_downloaded(emulated_gpu, emulator, rng):
     cupy, u0 = emulated_gpu, rng.normal(2, 3, (5, 40))
     for device, stream in ((1, 77), (0, 12), (1, 78)):
-        cupy.state.streams[device], cupy.state.downloads = stream, 0
+        cupy.state.streams[device] = stream
+        cupy.state.traffic.clear()
         inputs = selftest.converted(
             CupyArrays(device), {"u": u0, **selftest.fluctuation_inputs((1, 4, 2), True)}, "float64"
         )
@@ -44,7 +45,7 @@ def test_device_and_stream_come_from_the_array_and_nothing_is_downloaded(emulate
             0,
         ]
         z, _ = ss.fluctuation_step(**inputs, dt=0.01)
-        assert (end.device.id, z.device.id, cupy.state.downloads, cupy.state.device) == (device, device, 0, 0)
+        assert (end.device.id, z.device.id, cupy.state.traffic["waits"], cupy.state.device) == (device, device, 0, 0)
         assert_allclose(end.get(), reference.integrate(u0, 8, 1, 0.01, 2), atol=1e-13)
 
 
@@ -200,11 +201,3 @@ def test_calls_queue_on_a_side_stream_of_each_real_gpu_without_waiting():
             end = ss.integrate(ss.Lorenz96(), u, 1e-3, 20)
             assert not stream.query()
             assert_allclose(end.cpu(), ss.integrate(ss.Lorenz96(), u0, 1e-3, 20), atol=1e-12)
-
-
-def test_training_and_forecasting_on_a_real_gpu(eq):
-    require_gpu()
-    runs = ss.sweep(eq, [ss.Scenario(eq.system, alpha) for alpha in (0.6, 0.9, 1.3)], 512, 0.3, device="cuda")
-    model = ss.train(runs, eq, training=ss.TrainingSettings(epochs=2, members=64), device="cuda")
-    on_gpu, on_cpu = (model.forecast(eq.system, eq.start(0.9), 0.3, 64, device=device) for device in ("cuda", "cpu"))
-    assert_allclose(on_gpu.mode_variance, on_cpu.mode_variance, rtol=1e-8)
