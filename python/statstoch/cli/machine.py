@@ -2,13 +2,15 @@
 
 import json
 from argparse import Namespace
+from itertools import chain
 
 from ..base.checks import whole_number
 from ..base.disk import require_writable, write_atomically
+from ..diagnostics.bug_report import bug_report, describe_check
 from ..diagnostics.report import format_rows, run_benchmark, scaling_figure
 from ..diagnostics.selftest import run_checks
+from ..diagnostics.workflows import run_workflows
 from ..evaluation.plotting import save_figure
-from ..kernels.backend import backend_info
 
 
 def bench(arguments: Namespace) -> None:
@@ -31,14 +33,10 @@ def bench(arguments: Namespace) -> None:
 
 
 def selftest(arguments: Namespace) -> int:
-    print(backend_info())
-    failures = 0
-    for check in run_checks(arguments.device):
-        failures += not check.passed
-        print(
-            f"{'ok  ' if check.passed else 'FAIL'} {check.name}: error {check.error:.1e}, at most {check.tolerance:.0e}"
-        )
-    print(
-        f"{failures} checks failed on {arguments.device}." if failures else f"All checks passed on {arguments.device}."
-    )
-    return 1 if failures else 0
+    checks = []
+    workflows = () if arguments.device == "cpu" else run_workflows(arguments.device)
+    for check in chain(run_checks(arguments.device), workflows):
+        checks.append(check)
+        print(describe_check(check), flush=True)
+    print(f"\n{bug_report(arguments.device, checks)}")
+    return 0 if all(check.passed for check in checks) else 1

@@ -34,13 +34,15 @@ class Check(NamedTuple):
     name: str
     error: float
     tolerance: float
+    # The exception that ended it, if any.
+    failure: str = ""
 
     @property
     def passed(self) -> bool:
         return self.error <= self.tolerance
 
 
-def _error(result: object, expected: np.ndarray) -> float:
+def relative_error(result: object, expected: np.ndarray) -> float:
     return float(np.abs(to_numpy(result) - expected).max() / max(np.abs(expected).max(), 1e-300))
 
 
@@ -54,15 +56,18 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     system = Lorenz96(n, forcing, damping)
     start = arrays.convert("u0", u0, dtype)
     expected = reference.integrate(u0.astype(float), forcing, damping, _DT, _STEPS)
-    errors = {"RK4": _error(integrate(system, start, _DT, _STEPS), expected)}
+    errors = {"RK4": relative_error(integrate(system, start, _DT, _STEPS), expected)}
 
     if rows > 1:
         last = simulate(system, start, _DT * _STEPS, _DT, covariance=n < 100).isel(time=-1)
+        z = expected - expected.mean(0)
+        flux = reference.tendency(z, 0, 0).T @ z / rows if n < 100 else 0
         errors["statistics"] = max(
-            _error(last.mean_field, expected.mean(0)),
-            _error(last.mode_variance, (np.fft.rfft(expected) / n).var(0, ddof=1)),
-            _error(last.energy, (expected**2).sum(1).mean() / 2),
-            _error(last.covariance, np.cov(expected.T)) if n < 100 else 0,
+            relative_error(last.flux[-1], flux + np.transpose(flux)) if n < 100 and rows > 3 else 0,
+            relative_error(last.mean_field, expected.mean(0)),
+            relative_error(last.mode_variance, (np.fft.rfft(expected) / n).var(0, ddof=1)),
+            relative_error(last.energy, (expected**2).sum(1).mean() / 2),
+            relative_error(last.covariance, np.cov(expected.T)) if n < 100 else 0,
         )
 
     # A complex step through the reference gives its directional derivative to rounding.
@@ -80,7 +85,7 @@ def lorenz96_errors(arrays: Arrays, dtype: str, shape: tuple[int, int], varying:
     of_start, of_table = map(to_numpy, stepping.advance_back(arrays, start, of_end, run, True, False)[:2])
     residual = (of_start * along_state).sum() + (of_table * along_table).sum() - (weights * moved.imag).sum() * 1e30
     of_start_alone = stepping.advance_back(arrays, start, of_end, run, False, False)[0]
-    errors["adjoint"] = max(float(abs(residual) / np.linalg.norm(weights)), _error(of_start_alone, of_start))
+    errors["adjoint"] = max(float(abs(residual) / np.linalg.norm(weights)), relative_error(of_start_alone, of_start))
     return errors
 
 
@@ -107,8 +112,8 @@ def system_errors(arrays: Arrays, dtype: str, system: System, rows: int = 5) -> 
         moved = reference.rk4_step(slope, moved, 0.0, _DT)
     start, along, of_end = (arrays.convert("u", value, dtype) for value in (u0, direction[:, None], weights))
     errors = {
-        "trajectory": _error(to_numpy(trajectory(system, start, _DT, _STEPS))[-1], moved.real),
-        "tangent": _error(to_numpy(tangent(system, start, along, _DT, _STEPS)[1])[:, 0], 1e30 * moved.imag),
+        "trajectory": relative_error(to_numpy(trajectory(system, start, _DT, _STEPS))[-1], moved.real),
+        "tangent": relative_error(to_numpy(tangent(system, start, along, _DT, _STEPS)[1])[:, 0], 1e30 * moved.imag),
     }
     run = system.run(arrays, dtype, _DT, _STEPS)._replace(table=system.table(0.0, _DT, _STEPS, (rows,), arrays, dtype))
     gradients = {
@@ -130,7 +135,7 @@ def higher_moment_error(arrays: Arrays, dtype: str) -> float:
     first = simulate(Lorenz96(9), arrays.convert("u0", u0, dtype), _DT, higher_moments=True, bins=edges).isel(time=0)
     standard = (u0 - u0.mean(0, dtype=float)) / u0.std(0, dtype=float)
     counts = np.array([np.histogram(site, edges)[0] for site in u0.T])
-    return max(_error(first.kurtosis, (standard**4).mean(0)), _error(first.histogram, counts))
+    return max(relative_error(first.kurtosis, (standard**4).mean(0)), relative_error(first.histogram, counts))
 
 
 def draw_error(arrays: Arrays, dtype: str) -> float:
@@ -142,7 +147,7 @@ def draw_error(arrays: Arrays, dtype: str) -> float:
     noisy = perturbed(own, mean, 0.5, 4.0, dtype, noise=np.eye(5), rng=np.random.default_rng(1))
     noise = to_numpy(noisy) - expected
     beyond_chance = max(abs(noise.mean()), abs(noise.var() - 1) / 2**0.5) - 5 / noise.size**0.5
-    return max(float(beyond_chance), _error(perturbed(own, mean, 0.5, 4.0, dtype), expected))
+    return max(float(beyond_chance), relative_error(perturbed(own, mean, 0.5, 4.0, dtype), expected))
 
 
 def fluctuation_inputs(shape: tuple[int, int, int], coupled: bool) -> dict[str, Any]:
@@ -168,7 +173,7 @@ _Z_OPTIONS: dict[str, Any] = {"dt": _DT, "seed": 2**40 + 5, "step": 7, "real_mod
 def fluctuation_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
     inputs = fluctuation_inputs(shape, coupled)
     results = fluctuation_step(**converted(arrays, inputs, dtype), **_Z_OPTIONS)
-    return max(map(_error, results, reference.fluctuation_step(**inputs, **_Z_OPTIONS)))
+    return max(map(relative_error, results, reference.fluctuation_step(**inputs, **_Z_OPTIONS)))
 
 
 def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
