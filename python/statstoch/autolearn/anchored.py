@@ -5,9 +5,6 @@ import math
 import numpy as np
 import xarray as xr
 
-from statstoch.autolearn.budget import LEAST_MEMBERS
-from statstoch.autolearn.suite import with_half_the_step
-
 from ..decoding.times import round_down
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
@@ -19,10 +16,10 @@ from ..surrogate.model import Surrogate
 from ..surrogate.settings import ModelSettings
 from ..training.loop import train
 from ..training.settings import TrainingSettings
-from .budget import Budget
+from .budget import LEAST_MEMBERS, Budget
 from .ranges import draw_scenarios
 from .report import cost_ratios, with_savings
-from .suite import Row
+from .suite import Row, with_half_the_step
 
 _UPDATES_PER_MINUTE = 450
 _SHARES = {"runs": 0.3, "held out": 0.12, "training": 0.4}

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from statstoch.base.checks import warn
-
+from ..base.checks import warn
 from ..statistics.runner import Runner
 from .ranges import CoefficientRange
 

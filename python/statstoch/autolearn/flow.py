@@ -7,15 +7,14 @@ import numpy as np
 import torch
 import xarray as xr
 
-from statstoch.statistics.spin_up import FIRST_STEPS
-from statstoch.surrogate.anchored.spectral.equations import LEAST_VARIANCE
-from statstoch.systems.system import System
-
 from ..decoding.times import nearest_round
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
+from ..statistics.spin_up import FIRST_STEPS
+from ..surrogate.anchored.spectral.equations import LEAST_VARIANCE
 from ..surrogate.model import Surrogate
 from ..surrogate.settings import ModelSettings
+from ..systems.system import System
 from ..training.loop import train
 from ..training.settings import TrainingSettings
 from .budget import LEAST_MEMBERS, Budget

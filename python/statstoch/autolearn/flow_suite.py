@@ -7,18 +7,16 @@ from typing import NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from statstoch.autolearn.ranges import recorded_scenarios
-from statstoch.autolearn.symmetry import possible_mean_modes
-from statstoch.statistics.runner import Runner
-from statstoch.statistics.sweeps import Scenario
-from statstoch.surrogate.anchored.spectral.equations import LEAST_VARIANCE
-
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.runner import Runner
+from ..statistics.sweeps import Scenario
+from ..surrogate.anchored.spectral.equations import LEAST_VARIANCE
 from ..surrogate.coverage import RangeWarning
 from ..surrogate.model import Surrogate
-from .ranges import draw_scenarios
+from .ranges import draw_scenarios, recorded_scenarios
 from .report import cost_ratios, with_savings
 from .suite import Row, with_half_the_step
+from .symmetry import possible_mean_modes
 
 SUITE_CASES = 8
 

@@ -2,14 +2,10 @@
 
 from pathlib import Path
 
-from statstoch.autolearn.equilibrium import affordable_equilibrium
-from statstoch.autolearn.flow import learn_flow, require_budget
-from statstoch.base.types import ArrayLike
-from statstoch.statistics.equilibrium import checked_states, require_autonomous
-
 from ..base.checks import one_of, positive_number, whole_number
-from ..base.types import Device, Executor, PathLike, RangeLike
+from ..base.types import ArrayLike, Device, Executor, PathLike, RangeLike
 from ..kernels.arrays import device_name
+from ..statistics.equilibrium import checked_states, require_autonomous
 from ..statistics.runner import Runner
 from ..surrogate.matrix.equations import MOST_VARIABLES, require_small
 from ..surrogate.model import Surrogate
@@ -18,6 +14,8 @@ from ..systems.quadratic import QuadraticSystem
 from ..systems.system import System
 from .anchored import learn_anchored
 from .budget import Budget
+from .equilibrium import affordable_equilibrium
+from .flow import learn_flow, require_budget
 from .matrix import learn_matrix
 from .ranges import CoefficientRange
 from .report import PoorModelWarning, format_report, warn_if_poor

@@ -6,11 +6,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from statstoch.autolearn.budget import LEAST_MEMBERS
-from statstoch.autolearn.suite import with_half_the_step
-from statstoch.decoding.times import nearest_round
-
 from ..base.checks import BlowUpError
+from ..decoding.times import nearest_round
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.sweeps import Scenario
@@ -22,9 +19,9 @@ from ..systems.series import TimeSeries
 from ..training.loop import train
 from ..training.settings import TrainingSettings
 from ..training.signals import random_signal
-from .budget import Budget
+from .budget import LEAST_MEMBERS, Budget
 from .report import report_rows
-from .suite import STEPS, conditional_spreads, run_suite, score_families
+from .suite import STEPS, conditional_spreads, run_suite, score_families, with_half_the_step
 
 _SHARES = {"runs": 0.25, "held out": 0.07, "test suite": 0.06, "training": 0.6}
 # The step times the rate at which a typical variable changes.

@@ -6,15 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike, RangeLike
-from statstoch.statistics.schema import sample_times
-from statstoch.surrogate.model import Surrogate
-from statstoch.systems.system import System
-
 from ..base.checks import finite_number, real_array
+from ..base.types import ArrayLike, RangeLike
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.schema import sample_times
 from ..statistics.sweeps import Scenario
+from ..surrogate.model import Surrogate
 from ..systems.series import TimeSeries
+from ..systems.system import System
 from ..training.signals import random_signal
 
 # `random_signal` suits runs of this length.

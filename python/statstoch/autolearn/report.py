@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from statstoch.statistics.sweeps import Scenario
-
 from ..base.checks import warn
 from ..base.text import format_table
 from ..statistics.scores import members_of_equal_error
+from ..statistics.sweeps import Scenario
 from ..surrogate.model import Surrogate
 from .suite import STEPS, FamilyRuns, Row, cost_ratio, score_families
 

@@ -9,12 +9,6 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from statstoch.evaluation.pictures import plot
-from statstoch.statistics.ensembles import Ensemble
-from statstoch.statistics.sweeps import Scenario
-from statstoch.surrogate.initial import read_initial_conditions
-from statstoch.systems.storage import load_system
-
 from ..autolearn.learn import learn
 from ..autolearn.report import format_report
 from ..base.checks import distinct_digits, one_of
@@ -22,19 +16,23 @@ from ..base.disk import require_writable
 from ..base.text import format_table
 from ..base.types import ArrayLike
 from ..decoding.times import time_tolerance
+from ..evaluation.pictures import plot
 from ..evaluation.plotting import save_figure
 from ..experiments.config import Configuration, load_preset
 from ..experiments.pipeline import reference_equilibrium, train_configured
 from ..files.ensembles import load_ensemble
 from ..responses import monte_carlo
 from ..statistics import simulation
+from ..statistics.ensembles import Ensemble
 from ..statistics.runner import Runner
 from ..statistics.schema import as_cases
 from ..statistics.storage import read_statistics, save_statistics
-from ..surrogate.initial import Initial
+from ..statistics.sweeps import Scenario
+from ..surrogate.initial import Initial, read_initial_conditions
 from ..surrogate.model import Surrogate, load_model
 from ..surrogate.reduced.unresolved import left_out
 from ..systems.lorenz96 import Lorenz96
+from ..systems.storage import load_system
 from ..systems.system import System
 from .options import NO_SHIPPED_MODEL, configuration, open_runner, reading_options, time_options
 

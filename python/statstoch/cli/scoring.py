@@ -6,15 +6,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from statstoch.autolearn.flow_suite import run_flow_suite
-from statstoch.evaluation.pictures import plot
-
+from ..autolearn.flow_suite import run_flow_suite
 from ..autolearn.report import format_report, report_rows
 from ..autolearn.suite import run_suite
 from ..base.checks import whole_number
 from ..base.disk import require_writable
 from ..evaluation.lorenz96_suite import lorenz96_outcomes, lorenz96_table
 from ..evaluation.paper import appendix, dynamics, forecasts
+from ..evaluation.pictures import plot
 from ..evaluation.plotting import compare, save_figure, space_time
 from ..evaluation.published import compare_published
 from ..evaluation.scoring import (

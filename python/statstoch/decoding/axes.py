@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import numpy as np
 
-from statstoch.base.types import Attributes, Labelled
-
 from ..base.checks import warn
+from ..base.types import Attributes, Labelled
 from .calendars import is_calendar, is_dated
 from .packing import is_encoded, unpacked
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike, Attributes, TimeUnit
-
 from ..base.checks import decimal_times, real_array, warn
+from ..base.types import ArrayLike, Attributes, TimeUnit
 
 if TYPE_CHECKING:
     import cftime

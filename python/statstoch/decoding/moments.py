@@ -5,9 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from statstoch.base.types import Array
-
-from ..base.types import ArrayLike
+from ..base.types import Array, ArrayLike
 from .axes import is_labelled, site_axis, site_order, unlabelled
 
 

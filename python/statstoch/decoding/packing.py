@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike, Attributes
+from ..base.types import ArrayLike, Attributes
 
 _MARKERS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset")

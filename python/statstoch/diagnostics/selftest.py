@@ -6,11 +6,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from statstoch.base.types import Array, Coefficient
-from statstoch.kernels.arrays import is_tensor
-
+from ..base.types import Array, Coefficient
 from ..kernels import backend, reference, stepping
-from ..kernels.arrays import Arrays, TorchArrays, libraries_on, to_numpy
+from ..kernels.arrays import Arrays, TorchArrays, is_tensor, libraries_on, to_numpy
 from ..kernels.fluctuation import fluctuation_step
 from ..kernels.fluctuation_calls import StepInputs, step_backward, step_forward
 from ..statistics.ensembles import perturbed

@@ -9,11 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from statstoch.systems.plane_waves import PlaneWaves
-
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import RESERVED_NAMES, as_cases, statistics_dataset
 from ..surrogate.results import TensorForecast
+from ..systems.plane_waves import PlaneWaves
 from .flow_pictures import flow_at_equilibrium, flow_figure
 from .plotting import FORECAST, REFERENCE, TRUTH, add_legend, draw_with_band, grid
 

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from statstoch.autolearn.ranges import recorded_scenarios
-
-from ..autolearn.ranges import draw_scenarios
+from ..autolearn.ranges import draw_scenarios, recorded_scenarios
 from ..base.text import format_table
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.runner import Runner

@@ -6,11 +6,9 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from statstoch.base.types import Coefficient
-
 from ..base.checks import one_of, positive_number, whole_number
 from ..base.disk import FileFormatError, read_text, reading, require_version
-from ..base.types import PathLike, RangeLike
+from ..base.types import Coefficient, PathLike, RangeLike
 from ..files.forcing import read_series
 from ..files.timing import TimeOptions
 from ..surrogate.settings import ModelSettings

@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from statstoch.statistics.equilibrium import usual_members
-
 from ..base.checks import count_steps
 from ..files.timing import TimeOptions
-from ..statistics.equilibrium import Equilibrium, load_equilibrium
+from ..statistics.equilibrium import Equilibrium, load_equilibrium, usual_members
 from ..statistics.runner import Runner
 from ..statistics.schema import as_cases, sample_times
 from ..statistics.storage import read_statistics

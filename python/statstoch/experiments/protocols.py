@@ -4,8 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from statstoch.base.types import Coefficient
-
+from ..base.types import Coefficient
 from ..statistics.sweeps import Scenario
 from ..systems.series import TimeSeries
 from ..systems.system import System

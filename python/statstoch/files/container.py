@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from statstoch.base.types import Attributes
-
 from ..base.checks import NETCDF_FILL, warn
 from ..base.disk import FileFormatError, reading, require_size
+from ..base.types import Attributes
 from ..decoding.axes import declares_time, plain_name, role_of
 
 UNNAMED = "values"

@@ -4,11 +4,17 @@ import datetime
 
 import numpy as np
 
-from statstoch.decoding.calendars import is_serial_date, serial_dates
-
 from ..base.checks import warn
 from ..decoding.axes import plain_name
-from ..decoding.calendars import STATE_THE_UNIT, dates_of, is_dated, seconds_in, unpacked_dates
+from ..decoding.calendars import (
+    STATE_THE_UNIT,
+    dates_of,
+    is_dated,
+    is_serial_date,
+    seconds_in,
+    serial_dates,
+    unpacked_dates,
+)
 from .container import Container, Variable
 
 # The columns that a date may be spread over, by their usual names.

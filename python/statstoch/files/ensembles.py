@@ -4,17 +4,14 @@ import re
 
 import numpy as np
 
-from statstoch.decoding.axes import stem_and_number, summaries_among
-from statstoch.files.container import UNNAMED
-from statstoch.files.grids import with_flat_grids
-
 from ..base.checks import warn
 from ..base.types import PathLike
-from ..decoding.axes import ROW_NAMES, counts_rows, is_summary, plain_name, site_order
+from ..decoding.axes import ROW_NAMES, counts_rows, is_summary, plain_name, site_order, stem_and_number, summaries_among
 from .axes import axis_of, in_site_order
 from .choice import choose
-from .container import COLUMNS, ROWS, Container, Variable
+from .container import COLUMNS, ROWS, UNNAMED, Container, Variable
 from .formats import open_container
+from .grids import with_flat_grids
 
 _ENSEMBLE_NAMES = ("u0", "u", "ensemble", "states", "state", "x")
 # Fewer rows than this may count up by chance.

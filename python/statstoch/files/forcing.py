@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from statstoch.files.grids import with_flat_grids
-
 from ..base.checks import decimal_times, one_of, warn
 from ..base.types import PathLike, TimeOrigin, TimeUnit
 from ..decoding.axes import counts_rows
@@ -13,6 +11,7 @@ from .axes import in_site_order, time_first, varies_in_time
 from .choice import choose
 from .container import UNNAMED, Container, Variable
 from .formats import open_container
+from .grids import with_flat_grids
 from .timing import NAME_THE_TIMES, TimeOptions, checked_times, find_clock, read_times
 
 COEFFICIENT_NAMES = {"forcing": ("forcing", "f", "ff"), "damping": ("damping", "d")}

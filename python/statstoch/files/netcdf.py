@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from statstoch.base.types import Attributes
-
 from ..base.netcdf import opened, stored_values
+from ..base.types import Attributes
 from ..decoding.packing import unpacked
 from .container import Container, Variable
 

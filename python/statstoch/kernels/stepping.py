@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statstoch.decoding.times import round_down
-from statstoch.kernels.blow_up import Attempt, refinement_that_works
-
 from ..base.checks import BlowUpError, require_finite
 from ..base.types import Array
+from ..decoding.times import round_down
 from .arrays import NUMPY, Arrays, Fields, to_numpy
+from .blow_up import Attempt, refinement_that_works
 from .spectral import calls as spectral
 from .spectral.formulas import FORMULAS
 

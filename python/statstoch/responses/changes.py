@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statstoch.decoding.axes import as_state, is_labelled
-
 from ..base.checks import real_array
 from ..base.types import ArrayLike
+from ..decoding.axes import as_state, is_labelled
 from ..kernels.arrays import NUMPY, to_numpy
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.step_size import fastest_rate

@@ -5,17 +5,15 @@ from dataclasses import replace
 
 import xarray as xr
 
-from statstoch.base.aliases import also_named
-from statstoch.statistics.equilibrium import UnsettledWarning
-from statstoch.statistics.schema import with_wavevectors
-
+from ..base.aliases import also_named
 from ..base.checks import positive_number, warn, whole_number
 from ..base.types import ArrayLike, Device, Executor
 from ..decoding.times import round_down
 from ..statistics.cases import warn_if_detached
-from ..statistics.equilibrium import Equilibrium
+from ..statistics.equilibrium import Equilibrium, UnsettledWarning
 from ..statistics.observables import Functions, checked_observables
 from ..statistics.plans import Plan, make_plan
+from ..statistics.schema import with_wavevectors
 from ..statistics.sweeps import Scenario
 from ..systems.system import System
 from .changes import Change, Impulses, Scales, as_scenario

@@ -7,15 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm.auto import tqdm
 
-from statstoch.statistics.step_size import forcing_error
-from statstoch.systems.system import System
-
 from ..base.checks import BlowUpError
 from ..base.types import Executor
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.plans import Plan, checked_plan
-from ..statistics.step_size import TRIAL_MEMBERS, step_bias, suitable_dt
+from ..statistics.step_size import TRIAL_MEMBERS, forcing_error, step_bias, suitable_dt
 from ..statistics.sweeps import Scenario
+from ..systems.system import System
 from .changes import MODERATE, Change, OutOfRange, Scales
 from .estimates import Bias, Estimate, bias_from, mean_and_noise
 from .pairs import HALF_AMPLIFIED, HALF_STEP, RESULT, Design, Pairs

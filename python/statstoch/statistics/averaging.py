@@ -9,14 +9,12 @@ import numpy as np
 import scipy.special
 from tqdm.auto import tqdm
 
-from statstoch.base.checks import BlowUpError
-from statstoch.base.types import Array
-from statstoch.kernels.arrays import arrays_on, device_name, to_numpy
-from statstoch.systems.noise import StreamPosition
-
-from ..base.types import Device, Executor
+from ..base.checks import BlowUpError
+from ..base.types import Array, Device, Executor
+from ..kernels.arrays import arrays_on, device_name, to_numpy
 from ..systems.basis import Basis
 from ..systems.integration import advance
+from ..systems.noise import StreamPosition
 from .ensembles import Ensemble
 from .moments import gather
 from .plans import Job, Plan

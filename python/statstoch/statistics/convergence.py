@@ -5,16 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from tqdm.auto import tqdm
 
-from statstoch.base.checks import BlowUpError, warn
-from statstoch.decoding.times import round_down
-from statstoch.statistics.averaging import Average
-from statstoch.statistics.spin_up import MOST_SHORTENINGS, REMEMBERED, Pilot, explaining_failure, is_conservative
-
+from ..base.checks import BlowUpError, warn
 from ..base.types import Device, Executor
+from ..decoding.times import round_down
 from ..systems.system import System
-from .averaging import time_average
+from .averaging import Average, time_average
 from .ensembles import Ensemble
-from .spin_up import FIRST_STEPS, run_pilot
+from .spin_up import FIRST_STEPS, MOST_SHORTENINGS, REMEMBERED, Pilot, explaining_failure, is_conservative, run_pilot
 
 # The default budget, in operations for one member's spin-up.
 _SPIN_UP_OPERATIONS = 2e8

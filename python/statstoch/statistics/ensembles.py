@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statstoch.systems.noise import StreamPosition
-
 from ..base.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
 from ..systems.integration import advance
+from ..systems.noise import StreamPosition
 from ..systems.system import System
 
 # Fixed, so that a result does not depend on where its shards ran.

@@ -9,24 +9,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from statstoch.base.types import ArrayLike
-from statstoch.decoding.axes import as_state
-from statstoch.decoding.moments import ordered_alike
-from statstoch.kernels.arrays import to_numpy
-from statstoch.statistics.convergence import Search
-from statstoch.statistics.spin_up import is_conservative
-
 from ..base.checks import frozen, positive_number, real_array, time_value, warn, whole_number
 from ..base.disk import reading
 from ..base.netcdf import read_arrays, write_arrays
-from ..base.types import Device, Executor, PathLike
-from ..decoding.axes import is_labelled, unlabelled
+from ..base.types import ArrayLike, Device, Executor, PathLike
+from ..decoding.axes import as_state, is_labelled, unlabelled
+from ..decoding.moments import ordered_alike
+from ..kernels.arrays import to_numpy
 from ..systems.quadratic import QuadraticSystem
 from ..systems.storage import system_from_arrays
 from ..systems.system import System, require_system
+from .convergence import Search
 from .ensembles import Ensemble, check_scaling
 from .flux import equilibrium_flux
 from .schema import statistics_dataset
+from .spin_up import is_conservative
 
 FORMAT_VERSION = 3
 # Of a variable's mean or, if that is near zero, of this share of its typical size.

@@ -7,18 +7,15 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from statstoch.statistics.moments import stacked
-from statstoch.statistics.step_size import TRIAL_MEMBERS
-from statstoch.systems.integration import users_states
-
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, Axis, as_state, is_labelled, members_last
 from ..kernels.arrays import device_of, dtype_name, is_tensor, to_numpy, tracks_gradients
-from ..systems.integration import checked_state
+from ..systems.integration import checked_state, users_states
 from ..systems.system import System
 from .ensembles import SHARD_MEMBERS, Ensemble
-from .moments import Moments, gather, merge_shards
+from .moments import Moments, gather, merge_shards, stacked
 from .plans import Job, Plan
+from .step_size import TRIAL_MEMBERS
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -4,16 +4,15 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from statstoch.base.checks import BlowUpError
-from statstoch.statistics.observables import MEAN, SQUARES
-from statstoch.systems.plane_waves import PlaneWaves
-
+from ..base.checks import BlowUpError
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import Arrays, arrays_like, arrays_on, device_of, dtype_name, on_device_of, to_numpy
 from ..kernels.stepping import Run
+from ..systems.plane_waves import PlaneWaves
 from ..systems.system import System
 from .flux import flux_sum, shifted_flux_sum
+from .observables import MEAN, SQUARES
 from .plans import Job
 
 # "count", and along the samples: "mean"; the centred sums "power" (by mode) and "squares" (by site); on request the

@@ -7,20 +7,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from statstoch.base.types import Device
-from statstoch.statistics.observables import Observables
-from statstoch.statistics.step_size import substeps_for
-from statstoch.systems.plane_waves import PlaneWaves
-
 from ..base.checks import count_steps, positive_number, require_memory, time_value, whole_number
-from ..base.types import ArrayLike
+from ..base.types import ArrayLike, Device
 from ..kernels.arrays import NUMPY, device_name
 from ..kernels.reference import stage_times
 from ..systems.basis import Basis
 from ..systems.integration import longest_segment, segment_starts
 from ..systems.noise import StreamPosition, step_index
+from ..systems.plane_waves import PlaneWaves
 from ..systems.system import System
+from .observables import Observables
 from .schema import sample_indices, sample_times
+from .step_size import substeps_for
 
 _SUMS_PER_CALL = 1 << 19
 _HASHED_TIMES = 8192

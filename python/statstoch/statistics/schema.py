@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from statstoch.base.checks import unmasked, warn
-from statstoch.base.text import brief_list
-from statstoch.base.types import Attributes
-from statstoch.systems.plane_waves import PlaneWaves
-
-from ..base.checks import count_steps, distinct_digits, time_value
-from ..base.types import ArrayLike, TimeOrigin, TimeUnit
+from ..base.checks import count_steps, distinct_digits, time_value, unmasked, warn
+from ..base.text import brief_list
+from ..base.types import ArrayLike, Attributes, TimeOrigin, TimeUnit
 from ..decoding.axes import role_along, site_order, values_of
 from ..decoding.calendars import Calendar, is_calendar, is_dated
 from ..decoding.packing import is_encoded
 from ..decoding.times import same_times
 from ..systems.basis import Basis
+from ..systems.plane_waves import PlaneWaves
 from ..version import __version__
 
 FORMAT_VERSION = 1

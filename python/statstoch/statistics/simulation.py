@@ -6,21 +6,17 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from statstoch.base.checks import unmasked
-from statstoch.kernels.arrays import to_numpy
-from statstoch.statistics.cases import cases_of, checked_systems, warn_if_detached
-from statstoch.statistics.moments import Total, case_of
-from statstoch.statistics.observables import Functions, checked_observables
-from statstoch.statistics.plans import checked_plan
-from statstoch.statistics.schema import with_wavevectors
-
+from ..base.checks import unmasked
 from ..base.types import ArrayLike, Device, Executor, PathLike
-from ..kernels.arrays import is_tensor, tracks_gradients
+from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
 from ..systems.system import System
+from .cases import cases_of, checked_systems, warn_if_detached
 from .ensembles import SHARD_MEMBERS, Ensemble
 from .members import InitialEnsembles
-from .plans import Job, make_plan, require_room
-from .schema import statistics_dataset
+from .moments import Total, case_of
+from .observables import Functions, checked_observables
+from .plans import Job, checked_plan, make_plan, require_room
+from .schema import statistics_dataset, with_wavevectors
 from .tasks import run_tasks
 
 

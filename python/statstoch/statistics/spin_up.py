@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from statstoch.decoding.times import round_down
-from statstoch.kernels.arrays import NUMPY
-
 from ..base.checks import BlowUpError
+from ..decoding.times import round_down
 from ..kernels import stepping
+from ..kernels.arrays import NUMPY
 from ..systems.noise import StreamPosition
 from ..systems.system import System
 from .ensembles import STAGGER, jittered

@@ -8,25 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from statstoch.base.types import Array
-from statstoch.kernels.arrays import to_numpy
-from statstoch.statistics.cases import warn_if_detached
-from statstoch.statistics.moments import stacked
-from statstoch.statistics.observables import Functions, checked_observables
-from statstoch.statistics.plans import checked_plan
-from statstoch.statistics.step_size import TRIAL_MEMBERS
-from statstoch.systems.system import brief
-
 from ..base.aliases import also_named
 from ..base.checks import real_array, whole_number
-from ..base.types import Device, Executor, PathLike
+from ..base.types import Array, Device, Executor, PathLike
+from ..kernels.arrays import to_numpy
 from ..systems.quadratic import noise_matrix
-from ..systems.system import System, require_system
+from ..systems.system import System, brief, require_system
+from .cases import warn_if_detached
 from .ensembles import SHARD_MEMBERS, Ensemble, check_scaling, perturbed
 from .equilibrium import Equilibrium
-from .moments import Moments, gather, merge_shards
-from .plans import Job, make_plan, require_room
+from .moments import Moments, gather, merge_shards, stacked
+from .observables import Functions, checked_observables
+from .plans import Job, checked_plan, make_plan, require_room
 from .simulation import describe_run
+from .step_size import TRIAL_MEMBERS
 from .tasks import run_tasks
 
 

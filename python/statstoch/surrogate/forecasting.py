@@ -8,16 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from statstoch.statistics.schema import rounded_times
-from statstoch.surrogate.history import TimedName
-
 from ..base.checks import BlowUpError, count_steps, require_memory, time_value
 from ..base.types import ArrayLike
 from ..kernels.arrays import to_numpy
-from ..statistics.schema import sample_indices, sample_times
+from ..statistics.schema import rounded_times, sample_indices, sample_times
 from ..systems.system import System, require_system
 from .closure import Closure, roll_out
 from .coverage import Ranges, ranges_of, warn_outside
+from .history import TimedName
 from .initial import InitialCondition
 from .rollout import Request
 from .scenarios import history_timeline

@@ -8,19 +8,16 @@ import numpy as np
 import torch
 import xarray as xr
 
-from statstoch.base.checks import distinct_digits
-from statstoch.decoding.moments import ordered_alike
-from statstoch.statistics.schema import require_modes_of
-
-from ..base.checks import real_array, require_finite, time_value
+from ..base.checks import distinct_digits, real_array, require_finite, time_value
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import is_labelled
 from ..decoding.calendars import Calendar
+from ..decoding.moments import ordered_alike
 from ..decoding.times import require_increasing, same_times
 from ..kernels.arrays import is_tensor, to_numpy, tracks_gradients
 from ..statistics.ensembles import Ensemble
 from ..statistics.members import member_moments
-from ..statistics.schema import as_cases, in_basis_of
+from ..statistics.schema import as_cases, in_basis_of, require_modes_of
 from ..systems.basis import Basis
 from ..systems.system import System
 from .history import FLUX_NAMES, History

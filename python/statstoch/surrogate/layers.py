@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from statstoch.kernels.torch_state import is_plain_call, needs_all_rules
-
 from ..kernels.fluctuation_operators import fluctuate
+from ..kernels.torch_state import is_plain_call, needs_all_rules
 
 
 def lstm_step(inputs: Tensor, memory: tuple[Tensor, Tensor], *weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,27 +12,23 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from statstoch.base.text import brief_list
-from statstoch.responses.changes import Impulses, Scales
-from statstoch.statistics.schema import with_wavevectors
-from statstoch.statistics.sweeps import Scenario
-from statstoch.surrogate.forecasting import run_forecasts
-from statstoch.surrogate.initial import InitialCondition, read_initial_conditions
-from statstoch.surrogate.responses import surrogate_greens_function, surrogate_response
-from statstoch.systems.basis import Basis
-
 from ..base.aliases import also_named
 from ..base.checks import one_of, whole_number
 from ..base.disk import reading
+from ..base.text import brief_list
 from ..base.types import ArrayLike, Device, PathLike
 from ..kernels.arrays import survive_fork, torch_device, tracks_gradients
+from ..responses.changes import Impulses, Scales
 from ..statistics.equilibrium import Equilibrium
-from ..statistics.schema import statistics_dataset
+from ..statistics.schema import statistics_dataset, with_wavevectors
+from ..statistics.sweeps import Scenario
+from ..systems.basis import Basis
 from ..systems.system import System
 from .closure import Closure
 from .coverage import Ranges
-from .forecasting import Schedule, require_alike, require_room
-from .initial import Initial
+from .forecasting import Schedule, require_alike, require_room, run_forecasts
+from .initial import Initial, InitialCondition, read_initial_conditions
+from .responses import surrogate_greens_function, surrogate_response
 from .results import TensorForecast
 from .rollout import Request
 from .scenarios import scenario_fields

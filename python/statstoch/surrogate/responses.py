@@ -8,12 +8,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from statstoch.statistics.schema import with_wavevectors
-
 from ..base.types import Array
 from ..responses.changes import MODERATE, Change, Impulses, Scales, as_scenario
 from ..responses.datasets import response_dataset
 from ..statistics.equilibrium import Equilibrium
+from ..statistics.schema import with_wavevectors
 from ..statistics.sweeps import Scenario
 from ..systems.system import System
 from .coverage import RangeWarning

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from statstoch.surrogate.initial import InitialCondition
-
 from ..base.checks import distinct_digits, require_finite
 from ..base.types import Array
 from ..decoding.times import time_tolerance
@@ -18,6 +16,7 @@ from ..statistics.schema import sample_times
 from ..systems.system import System
 from .closure import Closure
 from .history import History
+from .initial import InitialCondition
 from .timeline import Timeline, on_host, tensor_like
 
 # A function of time is read twice in each step that Monte Carlo would take, within these limits for a model's step.

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from statstoch.base.text import brief_list
-
 from ..base.checks import one_of, positive_number, whole_number
+from ..base.text import brief_list
 
 if TYPE_CHECKING:
     from .closure import Closure

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from statstoch.base.checks import finite_number, real_array, require_memory
-from statstoch.base.types import ArrayLike, Coefficient
-from statstoch.decoding.times import round_down
-
+from ..base.checks import finite_number, real_array, require_memory
+from ..base.types import ArrayLike, Coefficient
+from ..decoding.times import round_down
 from .plane_waves import PlaneWaves
 from .spectral import Multipliers, SpectralSystem, checked_size
 

@@ -8,10 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from statstoch.base.types import SameArray
-from statstoch.kernels.arrays import arrays_like
-
 from ..base.checks import frozen, whole_number
+from ..base.types import SameArray
+from ..kernels.arrays import arrays_like
 
 
 @dataclass(frozen=True, eq=False)

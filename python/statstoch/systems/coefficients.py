@@ -5,17 +5,12 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike, CheckedCoefficient, Coefficient
-from statstoch.decoding.calendars import is_serial_date, serial_dates
-from statstoch.kernels.arrays import to_numpy
-from statstoch.systems.series import weighted_sums
-
 from ..base.checks import finite_number, frozen, real_array, warn
-from ..base.types import Array
+from ..base.types import Array, ArrayLike, CheckedCoefficient, Coefficient
 from ..decoding.axes import Axis, counts_rows, is_labelled, site_axis, unlabelled
-from ..decoding.calendars import Calendar
-from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real
-from .series import TimeSeries, is_series
+from ..decoding.calendars import Calendar, is_serial_date, serial_dates
+from ..kernels.arrays import Arrays, is_cupy, is_tensor, require_real, to_numpy
+from .series import TimeSeries, is_series, weighted_sums
 
 _ROUGH = 0.05
 _MORE_WHERE_ROUGH = 16

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike
-
 from ..base.checks import one_of, real_array
+from ..base.types import ArrayLike
 from .terms import merged
 
 # Shares of the largest term that a leak may have: in double precision, and however few digits the values have.

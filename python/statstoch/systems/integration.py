@@ -6,10 +6,8 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from statstoch.base.types import SameArray
-
 from ..base.checks import positive_number, require_memory, time_value, unmasked, warn, whole_number
-from ..base.types import Array, ArrayLike
+from ..base.types import Array, ArrayLike, SameArray
 from ..decoding.axes import as_state, is_labelled
 from ..kernels import stepping
 from ..kernels.arrays import (

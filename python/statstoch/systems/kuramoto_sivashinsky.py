@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from statstoch.base.checks import positive_number
-from statstoch.base.types import Coefficient
-
+from ..base.checks import positive_number
+from ..base.types import Coefficient
 from .basis import Basis
 from .plane_waves import kept_wavenumber
 from .spectral import Multipliers, SpectralSystem, checked_size

@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from statstoch.systems.integration import shaped_like, users_states
-
 from ..base.checks import BlowUpError, require_finite, require_memory, unmasked, warn
 from ..base.types import Array, ArrayLike
 from ..decoding.axes import UNNAMED_AXIS, as_state, is_labelled
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, is_cupy, is_tensor, on_device_of, require_real, to_numpy, tracks_gradients
 from .coefficients import aligned
-from .integration import checked_state, checked_timing, longest_segment, segments
+from .integration import checked_state, checked_timing, longest_segment, segments, shaped_like, users_states
 from .noise import StreamPosition
 from .step_function import StepFunction
 from .system import System

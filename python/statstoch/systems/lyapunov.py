@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from statstoch.systems.integration import users_states
-
 from ..base.checks import BlowUpError, warn, whole_number
 from ..base.types import Array, ArrayLike
 from ..kernels.arrays import is_tensor, on_device_of, to_numpy
 from .coefficients import common_shape
-from .integration import checked_state, checked_timing, integrate
+from .integration import checked_state, checked_timing, integrate, users_states
 from .linearisation import tangent
 from .system import System
 

@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from statstoch.base.types import Array
-from statstoch.kernels.arrays import device_of, is_tensor, to_numpy
-
 from ..base.checks import warn
+from ..base.types import Array
+from ..kernels.arrays import device_of, is_tensor, to_numpy
 
 _MOST_WATCHED = 64
 # A comparison waits for a GPU. A loop that reuses its noise does so from its second call, so a few are enough.

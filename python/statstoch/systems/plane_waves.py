@@ -7,10 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from statstoch.kernels.arrays import arrays_like
-
 from ..base.checks import frozen
 from ..base.types import SameArray
+from ..kernels.arrays import arrays_like
 from .basis import Basis
 
 

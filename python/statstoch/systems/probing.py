@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike
-from statstoch.systems.terms import balancing_sizes
-
+from ..base.types import ArrayLike
 from ..kernels.arrays import to_numpy
+from .terms import balancing_sizes
 
 Terms = tuple[np.ndarray, np.ndarray]
 # The first rounds nothing, and so gives the value. The others only confirm it.

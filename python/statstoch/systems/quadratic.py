@@ -6,20 +6,23 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from statstoch.base.checks import require_memory
-from statstoch.base.types import ArrayLike
-from statstoch.kernels.arrays import Arrays
-from statstoch.systems.energy import conserves
-from statstoch.systems.terms import QuadraticTerms, balancing_sizes
-
-from ..base.checks import frozen, one_of, real_array, whole_number
-from ..base.types import Array, Coefficient
-from ..kernels.arrays import is_tensor, to_numpy
+from ..base.checks import frozen, one_of, real_array, require_memory, whole_number
+from ..base.types import Array, ArrayLike, Coefficient
+from ..kernels.arrays import Arrays, is_tensor, to_numpy
 from .basis import Basis
-from .energy import energy_weights_for
+from .energy import conserves, energy_weights_for
 from .probing import terms_of
 from .system import System
-from .terms import LINEAR, coefficient_values, entries_of, kernel_layout, listed_terms, merged
+from .terms import (
+    LINEAR,
+    QuadraticTerms,
+    balancing_sizes,
+    coefficient_values,
+    entries_of,
+    kernel_layout,
+    listed_terms,
+    merged,
+)
 
 
 class QuadraticSystem(System):

@@ -4,10 +4,8 @@ from typing import TypeGuard
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike
-
 from ..base.checks import distinct_digits, one_of, real_array
-from ..base.types import Array, TimeOrigin, TimeUnit
+from ..base.types import Array, ArrayLike, TimeOrigin, TimeUnit
 from ..decoding.axes import is_labelled, unlabelled, values_of
 from ..decoding.calendars import Calendar
 from ..decoding.times import require_increasing

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from statstoch.base.checks import finite_number, unmasked, warn, whole_number
-from statstoch.base.types import Array, ArrayLike, Coefficient
-from statstoch.kernels.arrays import Arrays, is_cupy, is_tensor, to_numpy, tracks_gradients
-from statstoch.systems.plane_waves import kept_wavenumber
-from statstoch.systems.series import TimeSeries, is_series
-from statstoch.systems.system import brief
-
-from .system import System
+from ..base.checks import finite_number, unmasked, warn, whole_number
+from ..base.types import Array, ArrayLike, Coefficient
+from ..kernels.arrays import Arrays, is_cupy, is_tensor, to_numpy, tracks_gradients
+from .plane_waves import kept_wavenumber
+from .series import TimeSeries, is_series
+from .system import System, brief
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from statstoch.systems.integration import shaped_like
-
 from ..base.checks import positive_number, time_value, whole_number
 from ..base.types import Array, ArrayLike
-from .integration import advance
+from .integration import advance, shaped_like
 from .noise import STREAM_START, StreamPosition, step_index
 from .system import System, require_system
 

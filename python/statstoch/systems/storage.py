@@ -5,14 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from statstoch.base.types import Coefficient
-from statstoch.systems.barotropic import kolmogorov_flow
-
 from ..base.aliases import also_named
 from ..base.checks import one_of
 from ..base.disk import reading
 from ..base.netcdf import read_arrays
-from ..base.types import PathLike
+from ..base.types import Coefficient, PathLike
+from .barotropic import kolmogorov_flow
 from .lorenz96 import Lorenz96
 from .series import TimeSeries
 from .system import FORMAT_VERSION, KINDS, System

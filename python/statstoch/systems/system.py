@@ -11,22 +11,17 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeGuard
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike, CheckedCoefficient
-from statstoch.decoding.axes import unlabelled
-from statstoch.systems.coefficients import average
-from statstoch.systems.series import is_series
-
 from ..base.checks import frozen, warn
 from ..base.netcdf import write_arrays
-from ..base.types import Array, Coefficient, PathLike
-from ..decoding.axes import Axis, is_labelled
+from ..base.types import Array, ArrayLike, CheckedCoefficient, Coefficient, PathLike
+from ..decoding.axes import Axis, is_labelled, unlabelled
 from ..kernels.arrays import NUMPY, Arrays, to_numpy
 from ..kernels.reference import stage_times
 from ..kernels.stepping import Run, converted
 from .basis import Basis
-from .coefficients import aligned, as_coefficient, common_shape, evaluate
+from .coefficients import aligned, as_coefficient, average, common_shape, evaluate
 from .noise import NoiseWatch, StreamPosition
-from .series import TimeSeries
+from .series import TimeSeries, is_series
 
 if TYPE_CHECKING:
     from .quadratic import QuadraticSystem

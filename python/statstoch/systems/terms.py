@@ -6,10 +6,8 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike
-
 from ..base.checks import real_array, unmasked
-from ..base.types import Array
+from ..base.types import Array, ArrayLike
 from ..kernels.arrays import is_tensor, require_real, to_numpy, tracks_gradients
 
 # Stands for the missing second variable of a linear term.

@@ -5,10 +5,8 @@ from typing import Self, cast
 
 import numpy as np
 
-from statstoch.base.types import ArrayLike
-
 from ..base.checks import finite_number, positive_number, unmasked, whole_number
-from ..base.types import Array, Coefficient
+from ..base.types import Array, ArrayLike, Coefficient
 from ..decoding.axes import as_state, is_labelled
 from ..decoding.times import round_down
 from ..kernels.arrays import is_cupy, is_tensor

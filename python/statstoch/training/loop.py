@@ -13,8 +13,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from statstoch.training.precision import repeatable
-
 from ..base.aliases import also_named
 from ..base.checks import BlowUpError, NonFiniteError, require_memory
 from ..base.types import Device, PathLike
@@ -30,7 +28,7 @@ from ..surrogate.settings import ModelSettings
 from ..surrogate.timeline import Timeline
 from .checkpoints import Progress, load_checkpoint, run_identity, save_checkpoint
 from .datasets import Batch, as_timeline, epoch_batches, split_runs
-from .precision import plain_torch
+from .precision import plain_torch, repeatable
 from .settings import TrainingSettings
 from .soap import Soap
 

@@ -8,20 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from statstoch.surrogate.anchored.core import OUTPUT_GAIN, RecurrentClosure, RecurrentMemory
-from statstoch.surrogate.anchored.spectral.network import SpectralClosure
-from statstoch.surrogate.closure import Closure
-from statstoch.systems.spectral import SpectralSystem
-from statstoch.systems.system import System
-
 from ...statistics.equilibrium import Equilibrium
-from ..closure import roll_out
+from ...systems.spectral import SpectralSystem
+from ...systems.system import System
+from ..closure import Closure, roll_out
 from ..layers import register_constants, root_mean_square
 from ..reduced.closure import ReducedClosure
 from ..rollout import Request
 from ..settings import ModelSettings
 from ..stability import growth_of
 from ..timeline import Timeline, compact, map_fields, tensor_like
+from .core import OUTPUT_GAIN, RecurrentClosure, RecurrentMemory
+from .spectral.network import SpectralClosure
 from .wave_memory import KINDS, WaveMemory, WaveRun, saturate
 
 # Θ departs from its anchor by at most this many of its scales; D and Σ² by at most a factor exp(_LOG_LIMIT).

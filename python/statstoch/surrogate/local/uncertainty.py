@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from statstoch.surrogate.covariance.uncertainty import SiteUncertainty
-
+from ..covariance.uncertainty import SiteUncertainty
 from ..timeline import Timeline
 from ..uncertainty import Predictors
 from .equations import ROW_REACH

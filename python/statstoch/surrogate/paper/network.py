@@ -7,8 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from statstoch.kernels.torch_state import needs_all_rules
-
+from ...kernels.torch_state import needs_all_rules
 from ...statistics.equilibrium import Equilibrium
 from ...statistics.scores import mean_groups
 from ..layers import lstm_step, root_mean_square

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from statstoch.surrogate.layers import large_product
-
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Basis
 from ...systems.system import System
 from ..closure import Closure, Projection
 from ..history import History
+from ..layers import large_product
 from ..rollout import Request, Stepper
 from ..settings import ModelSettings
 from ..timeline import Timeline, tensor_like

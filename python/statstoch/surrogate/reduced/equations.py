@@ -11,8 +11,7 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from statstoch.kernels.arrays import Fields
-
+from ...kernels.arrays import Fields
 from ...statistics.equilibrium import Equilibrium
 from ...systems.basis import Coordinates
 from ...systems.system import System

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
-from statstoch.statistics.schema import columns_of
-
 from ...base.types import Array
 from ...kernels.arrays import to_numpy
 from ...statistics.equilibrium import Equilibrium
+from ...statistics.schema import columns_of
 from ..history import TIMED_NAMES, History
 from ..settings import ModelSettings
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from statstoch.kernels.arrays import to_numpy
-
 from ...base.checks import warn
+from ...kernels.arrays import to_numpy
 from ...statistics.equilibrium import Equilibrium
 from ...systems.system import System
 from ..closure import Validity

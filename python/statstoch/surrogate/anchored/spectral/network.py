@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from statstoch.systems.plane_waves import PlaneWaves
-
 from ....statistics.equilibrium import Equilibrium
+from ....systems.plane_waves import PlaneWaves
 from ....systems.spectral import SpectralSystem
 from ...closure import roll_out
 from ...layers import register_constants, root_mean_square

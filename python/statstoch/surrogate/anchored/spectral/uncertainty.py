@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from statstoch.surrogate.layers import large_product
-
-from ...layers import register_constants
+from ...layers import large_product, register_constants
 from ...timeline import Timeline
 from ...uncertainty import FittedUncertainty, Predictors
 from .projection import SpectralProjection
