@@ -29,6 +29,10 @@ struct PartUpdate {
     kick = V(increment_scale(problem, part) * problem.noise[at]);
   }
 
+  // Weight by weight. GCC would copy the whole in narrow pieces, and loading those as vectors stalls.
+  STATSTOCH_INLINE PartUpdate(const PartUpdate& other)
+      : growth(other.growth), turning(other.turning), kick(other.kick) {}
+
   STATSTOCH_INLINE V forward(V z, V partner, V draw) const {
     return multiply_add(kick, draw, multiply_add(growth, z, multiply_add(turning, partner, z)));
   }
