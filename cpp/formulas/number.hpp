@@ -74,7 +74,7 @@ STATSTOCH_INLINE To reinterpret_bits(const From& from) {
   return BitCast<To, From>::of(from);
 }
 
-// Scalar: one lane. Bits: an unsigned integer of the same width. Word: holds a 32-bit random word per lane.
+// Scalar: one lane. Bits: an unsigned integer of the same width.
 template <class V>
 struct Traits;
 
@@ -82,13 +82,13 @@ template <class T, class Unsigned>
 struct ScalarTraits {
   using Scalar = T;
   using Bits = Unsigned;
-  using Word = uint32_t;
-  static STATSTOCH_INLINE T top_31_bits(Word word) { return static_cast<T>(word >> 1); }
 };
 template <>
 struct Traits<float> : ScalarTraits<float, uint32_t> {};
 template <>
 struct Traits<double> : ScalarTraits<double, uint64_t> {};
+
+STATSTOCH_INLINE float top_31_bits(uint32_t word) { return static_cast<float>(word >> 1); }
 
 STATSTOCH_INLINE void multiply_wide(uint32_t a, uint32_t b, uint32_t& high, uint32_t& low) {
   const uint64_t product = static_cast<uint64_t>(a) * b;

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statstoch.diagnostics import selftest
 from statstoch.kernels import backend, reference
-from statstoch.kernels.arrays import to_numpy
+from statstoch.kernels.arrays import NUMPY, to_numpy
 
 
 # The known-answer vectors for Philox4x32-10 of Random123 (Salmon, Moraes, Dror and Shaw).
@@ -40,13 +40,30 @@ def test_step_matches_the_reference(arrays, dtype, tolerance, coupled, shape):
 def test_noise_is_the_same_stream_on_every_back_end(arrays):
     z = arrays.convert("z", np.zeros((2, 70, 5)), "complex128")
     draws = to_numpy(ss.fluctuation_step(z, 0.0, 0.0, 1.0, dt=2.0, seed=3, step=9)[0])
-    assert_allclose(draws, reference.normals((2, 70, 5), 3, 9), atol=1e-14)
+    assert_allclose(draws, reference.normals((2, 70, 5), 3, 9), rtol=1e-6)
 
 
-def test_float32_draws_are_the_float64_ones_to_rounding(arrays):
-    z = arrays.convert("z", np.zeros((1, 3000, 7)), "complex64")
-    errors = np.abs(to_numpy(ss.fluctuation_step(z, 0.0, 0.0, 1.0, dt=2.0)[0]) - reference.normals((1, 3000, 7), 0, 0))
-    assert np.sqrt(np.mean(errors**2)) < 3e-7
+def draws_of(arrays, shape, dtype):
+    z = arrays.convert("z", np.zeros(shape), dtype)
+    return to_numpy(ss.fluctuation_step(z, 0.0, 0.0, 1.0, dt=2.0)[0])
+
+
+def test_both_precisions_get_the_same_noise(arrays):
+    assert_array_equal(*(draws_of(arrays, (2, 301, 7), dtype) for dtype in ("complex64", "complex128")))
+
+
+def test_the_tails_are_those_of_the_exact_transform():
+    members = 2_000_000
+    draws = draws_of(NUMPY, (1, members, 2), "complex128")[0]
+    words = np.stack(reference.philox([np.arange(members), 0, 0, 0], 0), axis=-1)
+    uniform = (words >> np.uint64(1)).reshape(members, 2, 2) / 2**31
+    exact = np.sqrt(-2 * np.log(uniform[..., 0] + 2.0**-32)) * np.exp(2j * np.pi * (uniform[..., 1] - 0.5))
+    errors = np.abs(draws - exact)
+    assert np.sqrt(np.mean(errors**2)) < 5e-7
+    assert errors[np.abs(exact) > 3].max() < 4e-6
+    for level in (3, 4, 4.5):
+        expected = 4 * members * 2 * stats.norm.sf(level)
+        assert abs(np.count_nonzero(np.abs(draws.view(float)) > level) - expected) < 4 * expected**0.5
 
 
 def test_supplied_noise_and_one_sided_coupling(arrays):
@@ -65,7 +82,7 @@ def test_any_shape_stride_and_broadcast(batch, members, modes):
     rate, noise = rng.normal(size=modes) * 1j, rng.random((*batch, 1))
     expected = reference.fluctuation_step(z, rate, np.array([0.5]), noise, 0.02, 1, 2)
     for result, value in zip(ss.fluctuation_step(z, rate, 0.5, noise, 0.02, 1, 2), expected, strict=True):
-        assert_allclose(result, value, atol=1e-13)
+        assert_allclose(result, value, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])

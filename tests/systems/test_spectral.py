@@ -144,7 +144,8 @@ def test_adjoint_and_tangent_match_finite_differences(name, noise, varies):
 @pytest.mark.parametrize("varies", [False, True])
 def test_the_path_of_a_gpu_gives_what_the_kernels_give(name, dtype, varies, monkeypatch):
     """Here it runs on the CPU: in NumPy for the statistics, and in torch for the derivatives."""
-    system = SYSTEMS[name](noise=0.2)
+    # The noise is of single precision, and would hide smaller errors.
+    system = SYSTEMS[name](noise=0.2 if varies else 1e-5)
     u0 = states(system, 6).astype(dtype)
 
     def path(u0, forcing, damping):
@@ -162,7 +163,7 @@ def test_the_path_of_a_gpu_gives_what_the_kernels_give(name, dtype, varies, monk
 
     expected = results()
     monkeypatch.setattr(stepping, "_launcher", lambda arrays, run: partial(calls.launch, arrays))
-    tolerance = 1e-3 if dtype == "float32" else 1e-10
+    tolerance = 1e-3 if dtype == "float32" else 1e-6 if varies else 1e-10
     for found, wanted in zip(results(), expected, strict=True):
         assert_allclose(found, wanted, atol=tolerance * float(abs(wanted).max()), rtol=0)
 

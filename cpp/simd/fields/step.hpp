@@ -163,7 +163,7 @@ class FieldStep {
     const int64_t modes = divide_up(system.sources, 2);
     for (int tile = 0; tile < Field::kTiles; tile += together) {
       draw_normals<together, T>(system.seed, system.entry, system.first_row + rows.first + tile * V::lanes,
-                                system.first_step + step, modes, normals_, [] {});
+                                system.first_step + step, modes, normals_, [](int) {});
       for (const Amplitude* next = amplitudes_; next < amplitudes_ + amplitude_count_; ++next) {
         const Amplitude amplitude = *next;
         V* const target = u + amplitude.variable * Field::kTiles + tile;

@@ -7,45 +7,110 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// Fills `Tiles` consecutive tiles, each of 2 modes standard normals, for the members from `member` on.
-// `meanwhile()` is called once for each mode.
-template <int Tiles, class T, class Meanwhile>
-__attribute__((noinline)) void draw_normals(uint64_t seed, int64_t entry, int64_t member, int64_t step,
-                                            int64_t modes, Vector<T>* normals, Meanwhile meanwhile) {
-  using V = Vector<T>;
+// A random word for each lane of a float vector. They lie in the low halves of 64-bit lanes, where the
+// widening multiply wants them; the high halves hold rubbish. The two parts are the even lanes and the odd.
+struct Words {
+  Raw<uint64_t> part[2];
+
+  Words() = default;
+  STATSTOCH_INLINE explicit Words(uint32_t value) {
+    for (int p = 0; p < 2; ++p) part[p] = Raw<uint64_t>{} + uint64_t(value);
+  }
+  static STATSTOCH_INLINE Words counting_from(int64_t first) {
+    Raw<uint64_t> ramp{};
+    for (int lane = 0; lane < Vector<double>::lanes; ++lane) ramp[lane] = 2 * lane;
+    Words words;
+    for (int p = 0; p < 2; ++p) words.part[p] = ramp + uint64_t(first + p);
+    return words;
+  }
+  friend STATSTOCH_INLINE Words operator^(Words a, Words b) {
+    for (int p = 0; p < 2; ++p) a.part[p] ^= b.part[p];
+    return a;
+  }
+  friend STATSTOCH_INLINE void multiply_wide(Words a, uint32_t b, Words& high, Words& low) {
+    for (int p = 0; p < 2; ++p) {
+#if defined(STATSTOCH_X86)
+      const auto factor = STATSTOCH_X86(set1_epi32)(int(b));
+      low.part[p] = Raw<uint64_t>(STATSTOCH_X86(mul_epu32)(decltype(factor)(a.part[p]), factor));
+#else
+      low.part[p] = (a.part[p] & 0xFFFFFFFFu) * b;
+#endif
+      high.part[p] = low.part[p] >> 32;
+    }
+  }
+};
+
+template <int... Lane>
+STATSTOCH_INLINE Vector<float> low_halves(Vector<float> even, Vector<float> odd, Lanes<Lane...>) {
+  return shuffle<(Lane / 2 * 2 + Lane % 2 * Vector<float>::lanes)...>(even, odd);
+}
+
+STATSTOCH_INLINE Vector<float> top_31_bits(Words words) {
+  const Vector<float> packed =
+      low_halves(Raw<float>(words.part[0]), Raw<float>(words.part[1]), kLanes<float>);
+  return __builtin_convertvector(Raw<int32_t>(Raw<uint32_t>(packed.raw) >> 1), Raw<float>);
+}
+
+// `Tiles` float tiles, `stride` vectors apart.
+template <int Tiles, class Meanwhile>
+STATSTOCH_INLINE void draw_floats(uint64_t seed, int64_t entry, int64_t member, int64_t step, int64_t modes,
+                                  Vector<float>* normals, int64_t stride, Meanwhile meanwhile) {
+  using V = Vector<float>;
   // As many of Philox's chains as the registers hold.
-  constexpr int most_together = kVectorRegisters / 8 * sizeof(T) / 8;
+  constexpr int most_together = kVectorRegisters / 16;
   constexpr int together = Tiles < most_together ? Tiles : most_together;
-  using Word = typename Traits<Pack<V, together>>::Word;
+  using Word = Pack<Words, together>;
   for (int tile = 0; tile < Tiles; tile += together) {
     const Word members =
-        Word::of([=](int i) { return Traits<V>::Word::counting_from(member + (tile + i) * V::lanes); });
+        Word::of([=](int i) { return Words::counting_from(member + (tile + i) * V::lanes); });
     for (int64_t pair = 0; 2 * pair < modes; ++pair) {
+      meanwhile(4 * together * V::lanes);
       Word words[4];
       noise_words(words, seed, entry, members, pair, step);
       STATSTOCH_UNROLL
       for (int w = 0; w < 4; ++w) {
         if (w == 2 && 2 * pair + 1 == modes) break;
-        const auto bits = Traits<Pack<V, together>>::top_31_bits(words[w]);
         STATSTOCH_UNROLL
-        for (int i = 0; i < together; ++i) normals[(tile + i) * 2 * modes + 4 * pair + w] = bits.item[i];
+        for (int i = 0; i < together; ++i)
+          normals[(tile + i) * stride + 4 * pair + w] = top_31_bits(words[w].item[i]);
       }
     }
   }
   using Numbers = Pack<V, Tiles>;
   // In one pass, each root would wait for its logarithm's division and series.
   for (V* mode = normals; mode < normals + 2 * modes; mode += 2) {
-    const Numbers squared = squared_radius(Numbers::of([=](int i) { return mode[i * 2 * modes]; }));
+    const Numbers squared = squared_radius(Numbers::of([=](int i) { return mode[i * stride]; }));
     STATSTOCH_UNROLL
-    for (int i = 0; i < Tiles; ++i) mode[i * 2 * modes] = squared.item[i];
+    for (int i = 0; i < Tiles; ++i) mode[i * stride] = squared.item[i];
   }
   for (V* mode = normals; mode < normals + 2 * modes; mode += 2) {
-    meanwhile();
-    const Complex<Numbers> normal = box_muller(Numbers::of([=](int i) { return mode[i * 2 * modes]; }),
-                                               Numbers::of([=](int i) { return mode[i * 2 * modes + 1]; }));
+    const Complex<Numbers> normal = box_muller(Numbers::of([=](int i) { return mode[i * stride]; }),
+                                               Numbers::of([=](int i) { return mode[i * stride + 1]; }));
     STATSTOCH_UNROLL
     for (int i = 0; i < Tiles; ++i) {
-      mode[i * 2 * modes] = normal.re.item[i], mode[i * 2 * modes + 1] = normal.im.item[i];
+      mode[i * stride] = normal.re.item[i], mode[i * stride + 1] = normal.im.item[i];
+    }
+  }
+}
+
+// Fills `Tiles` consecutive tiles, each of 2 modes standard normals, for the members from `member` on.
+// `meanwhile(count)` is called before each further `count` of them are begun.
+template <int Tiles, class T, class Meanwhile>
+__attribute__((noinline)) void draw_normals(uint64_t seed, int64_t entry, int64_t member, int64_t step,
+                                            int64_t modes, Vector<T>* normals, Meanwhile meanwhile) {
+  const int64_t width = 2 * modes;
+  if constexpr (sizeof(T) == 4) {
+    draw_floats<Tiles>(seed, entry, member, step, modes, normals, width, meanwhile);
+  } else {
+    // A float tile has the members of two double tiles. It is drawn in the place of the first.
+    Vector<float>* const floats = reinterpret_cast<Vector<float>*>(normals);
+    draw_floats<(Tiles + 1) / 2>(seed, entry, member, step, modes, floats, 2 * width, meanwhile);
+    for (int tile = 0; tile < Tiles; tile += 2) {
+      for (int64_t i = tile * width; i < (tile + 1) * width; ++i) {
+        if (Tiles > 1) normals[i + width] = widened_half(floats[i], 1);
+        // As bytes, or the compiler could take the floats for other memory.
+        widened_half(floats[i], 0).store(reinterpret_cast<T*>(normals + i));
+      }
     }
   }
 }

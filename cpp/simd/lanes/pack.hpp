@@ -95,11 +95,6 @@ template <class Item, int Count>
 struct Traits<Pack<Item, Count>> {
   using Scalar = typename Traits<Item>::Scalar;
   using Bits = Pack<typename Traits<Item>::Bits, Count>;
-  using Word = Pack<typename Traits<Item>::Word, Count>;
-
-  static STATSTOCH_INLINE Pack<Item, Count> top_31_bits(const Word& word) {
-    STATSTOCH_EACH(Traits<Item>::top_31_bits(word.item[i]));
-  }
 };
 
 #undef STATSTOCH_PACK_OPERATOR

@@ -145,59 +145,10 @@ STATSTOCH_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
 #endif
 }
 
-template <class T, int... Lane>
-STATSTOCH_INLINE Vector<T> low_halves(Vector<T> even, Vector<T> odd, Lanes<Lane...>) {
-  return shuffle<(Lane / 2 * 2 + Lane % 2 * Vector<T>::lanes)...>(even, odd);
-}
-
-// Random words lie in the low halves of 64-bit lanes, where the widening multiply wants them; the high halves
-// hold rubbish. Float vectors have twice the lanes, so they take two parts: the even lanes and the odd.
-template <int Parts>
-struct Words {
-  Raw<uint64_t> part[Parts];
-
-  Words() = default;
-  STATSTOCH_INLINE explicit Words(uint32_t value) {
-    for (int p = 0; p < Parts; ++p) part[p] = Raw<uint64_t>{} + uint64_t(value);
-  }
-  static STATSTOCH_INLINE Words counting_from(int64_t first) {
-    Raw<uint64_t> ramp{};
-    for (int lane = 0; lane < Vector<double>::lanes; ++lane) ramp[lane] = lane * Parts;
-    Words words;
-    for (int p = 0; p < Parts; ++p) words.part[p] = ramp + uint64_t(first + p);
-    return words;
-  }
-  friend STATSTOCH_INLINE Words operator^(Words a, Words b) {
-    for (int p = 0; p < Parts; ++p) a.part[p] ^= b.part[p];
-    return a;
-  }
-  friend STATSTOCH_INLINE void multiply_wide(Words a, uint32_t b, Words& high, Words& low) {
-    for (int p = 0; p < Parts; ++p) {
-#if defined(STATSTOCH_X86)
-      const auto factor = STATSTOCH_X86(set1_epi32)(int(b));
-      low.part[p] = Raw<uint64_t>(STATSTOCH_X86(mul_epu32)(decltype(factor)(a.part[p]), factor));
-#else
-      low.part[p] = (a.part[p] & 0xFFFFFFFFu) * b;
-#endif
-      high.part[p] = low.part[p] >> 32;
-    }
-  }
-};
-
 template <class T>
 struct Traits<Vector<T>> {
   using Scalar = T;
   using Bits = Raw<typename Traits<T>::Bits>;
-  using Word = Words<8 / sizeof(T)>;
-
-  static STATSTOCH_INLINE Vector<T> top_31_bits(Word word) {
-    if constexpr (sizeof(T) == 8) {
-      return Raw<T>(((word.part[0] >> 1) & 0x7FFFFFFFu) | reinterpret_bits<uint64_t>(0x1p52)) - 0x1p52;
-    } else {
-      const Vector<T> words = low_halves<T>(Raw<T>(word.part[0]), Raw<T>(word.part[1]), kLanes<T>);
-      return __builtin_convertvector(Raw<int32_t>(Bits(words.raw) >> 1), Raw<T>);
-    }
-  }
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

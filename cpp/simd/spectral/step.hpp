@@ -103,7 +103,7 @@ class SpectralStep {
     if (!system.sources) return;
     V* const normals = reinterpret_cast<V*>(static_cast<C*>(noise_));
     draw_normals<1, T>(system.seed, system.entry, system.first_row + rows.row[0], system.first_step + step,
-                       plan.modes, normals, [] {});
+                       plan.modes, normals, [](int) {});
     // White noise at each site, held as a forcing. The mean of a line is real, and has all its variance in
     // one part.
     const V size(T(system.noise[0] / sqrt(2 * problem_.n * problem_.dt)));

@@ -15,7 +15,8 @@ class FluctuationBlock {
   using V = Vector<T>;
 
  public:
-  static constexpr int kTiles = 4, kMembers = kTiles * V::lanes;
+  // Four float vectors of members, which the noise needs to hide its latency.
+  static constexpr int kMembers = 4 * Vector<float>::lanes, kTiles = kMembers / V::lanes;
   // `modes` vectors hold lanes / 2 members, so the coefficients of the lanes repeat with that period.
   static constexpr int kPeriods = 2 * kTiles;
 
@@ -66,8 +67,8 @@ class FluctuationBlock {
     if (problem_.increments) return read(problem_.increments, kDraws);
     int64_t at = offset_;
     draw_normals<kTiles, T>(problem_.seed, entry, member_, problem_.step, modes, tiles(kNormals),
-                            [=]() mutable {
-                              constexpr int count = 2 * kMembers, line = 64 / sizeof(T);
+                            [=](int count) mutable {
+                              constexpr int line = 64 / sizeof(T);
                               STATSTOCH_UNROLL
                               for (int i = 0; i < count; i += line) (prefetch(coming, at + i), ...);
                               at += count;
@@ -94,13 +95,18 @@ class FluctuationBlock {
 
   // dt C x, or with `transposed` dt C^T x, from tiles, which may lie in kCoupled.
   const T* coupled(const V* x, bool transposed) const {
-    for (int64_t i = 0; i < width; ++i) {
-      const T* const weights = coupling + (transposed ? i : i * width);
-      using Numbers = Pack<V, kTiles>;
-      const Numbers sum = coupling_sum<Numbers>(
-          T(problem_.dt), weights, transposed ? width : 1, width,
-          [=](int64_t j) { return Numbers::of([=](int tile) { return x[tile * width + j]; }); });
-      for (int tile = 0; tile < kTiles; ++tile) tiles(kNormals)[tile * width + i] = sum.item[tile];
+    // As many tiles as the registers hold sums for.
+    constexpr int together = 4;
+    using Numbers = Pack<V, together>;
+    for (int64_t first = 0; first < kTiles * width; first += together * width) {
+      for (int64_t i = 0; i < width; ++i) {
+        const T* const weights = coupling + (transposed ? i : i * width);
+        const Numbers sum = coupling_sum<Numbers>(
+            T(problem_.dt), weights, transposed ? width : 1, width,
+            [=](int64_t j) { return Numbers::of([=](int tile) { return x[first + tile * width + j]; }); });
+        for (int tile = 0; tile < together; ++tile)
+          tiles(kNormals)[first + tile * width + i] = sum.item[tile];
+      }
     }
     return from_tiles(tiles(kNormals), kCoupled);
   }

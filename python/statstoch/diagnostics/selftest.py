@@ -21,6 +21,7 @@ from ..systems.system import System
 from ..systems.two_scale import TwoScaleLorenz96
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-11}
+_NOISE_TOLERANCE = 1e-6
 # Ragged sizes that reach each kernel: every way to hold a lattice in registers, and one too long for shared memory.
 SHAPES = ((37, 40), (3, 4), (21, 13), (5, 23), (2, 3_100))
 _FULL_DEVICE = (20_003, 40)
@@ -168,10 +169,23 @@ def converted(arrays: Arrays, inputs: dict[str, np.ndarray], dtype: str) -> dict
 _Z_OPTIONS: dict[str, Any] = {"dt": _DT, "seed": 2**40 + 5, "step": 7, "real_modes": [0]}
 
 
+def _drawn_increments(arrays: Arrays, dtype: str, shape: tuple[int, int, int]) -> np.ndarray:
+    """The kernel's own. They are of single precision, so the reference's would hide any smaller error of a step."""
+    at_rest = converted(arrays, {"z": np.zeros(shape, complex)}, dtype)["z"]
+    return to_numpy(fluctuation_step(at_rest, 0.0, 0.0, 1.0, **_Z_OPTIONS)[0])
+
+
+def noise_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int]) -> float:
+    nothing = np.zeros(shape[::2])
+    expected = reference.fluctuation_step(np.zeros(shape, complex), nothing, nothing, 1 + nothing, **_Z_OPTIONS)[0]
+    return relative_error(_drawn_increments(arrays, dtype, shape), expected)
+
+
 def fluctuation_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
     inputs = fluctuation_inputs(shape, coupled)
     results = fluctuation_step(**converted(arrays, inputs, dtype), **_Z_OPTIONS)
-    return max(map(relative_error, results, reference.fluctuation_step(**inputs, **_Z_OPTIONS)))
+    expected = reference.fluctuation_step(**inputs, **_Z_OPTIONS, increments=_drawn_increments(arrays, dtype, shape))
+    return max(map(relative_error, results, expected))
 
 
 def fluctuation_adjoint_error(arrays: Arrays, dtype: str, shape: tuple[int, int, int], coupled: bool) -> float:
@@ -200,11 +214,12 @@ def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int
 
     tensors = {name: tensor.requires_grad_() for name, tensor in converted(arrays, inputs, dtype).items()}
     objective(fluctuation_step(**tensors, **_Z_OPTIONS), converted(arrays, weights, dtype)).backward()
+    options = _Z_OPTIONS | {"increments": _drawn_increments(arrays, dtype, shape)}
     errors = []
     for name, value in inputs.items():
         direction = rng.permuted(value)
         ahead, behind = (
-            objective(reference.fluctuation_step(**{**inputs, name: value + sign * direction}, **_Z_OPTIONS), weights)
+            objective(reference.fluctuation_step(**{**inputs, name: value + sign * direction}, **options), weights)
             for sign in (1, -1)
         )
         terms = (to_numpy(tensors[name].grad).conj() * direction).real
@@ -228,7 +243,9 @@ def kernel_checks(arrays: Arrays, full_size: bool = True) -> Iterator[Check]:
             for name, error in system_errors(arrays, dtype, system).items():
                 yield Check(f"{type(system).__name__} {name}, {label}", error, tolerance)
         errors = [fluctuation_error(arrays, dtype, *case) for case in steps]
-        yield Check(f"Z step and its noise, {label}", float(np.max(errors)), tolerance)
+        yield Check(f"Z step, {label}", float(np.max(errors)), tolerance)
+        errors = [noise_error(arrays, dtype, shape) for shape, is_coupled in steps if not is_coupled]
+        yield Check(f"Noise, {label}", float(np.max(errors)), _NOISE_TOLERANCE)
         errors = [fluctuation_adjoint_error(arrays, dtype, *case) for case in steps]
         yield Check(f"Z step adjoint, {label}", float(np.max(errors)), tolerance)
         if isinstance(arrays, TorchArrays):

@@ -33,7 +33,7 @@ def _states(members: int, n: int) -> np.ndarray:
 
 
 def _require_agreement(name: str, result: object, expected: np.ndarray) -> None:
-    if not np.allclose(to_numpy(result), expected, rtol=1e-8, atol=1e-8):
+    if not np.allclose(to_numpy(result), expected, rtol=1e-6, atol=1e-6):
         raise RuntimeError(f"{name} disagrees with the NumPy reference, so their times cannot be compared.")
 
 

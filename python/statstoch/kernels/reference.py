@@ -86,9 +86,10 @@ def normals_at(
     """The same for any batch entries and members, which broadcast and have a last axis of length 1."""
     words = np.stack(philox([member, np.arange((modes + 1) // 2), entry, step % 2**32], seed), axis=-1)
     words = words.reshape(*words.shape[:-2], -1, 2)
-    uniform = (words[..., :modes, :] >> np.uint64(1)).astype(dtype) * 2.0**-31
-    radius = np.sqrt(-2 * np.log(uniform[..., 0] + 2.0**-32))
-    return radius * np.exp(2j * np.pi * (uniform[..., 1] - 0.5))
+    # The kernels' uniforms are of single precision, whatever that of the run.
+    uniform = (words[..., :modes, :] >> np.uint64(1)).astype(np.float32) * np.float32(2.0**-31)
+    radius = np.sqrt(-2 * np.log(uniform[..., 0] + np.float32(2.0**-32), dtype=dtype))
+    return radius * np.exp(2j * np.pi * (uniform[..., 1].astype(dtype) - 0.5))
 
 
 def fluctuation_step(
