@@ -12,6 +12,7 @@ from ..kernels.arrays import NUMPY, Arrays, arrays_like, arrays_on, dtype_name, 
 from ..systems.integration import advance
 from ..systems.noise import StreamPosition
 from ..systems.system import System
+from .chains import SNAPSHOTS, TRIAL_CHAINS, Chains
 
 # Fixed, so that a result does not depend on where its shards ran.
 SHARD_MEMBERS = 65_536
@@ -74,7 +75,8 @@ def perturbed(
         extra = {} if noise is None else {"noise": _padded(noise, n)}
         seed = 0 if rng is None or noise is None else int(rng.integers(2**62))
         return _draw_on_gpu(arrays, tuple(u.shape), dtype, u, seed, scale=scale, shift=shift, **extra)
-    result = np.asarray(u, dtype) * scale.astype(dtype) + shift.astype(dtype)
+    result = np.multiply(u, scale.astype(dtype), dtype=dtype)
+    result += shift.astype(dtype)
     if noise is not None and rng is not None:
         result[:, : len(mean)] += rng.standard_normal((len(u), noise.shape[1]), result.dtype) @ noise.T.astype(dtype)
     return result
@@ -82,9 +84,10 @@ def perturbed(
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """A recipe for independent members, each spun up on its own.
+    """A recipe for members of an equilibrium.
 
-    They start from `states` of the attractor or, where none are known, from noise about the mean.
+    A spin-up starts from `states` of the attractor or, where none are known, from noise about the mean. Each member has
+    its own, unless the ensemble `shares_spin_ups`.
     """
 
     system: System
@@ -99,6 +102,7 @@ class Ensemble:
     dtype: str = "float64"
     stream: int = 0
     states: np.ndarray | None = None
+    shares_spin_ups: bool = False
 
     def __post_init__(self) -> None:
         whole_number("members", self.members, least=1)
@@ -157,7 +161,26 @@ class Ensemble:
         return _draw_on_gpu(arrays, shape, "float32", None, int(rng.integers(2**62)), shift=mean, spread=spread)
 
     def shard(self, first: int, device: str | None = None) -> Array:
-        return perturbed(self.spun_up(first, device), self.mean, self.alpha, self.beta, self.dtype)
+        return perturbed(self._unperturbed(first, device), self.mean, self.alpha, self.beta, self.dtype)
+
+    def _unperturbed(self, first: int, device: str | None) -> Array:
+        # A few chains would leave a GPU idle.
+        u = self._from_chains(first) if self._tries_chains(first) and arrays_on(device) is NUMPY else None
+        return self.spun_up(first, device) if u is None else u
+
+    def _tries_chains(self, first: int) -> bool:
+        return self.shares_spin_ups and self.members - first >= SNAPSHOTS * TRIAL_CHAINS
+
+    def _from_chains(self, first: int) -> np.ndarray | None:
+        count = min(SHARD_MEMBERS, self.members - first)
+        states = np.asarray(replace(self, members=first + math.ceil(count / SNAPSHOTS)).spun_up(first))
+        rng = np.random.default_rng([self.seed, self.stream, first, 3])
+        try:
+            members = Chains(self.system, states, self.dt, self.spin_up, rng).members()
+        except BlowUpError:
+            # Spin-ups of their own may do, or else will tell the cause.
+            return None
+        return None if members is None else members[:count]
 
     def draw(self, device: str | None = None) -> np.ndarray:
         require_memory(f"{self.members:,} members", self.members * self.system.n * np.dtype(self.dtype).itemsize)
@@ -167,7 +190,10 @@ class Ensemble:
         return u
 
     def identity(self) -> list[object]:
-        recipe = [value for name, value in vars(self).items() if name != "system" and value is not None]
+        unlisted = ("system", "shares_spin_ups")
+        recipe = [value for name, value in vars(self).items() if name not in unlisted and value is not None]
+        if self._tries_chains(0):
+            recipe.append(f"{SNAPSHOTS} snapshots of each chain")
         return [*self.system.fields([0.0])[0], *self.system.identity(), *recipe]
 
 

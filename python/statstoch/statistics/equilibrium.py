@@ -188,12 +188,16 @@ class Equilibrium:
         """
         spread = np.sqrt(np.maximum(self._diagonal(), 0))
         recipe = (members, alpha, beta, seed, np.dtype(dtype).name)
-        return Ensemble(self.system, self.mean_field, spread, self.dt, self.spin_up, *recipe, states=self.states)
+        origin = (self.system, self.mean_field, spread, self.dt, self.spin_up)
+        return Ensemble(*origin, *recipe, states=self.states, shares_spin_ups=True)
 
     def sample(
         self, members: int, alpha: float = 1.0, beta: float = 1.0, seed: int = 0, dtype: DTypeLike = "float64"
     ) -> np.ndarray:
-        """Draw independent states u from the equilibrium, and return α ū + √β (u − ū).
+        """Draw states u from the equilibrium, and return α ū + √β (u − ū).
+
+        Each has a spin-up of its own. From 16,384 members on, 32 share one, if snapshots of its trajectory prove
+        independent enough for standard errors to hold.
 
         Args:
             members: how many.

@@ -108,6 +108,12 @@ def step_factor(system: System, states: np.ndarray, fields: np.ndarray, dt: floa
 
 def suitable_dt(system: System, states: np.ndarray) -> float:
     """For long runs of a system that is constant in time: the usual step, unless it is too long or needlessly short."""
+    limit = longest_dt(system, states)
+    return system.usual_dt if system.usual_dt <= limit < 5 * system.usual_dt else round_down(limit)
+
+
+def longest_dt(system: System, states: np.ndarray) -> float:
+    """That which just meets the limits, in such runs."""
     rate = fastest_rate(system, states)
     if not 1e-100 < rate < 1e100:
         return system.usual_dt
@@ -118,7 +124,7 @@ def suitable_dt(system: System, states: np.ndarray) -> float:
         if factor >= 1:
             break
         limit *= min(factor, 0.9)
-    return system.usual_dt if system.usual_dt <= limit < 5 * system.usual_dt else round_down(limit)
+    return limit
 
 
 def substeps_for(

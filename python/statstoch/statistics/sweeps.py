@@ -164,6 +164,8 @@ def sweep(
     plan = replace(plan, errors=bool(errors), observables=checked_observables(observables))
     warn_if_detached([case.system for case in scenarios], None, plan.dt / 2 if plan.intervals else 0)
     sample = equilibrium.ensemble(whole_number("members", members, least=2), seed=seed, dtype=dtype)
+    # Here cases share the spin-ups, and members do not.
+    sample = replace(sample, shares_spin_ups=False)
     require_room(plan, equilibrium.system, len(scenarios), members)
     if dt is None:
         few = replace(sample, members=TRIAL_MEMBERS).draw()
