@@ -99,6 +99,22 @@ bool fill(const Item& item, LocalStep<T>& p) {
          FIELD(inputs) || FIELD(variances) || FIELD(ceiling);
 }
 
+template <class T>
+bool fill(const Item& item, MatrixRollout<T>& p) {
+  return FIELD(batch) || FIELD(steps) || FIELD(n) || FIELD(variance_count) || FIELD(first_mean) ||
+         FIELD(first_covariance) || FIELD(forcing_changes) || FIELD(dampings) || FIELD(means) ||
+         FIELD(variances) || FIELD(covariances) || FIELD(feedback) || FIELD(to_operator) ||
+         FIELD(to_variances) || FIELD(half_step) || FIELD(whole_step) || FIELD(last_half_step) ||
+         FIELD(last_whole_step) || FIELD(whitening) || FIELD(colouring) || FIELD(last_share) ||
+         FIELD(farthest) || FIELD(bounds) || FIELD(metric) || FIELD(energy_slope) || FIELD(origin) ||
+         FIELD(energy_at_rest) || FIELD(summaries) || FIELD(hidden) || FIELD(features) || FIELD(mean_scale) ||
+         FIELD(damping_scale) || FIELD(summary) || FIELD(summary_bias) || FIELD(cell) || FIELD(cell_bias) ||
+         FIELD(mixing) || FIELD(to_outputs) || FIELD(anchor) || FIELD(root) || FIELD(source) ||
+         FIELD(flux_fading) || FIELD(memory) || FIELD(flux) || FIELD(eddy_stride) || FIELD(to_eddy_drift) ||
+         FIELD(stirring) || FIELD(eddy_rates) || FIELD(remembered) || FIELD(energy_shares) ||
+         FIELD(own_drift) || FIELD(made_at_rest) || FIELD(least_energy) || FIELD(most_gain);
+}
+
 #undef FIELD
 
 // Fields that the dict does not name are zero.

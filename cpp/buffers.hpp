@@ -70,7 +70,7 @@ class Buffers {
   }
 
   // More than any problem has arrays.
-  Entry entries_[24];
+  Entry entries_[48];
   int given_ = 0;
 };
 
@@ -169,6 +169,36 @@ void check_sizes(const Buffers& b, const LocalStep<T>& p) {
   b.need(sites * kLocalOutputs, p.outputs);
   b.need(sites * kLocalInputs, p.inputs);
   b.need(p.batch, p.ceiling);
+}
+
+template <class T>
+void check_sizes(const Buffers& b, const MatrixRollout<T>& p) {
+  const int64_t n = p.n, square = n * n, states = (p.steps + 1) * p.batch, inputs = 2 * n + p.summaries;
+  b.need(p.batch * n, p.first_mean);
+  b.need(p.batch * square, p.first_covariance, p.flux);
+  b.need(p.steps * p.batch * n, p.forcing_changes, p.dampings);
+  b.need(states * n, p.means);
+  b.need(states * p.variance_count, p.variances);
+  b.need(states * square, p.covariances);
+  b.need(square * padded_row(n), p.feedback);
+  b.need(n * padded_row(square), p.to_operator, p.stirring);
+  b.need(square * padded_row(p.variance_count), p.to_variances);
+  b.need(2 * n * padded_row(n), p.half_step, p.whole_step, p.last_half_step, p.last_whole_step);
+  b.need(n * padded_row(n), p.colouring);
+  b.need(square, p.whitening, p.metric, p.anchor, p.root, p.source, p.flux_fading, p.energy_shares,
+         p.own_drift);
+  b.need(2 * p.batch, p.bounds);
+  b.need(n, p.energy_slope, p.origin);
+  b.need(square * padded_row(p.summaries), p.summary);
+  b.need(p.summaries, p.summary_bias);
+  b.need((inputs + p.hidden) * padded_row(3 * p.hidden), p.cell);
+  b.need(3 * p.hidden, p.cell_bias);
+  b.need((inputs + 2 * p.hidden) * padded_row(p.hidden + p.features), p.mixing);
+  b.need(p.features * padded_row(2 * square + n + kMatrixGains), p.to_outputs);
+  b.need(p.batch * p.hidden, p.memory);
+  b.need(n * (n + 1) / 2 * padded_row(square), p.to_eddy_drift);
+  b.need(2 * square, p.eddy_rates);
+  b.need(2 * p.batch * square, p.remembered);
 }
 
 }  // namespace statstoch

@@ -16,6 +16,7 @@ struct Kernels {
   void (*sum_flux)(const Flux<T>&);
   void (*step_reduced)(const ReducedSteps<T>&);
   void (*step_local)(const LocalStep<T>&);
+  void (*roll_out_matrix)(const MatrixRollout<T>&);
   // Runs independent sums and multiply-adds, in an RK4 step's proportion, on every thread. Returns how many,
   // counting each lane.
   int64_t (*peak_operations)(int64_t rounds);

@@ -62,6 +62,10 @@ template <class T>
 auto kernel_for(const LocalStep<T>&) {
   return kernels<T>().step_local;
 }
+template <class T>
+auto kernel_for(const MatrixRollout<T>&) {
+  return kernels<T>().roll_out_matrix;
+}
 
 struct Cpu {
   template <class Problem>
@@ -75,6 +79,7 @@ void bind_cpu(py::module_& parent) {
   py::module_ module = bind_precision<Cpu, T>(parent);
   bind_problem<Cpu, ReducedSteps<T>>(module, "step_reduced");
   bind_problem<Cpu, LocalStep<T>>(module, "step_local");
+  bind_problem<Cpu, MatrixRollout<T>>(module, "roll_out_matrix");
   module.def("peak_operations",
              [](int64_t rounds) { return without_gil(kernels<T>().peak_operations, rounds); });
 }

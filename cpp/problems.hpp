@@ -167,4 +167,50 @@ struct LocalStep {
   T* variances;  // (batch, 2, n): its diagonal, and its sums by lag
 };
 
+// The rows of a matrix of weights are padded to whole vectors of any instruction set.
+static constexpr int64_t padded_row(int64_t columns) { return (columns + 15) / 16 * 16; }
+
+constexpr int kMatrixGains = 3;
+
+// All steps of the matrix closure's network and equations, on the CPU. Shapes with an arrow are weights.
+template <class T>
+struct MatrixRollout {
+  int64_t batch, steps, n, variance_count;
+  const T *first_mean, *first_covariance;  // (batch, n) and (batch, n^2)
+  const T *forcing_changes, *dampings;     // (steps, batch, n)
+  T *means, *variances, *covariances;      // (steps + 1, batch, ...); the last may be null
+
+  // The equations.
+  const T *feedback, *to_operator, *to_variances;  // n^2 -> n, n -> n^2, and n^2 -> variance_count
+  const T *half_step, *whole_step, *last_half_step, *last_whole_step;  // 2n -> n
+  const T *whitening, *colouring;                                      // (n^2), and n -> n
+  double last_share, farthest;
+
+  // Their bounds.
+  const T* bounds;                          // (batch, 2) on the mean square, and on twice the energy
+  const T *metric, *energy_slope, *origin;  // (n^2), (n) and (n)
+  double energy_at_rest;
+
+  // The network.
+  int64_t summaries, hidden, features;
+  double mean_scale, damping_scale;
+  const T *summary, *summary_bias;  // n^2 -> summaries
+  const T *cell, *cell_bias;        // 2n + summaries + hidden -> 3 hidden
+  const T* mixing;                  // 2n + summaries + 2 hidden -> hidden + features
+  const T* to_outputs;              // features -> the drift, the noise's root, theta and the gains
+  const T *anchor, *root, *source, *flux_fading;  // (n^2)
+  const T* memory;                                // (batch, hidden)
+  T* flux;                                        // (batch, n^2), which is used up
+
+  // Its eddy terms, or nulls.
+  int64_t eddy_stride;
+  const T *to_eddy_drift, *stirring;  // n (n + 1) / 2 -> n^2, and n -> n^2
+  const T* eddy_rates;                // (2, n^2)
+  T* remembered;                      // (2, batch, n^2), which is used up
+
+  // Its limit on making energy, or nulls.
+  const T *energy_shares, *own_drift;  // (n^2)
+  double made_at_rest, least_energy, most_gain;
+};
+
 }  // namespace statstoch

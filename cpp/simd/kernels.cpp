@@ -2,6 +2,7 @@
 // STATSTOCH_TARGET.
 #include "dispatch.hpp"
 #include "simd/closures/local_step.hpp"
+#include "simd/closures/matrix_rollout.hpp"
 #include "simd/closures/reduced_steps.hpp"
 #include "simd/entries.hpp"
 #include "simd/statistics/flux.hpp"
@@ -39,7 +40,7 @@ template <class T>
 constexpr Kernels<T> kernels_for() {
   return {
       integrate<T>, integrate_back<T>, integrate_tangent<T>, step_fluctuations<T>, step_fluctuations_back<T>,
-      sum_flux<T>,  step_reduced<T>,   step_local<T>,        peak_operations<T>};
+      sum_flux<T>,  step_reduced<T>,   step_local<T>,        roll_out_matrix<T>,   peak_operations<T>};
 }
 
 }  // namespace

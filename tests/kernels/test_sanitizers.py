@@ -9,16 +9,19 @@ from native import builds
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="preloading the sanitizers needs Linux")
 
 
-def check_properties(module, cases):
-    command = [sys.executable, "-m", "native.properties", str(module), str(cases)]
+def check_properties(module, cases, script="properties"):
+    command = [sys.executable, "-m", f"native.{script}", str(module), str(cases)]
     return subprocess.run(
         command, cwd=builds.ROOT / "tests", env=builds.sanitizer_environment(), capture_output=True, text=True
     )
 
 
 def test_cpu_kernels_under_address_and_undefined_behaviour_sanitizers():
-    result = check_properties(builds.sanitized_cpu(INSTRUCTION_SETS), 60)
+    module = builds.sanitized_cpu(INSTRUCTION_SETS)
+    result = check_properties(module, 60)
     assert result.stdout.strip() == "63 cases hold", result.stderr
+    result = check_properties(module, 0, "closures")
+    assert result.stdout.strip() == "the equilibrium stands still", result.stderr
 
 
 def test_emulated_cuda_kernels_under_the_same():

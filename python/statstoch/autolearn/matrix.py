@@ -11,8 +11,8 @@ from ..decoding.times import nearest_round
 from ..statistics.equilibrium import Equilibrium
 from ..statistics.schema import sample_times
 from ..statistics.sweeps import Scenario
+from ..surrogate.matrix.eddies import MOST_WITH_EDDIES
 from ..surrogate.matrix.equations import roots_of
-from ..surrogate.matrix.network import MOST_WITH_EDDIES
 from ..surrogate.model import Surrogate
 from ..surrogate.settings import ModelSettings
 from ..systems.series import TimeSeries

@@ -142,6 +142,12 @@ class Closure(nn.Module, ABC):
     @abstractmethod
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper: ...
 
+    def path(self, memory: Memory, stepper: Stepper, steps: int) -> Timeline:
+        """Let the two take turns: the paper's Algorithm 1."""
+        for step in range(0, steps, self.stride):
+            stepper.advance(step, memory(step, stepper.observed))
+        return stepper.path()
+
     def energy_radius(self, fields: Tensor) -> Tensor | None:
         """For each batch entry, the radius √(2E) of a ball that the model cannot leave, if it has one."""
         return None
@@ -152,8 +158,5 @@ class Closure(nn.Module, ABC):
 
 
 def roll_out(closure: Closure, memory: Memory, history: Timeline, fields: Tensor, request: Request) -> Timeline:
-    """From the history's last time through each step of `fields`: the paper's Algorithm 1."""
-    stepper = closure.stepper(history, fields, request)
-    for step in range(0, len(fields), closure.stride):
-        stepper.advance(step, memory(step, stepper.observed))
-    return stepper.path()
+    """From the history's last time through each step of `fields`."""
+    return closure.path(memory, closure.stepper(history, fields, request), len(fields))

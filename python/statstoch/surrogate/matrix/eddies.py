@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from ..layers import register_constants
 from .equations import MatrixEquations
 
+# They cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
+STRIDE = 3
+MOST_WITH_EDDIES = 32
 # In steps.
 _LONGEST_MEMORY = 3.0
 

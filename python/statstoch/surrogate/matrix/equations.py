@@ -21,9 +21,9 @@ _LEAST_SPREAD = 1e-5
 # The discrete step violates the energy equation a little, which must not count as leaving its bound.
 _RADIUS_MARGIN = 1.1
 # Of the equilibrium's. It keeps the damping finite for an initial condition with no spread.
-_LEAST_ENERGY = 0.05
+LEAST_ENERGY = 0.05
 # The share of the fluctuations' energy that a closure may make in a step.
-_MOST_GAIN = 0.05
+MOST_GAIN = 0.05
 
 
 def require_small(system: System) -> None:
@@ -102,9 +102,21 @@ class MatrixEquations(nn.Module):
         }
         register_constants(self, constants)
 
-    def part_of_a_step(self, share: float) -> Tensor:
-        """As `whole_step`, for this share of one."""
-        return torch.linalg.matrix_exp(share * self.driven)[: len(self.identity)].T
+    def feedback(self) -> Tensor:
+        """From the flattened second moments to their share of the mean's tendency."""
+        return self.quadratic.flatten(1).T
+
+    def to_operator(self) -> Tensor:
+        """From x to A(x) − A(0), flattened."""
+        return 2 * self.quadratic.flatten(0, 1).T
+
+    def propagators(self, share: float) -> tuple[Tensor, Tensor]:
+        """`half_step` and `whole_step`, for this share of a step."""
+        if share == 1:
+            return self.half_step, self.whole_step
+        n = len(self.identity)
+        half, whole = (torch.linalg.matrix_exp(part * self.driven)[:n].T for part in (share / 2, share))
+        return half, whole
 
     def whitened(self, matrix: Tensor) -> Tensor:
         return self.whitening @ matrix @ self.whitening.T
@@ -147,5 +159,5 @@ class Conserving:
     def __call__(self, drift: Tensor, source: Tensor, covariance: Tensor) -> Tensor:
         weighted = (self.metric @ covariance).flatten(1)
         gain = 2 * torch.linalg.vecdot(drift - self.operator, weighted) + source @ self.metric.flatten() - self.at_rest
-        excess = (gain / (weighted @ self.identity + _LEAST_ENERGY) - _MOST_GAIN).relu()
+        excess = (gain / (weighted @ self.identity + LEAST_ENERGY) - MOST_GAIN).relu()
         return torch.addr(drift, excess, self.identity, alpha=-0.5)

@@ -10,30 +10,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
+from ...kernels.torch_state import is_plain_call
 from ...statistics.equilibrium import Equilibrium
 from ..closure import Closure, roll_out
 from ..matrix_functions import matrix_root
 from ..rollout import Memory, Request, Stepper
 from ..settings import ModelSettings
 from ..timeline import Timeline
-from .eddies import Eddies
-from .equations import Conserving, MatrixEquations
+from .compiled import compiled_path, is_served
+from .eddies import MOST_WITH_EDDIES, STRIDE, Eddies
+from .equations import MatrixEquations
 from .loss import MatrixLoss
+from .prepared import GAINS, PreparedWeights
 from .projection import MatrixProjection
 from .stepper import ClosureTerms, MatrixStepper
 from .uncertainty import MatrixUncertainty
 from .validity import MatrixValidity
 
-# The eddy terms cost n⁴ operations, so they are taken at every so many steps, and not at all for large systems.
-_EDDY_STRIDE = 3
-MOST_WITH_EDDIES = 32
 _SUMMARY = 48
 _FEATURES = 128
-_GAINS = 3
-# From features within ±1 to the outputs.
-_MATRIX_GAIN = 0.6
-_VECTOR_GAIN = 3.0
-_THETA_GAIN = 0.02
 # In a step. The first is added to the damping of an untrained closure.
 _FIRST_DAMPING = 0.04
 # Keeps the initial flux finite, as a damping, where its covariance has low rank.
@@ -75,12 +70,13 @@ class MatrixClosure(Closure):
         with torch.no_grad():
             self.mixing.weight[hidden:] /= 3
         self.to_matrices = nn.Parameter(torch.zeros(2 * n * n, _FEATURES))
-        self.to_vectors = nn.Parameter(torch.zeros(n + _GAINS, _FEATURES))
+        self.to_vectors = nn.Parameter(torch.zeros(n + GAINS, _FEATURES))
         # Logits of the share of the initial flux, and of the eddy terms, that a step keeps.
         self.flux_fading, self.drift_fading = (nn.Parameter(torch.zeros(n, n)) for _ in range(2))
         self.noise_fading = nn.Parameter(torch.zeros(1))
         self.turning, self.noise_root = map(nn.Parameter, self._first_anchor())
         self.register_buffer("state_scale", torch.ones(3))
+        self._prepared: PreparedWeights | None = None
 
     @torch.no_grad()
     def _first_anchor(self) -> tuple[Tensor, Tensor]:
@@ -103,11 +99,22 @@ class MatrixClosure(Closure):
         sizes = torch.stack([part.square().mean().sqrt() for part in departures])
         self.state_scale.copy_(sizes.where(sizes > 1e-6, 1.0))
 
+    def prepared(self) -> PreparedWeights:
+        """A trained model keeps them for its forecasts without gradients."""
+        if self.to_matrices.requires_grad or not torch.is_inference_mode_enabled() or not is_plain_call():
+            return PreparedWeights(self)
+        self._prepared = self._prepared or PreparedWeights(self)
+        return self._prepared
+
     def begin(self, history: Timeline, fields: Tensor, gradient_steps: int = 0) -> "MatrixMemory":
         return MatrixMemory(self, history, fields)
 
     def stepper(self, history: Timeline, fields: Tensor, request: Request) -> Stepper:
         return MatrixStepper(self.equations, history, fields, request)
+
+    def path(self, memory: Memory, stepper: Stepper, steps: int) -> Timeline:
+        assert isinstance(memory, MatrixMemory) and isinstance(stepper, MatrixStepper)
+        return compiled_path(memory, stepper) if is_served(stepper) else super().path(memory, stepper, steps)
 
     def energy_radius(self, fields: Tensor) -> Tensor | None:
         return self.equations.energy_radius(fields)
@@ -131,29 +138,16 @@ class MatrixClosure(Closure):
 
 
 class MatrixMemory(Memory):
-    """Matrices are kept flat. What does not change in a forecast is prepared here, as each operation has its price."""
+    """Matrices are kept flat."""
 
     def __init__(self, closure: MatrixClosure, history: Timeline, fields: Tensor) -> None:
         assert history.covariance is not None
         equations = closure.equations
+        self.weights = weights = closure.prepared()
         mean = history.mean[-1]
         covariance = history.covariance[-1]
-        identity = equations.identity
         n = mean.shape[1]
-        hidden = closure.settings.hidden
-        self.mean_scale = closure.state_scale[0]
-        self.summary = closure.summary.weight / closure.state_scale[1]
-        self.conserving = Conserving(equations) if equations.system.has_energy else None
-        self.summary_bias = -self.summary @ identity.flatten()
-        self.dampings = (equations.drives(fields)[1] / closure.state_scale[2]).unbind()
-        self.cell = (closure.cell.weight, torch.cat([closure.gate_bias, 0 * closure.gate_bias, closure.rate_bias]))
-        self.mixing = closure.mixing.weight
-        self.widths = [hidden, _FEATURES]
-        self.source = equations.source
-        self.to_drift, self.to_root = (closure.to_matrices.T * (_MATRIX_GAIN / n**0.5)).chunk(2, 1)
-        self.to_theta, self.to_gains = (closure.to_vectors.T * _VECTOR_GAIN).split([n, _GAINS], 1)
-        self.to_theta = self.to_theta * _THETA_GAIN
-        self.root = closure.noise_root.flatten()
+        self.dampings = (equations.drives(fields)[1] / weights.damping_scale).unbind()
 
         flux = closure.projection.unexpected_flux(history)
         along = (flux * equations.equilibrium_flux).sum((1, 2)) / (equations.equilibrium_flux.square().sum() + 1e-12)
@@ -163,43 +157,37 @@ class MatrixMemory(Memory):
             closure.flux_summary(flux.flatten(1)) * n**0.5,
             along[:, None],
         ]
-        self.memory, kept = closure.first_memory(torch.cat(known, 1)).tanh().split([hidden, 1], 1)
+        self.memory, kept = closure.first_memory(torch.cat(known, 1)).tanh().split([weights.hidden, 1], 1)
         # As a drift, which keeps the covariance positive. The gains of this and of the eddies are ½ at rest.
-        self.flux = (1 + _RIDGE) * torch.linalg.solve(covariance + _RIDGE * identity, flux).mT.flatten(1)
-        self.flux_fading = (closure.flux_fading + 0.5).sigmoid().flatten()
-
-        equilibrium_noise = equations.source + closure.noise_root @ closure.noise_root.T
-        self.anchor = (closure.turning - closure.turning.T - equilibrium_noise / 2).flatten()
-        self.eddies = closure.eddies
-        if self.eddies:
-            self.maps = self.eddies.maps()
-            eddy_drift, eddy_noise = self.eddies(self.maps, identity[None])[:, 0]
-            self.anchor = self.anchor - eddy_drift / 2 - eddy_noise / 4
-            self.latest = self.eddies(self.maps, covariance)
+        self.flux = (1 + _RIDGE) * torch.linalg.solve(covariance + _RIDGE * equations.identity, flux).mT.flatten(1)
+        if weights.eddies:
+            self.latest = weights.eddies(weights.maps, covariance)
             self.remembered = (1 + kept / 2) * self.latest
-            fading = [closure.drift_fading.flatten(), closure.noise_fading.expand(n * n)]
-            self.eddy_rates = (-torch.stack(fading)).sigmoid()[:, None]
 
     def _inputs(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        return mean / self.mean_scale, linear(covariance.flatten(1), self.summary, self.summary_bias)
+        weights = self.weights
+        return mean / weights.mean_scale, linear(covariance.flatten(1), weights.summary, weights.summary_bias)
 
     def __call__(self, step: int, observed: tuple[Tensor, Tensor]) -> ClosureTerms:
+        weights = self.weights
+        covariance = observed[1]
         known = torch.cat([*self._inputs(*observed), self.dampings[step], self.memory], 1)
-        gate, value, rate = linear(known, *self.cell).chunk(3, 1)
-        target, features = linear(torch.cat([known, silu(gate) * value], 1), self.mixing).tanh().split(self.widths, 1)
+        gate, value, rate = linear(known, weights.cell, weights.cell_bias).chunk(3, 1)
+        mixed = linear(torch.cat([known, silu(gate) * value], 1), weights.mixing).tanh()
+        target, features = mixed.split([weights.hidden, weights.features], 1)
         self.memory = self.memory.lerp(target, rate.sigmoid())
-        self.flux = self.flux * self.flux_fading
-        of_flux, of_drift, of_noise = (features @ self.to_gains).sigmoid().chunk(_GAINS, 1)
-        drift = torch.addmm(self.anchor, features, self.to_drift).addcmul(of_flux, self.flux)
-        root = torch.addmm(self.root, features, self.to_root).view_as(observed[1])
-        source = torch.baddbmm(self.source, root, root.mT).flatten(1)
-        if self.eddies:
-            if step and step % _EDDY_STRIDE == 0:
-                self.latest = self.eddies(self.maps, observed[1])
-            self.remembered = self.remembered.lerp(self.latest, self.eddy_rates)
+        self.flux = self.flux * weights.flux_fading
+        of_flux, of_drift, of_noise = (features @ weights.to_gains).sigmoid().chunk(GAINS, 1)
+        drift = torch.addmm(weights.anchor, features, weights.to_drift).addcmul(of_flux, self.flux)
+        root = torch.addmm(weights.root, features, weights.to_root).view_as(covariance)
+        source = torch.baddbmm(weights.equations.source, root, root.mT).flatten(1)
+        if weights.eddies:
+            if step and step % STRIDE == 0:
+                self.latest = weights.eddies(weights.maps, covariance)
+            self.remembered = self.remembered.lerp(self.latest, weights.eddy_rates)
             eddy_drift, eddy_noise = self.remembered.unbind()
             drift = drift.addcmul(of_drift, eddy_drift)
             source = source.addcmul(of_noise, eddy_noise)
-        if self.conserving:
-            drift = self.conserving(drift, source, observed[1])
-        return ClosureTerms(drift, source.view_as(root), features @ self.to_theta)
+        if weights.conserving:
+            drift = weights.conserving(drift, source, covariance)
+        return ClosureTerms(drift, source.view_as(root), features @ weights.to_theta)

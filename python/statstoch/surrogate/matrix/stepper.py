@@ -15,7 +15,7 @@ from .equations import MatrixEquations
 
 # A state is scaled back where its mean square departure is this many times that of the equilibrium.
 CAP = 1e4
-_FARTHEST = 300.0
+FARTHEST = 300.0
 # Members are moved once the steps that they lag behind hold so many entries of a matrix.
 _MOST_LAGGING = 1 << 23
 
@@ -49,11 +49,13 @@ class MatrixStepper(CovarianceStepper):
         self.moves: list[_Move] = []
         n = self.mean.shape[1]
         forcing_changes, dampings = equations.drives(fields)
-        self.forcing_changes = (forcing_changes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)).unbind()
+        forcing_changes = forcing_changes - equations.quadratic.diagonal(dim1=1, dim2=2).sum(1)
+        self.drives = (forcing_changes, dampings)
+        self.forcing_changes = forcing_changes.unbind()
         # Most forecasts leave the damping as it is.
         self.dampings = dampings.unbind() if tracks_gradients(dampings) or on_host(dampings).any() else None
-        self.feedback = equations.quadratic.view(n, -1).T
-        self.to_operator = 2 * equations.quadratic.view(-1, n).T
+        self.feedback = equations.feedback()
+        self.to_operator = equations.to_operator()
         self.half_step = equations.half_step
         self.whole_step = equations.whole_step
         self.to_variances = equations.to_variances
@@ -78,8 +80,7 @@ class MatrixStepper(CovarianceStepper):
         forcing_change = self.forcing_changes[step] + closure_terms.theta
         share = self.request.last_share if step == len(self.forcing_changes) - 1 else 1
         if share < 1:
-            self.half_step = self.equations.part_of_a_step(share / 2)
-            self.whole_step = self.equations.part_of_a_step(share)
+            self.half_step, self.whole_step = self.equations.propagators(share)
         friction = None
         if self.dampings:
             friction = -(self.equations.whitening * self.dampings[step][:, None]) @ self.equations.colouring
@@ -90,7 +91,7 @@ class MatrixStepper(CovarianceStepper):
             return forced if friction is None else forced + (friction * mean[:, None]).sum(-1)
 
         # Unbounded, the powers of the drift could overflow before the state is capped.
-        middle = (torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step).clamp(-_FARTHEST, _FARTHEST)
+        middle = (torch.cat([mean, tendency(mean, self.moments)], 1) @ self.half_step).clamp(-FARTHEST, FARTHEST)
         drift = torch.addmm(closure_terms.drift, middle, self.to_operator).view_as(before)
         source = closure_terms.source
         if friction is not None:
