@@ -250,8 +250,8 @@ def _with_usual_axes(name: str, dataset: xr.Dataset) -> xr.Dataset:
     order = site_order(dataset.variables["site"].values if "site" in dataset.variables else None)
     if not isinstance(order, slice):
         dataset = dataset.isel(site=order)
-    if "other_site" in dataset.dims:
-        dataset = dataset.isel(other_site=_order_of_other_site(dataset, order))
+    if "other_site" in dataset.dims and not isinstance(order := _order_of_other_site(dataset, order), slice):
+        dataset = dataset.isel(other_site=order)
     for key in _DIMENSIONS.keys() & dataset.variables.keys():
         variable = dataset.variables[key]
         if is_encoded(variable.attrs):

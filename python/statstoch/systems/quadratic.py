@@ -371,7 +371,7 @@ class QuadraticSystem(System):
         if not np.array_equal(self.indices, other.indices):
             return False
         pairs = [(self.values, other.values), (self.linear, other.linear), (self.noise, other.noise)]
-        if all(np.allclose(ours, theirs, atol=0) for ours, theirs in pairs):
+        if all(np.array_equal(ours, theirs) or np.allclose(ours, theirs, atol=0) for ours, theirs in pairs):
             return True
         # What is small enough to be rounding can be told only in units where all variables are of one size.
         sizes = self.typical_sizes()
