@@ -5,16 +5,25 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// The lower or the upper half of the lanes. Converting from memory needs no shuffle.
-STATSTOCH_INLINE Vector<double> widened_half(const Vector<float>& x, int half) {
-  const float* const cells = reinterpret_cast<const float*>(&x) + half * Vector<double>::lanes;
+// A vector of T, from numbers of that precision or from floats. Converting from memory needs no shuffle.
+template <class T, class Stored>
+STATSTOCH_INLINE Vector<T> load_as(const Stored* cells) {
+  if constexpr (sizeof(T) == sizeof(Stored)) {
+    return Vector<T>::load(cells);
+  } else {
 #if defined(__AVX512F__)
-  return Raw<double>(_mm512_cvtps_pd(_mm256_load_ps(cells)));
+    return Raw<double>(_mm512_cvtps_pd(_mm256_loadu_ps(cells)));
 #elif defined(__AVX2__)
-  return Raw<double>(_mm256_cvtps_pd(_mm_load_ps(cells)));
+    return Raw<double>(_mm256_cvtps_pd(_mm_loadu_ps(cells)));
 #else
-  return Raw<double>{cells[0], cells[1]};
+    return Raw<double>{cells[0], cells[1]};
 #endif
+  }
+}
+
+// The lower or the upper half of the lanes.
+STATSTOCH_INLINE Vector<double> widened_half(const Vector<float>& x, int half) {
+  return load_as<double>(reinterpret_cast<const float*>(&x) + half * Vector<double>::lanes);
 }
 
 // Lane i of the result sums the lanes of items[i stride], if Count is the number of lanes.

@@ -7,48 +7,57 @@
 
 namespace statstoch::STATSTOCH_TARGET {
 
-// A random word for each lane of a float vector. They lie in the low halves of 64-bit lanes, where the
-// widening multiply wants them; the high halves hold rubbish. The two parts are the even lanes and the odd.
+// A random word for each lane of a float vector.
 struct Words {
-  Raw<uint64_t> part[2];
+  Raw<uint32_t> raw;
 
   Words() = default;
-  STATSTOCH_INLINE explicit Words(uint32_t value) {
-    for (int p = 0; p < 2; ++p) part[p] = Raw<uint64_t>{} + uint64_t(value);
-  }
+  STATSTOCH_INLINE Words(Raw<uint32_t> value) : raw(value) {}
+  STATSTOCH_INLINE explicit Words(uint32_t value) : raw(Raw<uint32_t>{} + value) {}
   static STATSTOCH_INLINE Words counting_from(int64_t first) {
-    Raw<uint64_t> ramp{};
-    for (int lane = 0; lane < Vector<double>::lanes; ++lane) ramp[lane] = 2 * lane;
-    Words words;
-    for (int p = 0; p < 2; ++p) words.part[p] = ramp + uint64_t(first + p);
-    return words;
+    Raw<uint32_t> ramp{};
+    for (int lane = 0; lane < Vector<float>::lanes; ++lane) ramp[lane] = lane;
+    return ramp + uint32_t(first);
   }
-  friend STATSTOCH_INLINE Words operator^(Words a, Words b) {
-    for (int p = 0; p < 2; ++p) a.part[p] ^= b.part[p];
-    return a;
-  }
-  friend STATSTOCH_INLINE void multiply_wide(Words a, uint32_t b, Words& high, Words& low) {
-    for (int p = 0; p < 2; ++p) {
-#if defined(STATSTOCH_X86)
-      const auto factor = STATSTOCH_X86(set1_epi32)(int(b));
-      low.part[p] = Raw<uint64_t>(STATSTOCH_X86(mul_epu32)(decltype(factor)(a.part[p]), factor));
-#else
-      low.part[p] = (a.part[p] & 0xFFFFFFFFu) * b;
-#endif
-      high.part[p] = low.part[p] >> 32;
-    }
-  }
+  friend STATSTOCH_INLINE Words operator^(Words a, Words b) { return a.raw ^ b.raw; }
 };
 
-template <int... Lane>
-STATSTOCH_INLINE Vector<float> low_halves(Vector<float> even, Vector<float> odd, Lanes<Lane...>) {
-  return shuffle<(Lane / 2 * 2 + Lane % 2 * Vector<float>::lanes)...>(even, odd);
+// Of the low halves of 64-bit lanes.
+STATSTOCH_INLINE Vector<float> wide_products(Raw<uint64_t> a, uint32_t b) {
+#if defined(STATSTOCH_X86)
+  auto factor = STATSTOCH_X86(set1_epi32)(int(b));
+  return Raw<float>(STATSTOCH_X86(mul_epu32)(decltype(factor)(a), factor));
+#else
+  return Raw<float>((a & 0xFFFFFFFFu) * b);
+#endif
 }
 
-STATSTOCH_INLINE Vector<float> top_31_bits(Words words) {
-  const Vector<float> packed =
-      low_halves(Raw<float>(words.part[0]), Raw<float>(words.part[1]), kLanes<float>);
-  return __builtin_convertvector(Raw<int32_t>(Raw<uint32_t>(packed.raw) >> 1), Raw<float>);
+// In each four lanes: one half of the two products of `even`, and then of the two of `odd`.
+template <int Half, int... Lane>
+STATSTOCH_INLINE Words halves(Vector<float> even, Vector<float> odd, Lanes<Lane...>) {
+  constexpr int lanes = Vector<float>::lanes;
+  return Raw<uint32_t>(
+      shuffle<(Lane / 4 * 4 + Lane % 2 * 2 + Half + Lane / 2 % 2 * lanes)...>(even, odd).raw);
+}
+
+// It swaps the middle two of each four lanes, which saves shuffles. Philox hands the products of word 0 to
+// words 2 and 3, and those of word 2 back. So words 0 and 1 stay in order, and the others stay swapped.
+STATSTOCH_INLINE void multiply_wide(Words a, uint32_t b, Words& high, Words& low) {
+  const Raw<uint64_t> pairs = Raw<uint64_t>(a.raw);
+  const Vector<float> even = wide_products(pairs, b), odd = wide_products(pairs >> 32, b);
+  high = halves<1>(even, odd, kLanes<float>);
+  low = halves<0>(even, odd, kLanes<float>);
+}
+
+template <int... Lane>
+STATSTOCH_INLINE Vector<float> middles_swapped(Vector<float> x, Lanes<Lane...>) {
+  return shuffle<(Lane / 4 * 4 + Lane % 2 * 2 + Lane / 2 % 2)...>(x, x);
+}
+
+// Of Philox's word `index`, in the order of the members.
+STATSTOCH_INLINE Vector<float> top_31_bits(Words words, int index) {
+  const Vector<float> bits = __builtin_convertvector(Raw<int32_t>(words.raw >> 1), Raw<float>);
+  return index < 2 ? bits : middles_swapped(bits, kLanes<float>);
 }
 
 // `Tiles` float tiles, `stride` vectors apart.
@@ -57,7 +66,7 @@ STATSTOCH_INLINE void draw_floats(uint64_t seed, int64_t entry, int64_t member, 
                                   Vector<float>* normals, int64_t stride, Meanwhile meanwhile) {
   using V = Vector<float>;
   // As many of Philox's chains as the registers hold.
-  constexpr int most_together = kVectorRegisters / 16;
+  constexpr int most_together = kVectorRegisters / 8;
   constexpr int together = Tiles < most_together ? Tiles : most_together;
   using Word = Pack<Words, together>;
   for (int tile = 0; tile < Tiles; tile += together) {
@@ -72,7 +81,7 @@ STATSTOCH_INLINE void draw_floats(uint64_t seed, int64_t entry, int64_t member, 
         if (w == 2 && 2 * pair + 1 == modes) break;
         STATSTOCH_UNROLL
         for (int i = 0; i < together; ++i)
-          normals[(tile + i) * stride + 4 * pair + w] = top_31_bits(words[w].item[i]);
+          normals[(tile + i) * stride + 4 * pair + w] = top_31_bits(words[w].item[i], w);
       }
     }
   }

@@ -8,7 +8,7 @@
 namespace statstoch::STATSTOCH_TARGET {
 
 // Spare arrays of a block's size. The forward pass needs those before kOfEnd.
-enum Spare { kNormals, kDraws, kStart, kEnd, kCoupled, kOfEnd, kOfStart, kCotangent, kWeights, kSpares };
+enum Spare { kProducts, kDraws, kStart, kEnd, kCoupled, kOfEnd, kOfStart, kCotangent, kWeights, kSpares };
 
 template <class T>
 class FluctuationBlock {
@@ -16,7 +16,8 @@ class FluctuationBlock {
 
  public:
   // Four float vectors of members, which the noise needs to hide its latency.
-  static constexpr int kMembers = 4 * Vector<float>::lanes, kTiles = kMembers / V::lanes;
+  static constexpr int kFloatTiles = 4, kMembers = kFloatTiles * Vector<float>::lanes,
+                       kTiles = kMembers / V::lanes;
   // `modes` vectors hold lanes / 2 members, so the coefficients of the lanes repeat with that period.
   static constexpr int kPeriods = 2 * kTiles;
 
@@ -28,7 +29,8 @@ class FluctuationBlock {
         problem_(problem),
         room_(kTiles * width + V::lanes),
         updates_(modes),
-        memory_(spares * room_) {
+        memory_(spares * room_),
+        float_memory_(2 * (kFloatTiles * width + Vector<float>::lanes)) {
     for (int64_t part = 0; part < width; ++part) {
       const PartUpdate<T> update(problem, entry, part);
       for (int64_t cell = part; cell < modes * V::lanes; cell += width) {
@@ -61,19 +63,22 @@ class FluctuationBlock {
     if (rows_ < kMembers) memcpy(array + offset_, written, rows_ * width * sizeof(T));
   }
 
-  // Drawing takes long enough to fetch the block's part of the `coming` arrays meanwhile.
-  template <class... Arrays>
-  const T* draws(const Arrays*... coming) const {
-    if (problem_.increments) return read(problem_.increments, kDraws);
+  // Calls use(draws), which are the given increments or else floats. Drawing takes long enough to fetch the
+  // block's part of the `coming` arrays meanwhile.
+  template <class Use, class... Arrays>
+  void with_draws(Use use, const Arrays*... coming) const {
+    if (problem_.increments) return use(read(problem_.increments, kDraws));
     int64_t at = offset_;
-    draw_normals<kTiles, T>(problem_.seed, entry, member_, problem_.step, modes, tiles(kNormals),
-                            [=](int count) mutable {
-                              constexpr int line = 64 / sizeof(T);
-                              STATSTOCH_UNROLL
-                              for (int i = 0; i < count; i += line) (prefetch(coming, at + i), ...);
-                              at += count;
-                            });
-    return padded(from_tiles(tiles(kNormals), kDraws), rows_);
+    const auto fetch = [=](int count) mutable {
+      STATSTOCH_UNROLL
+      for (int i = 0; i < count; i += 64 / sizeof(T)) (prefetch(coming, at + i), ...);
+      at += count;
+    };
+    Vector<float>* const normals = float_memory_;
+    float* const draws = reinterpret_cast<float*>(normals + kFloatTiles * width + Vector<float>::lanes);
+    draw_normals<kFloatTiles, float>(problem_.seed, entry, member_, problem_.step, modes, normals, fetch);
+    store_tiles(normals, draws);
+    use(padded(draws, rows_));
   }
 
   V* as_tiles(const T* block, Spare index) const {
@@ -82,15 +87,6 @@ class FluctuationBlock {
                 tiles(index) + tile * width);
     }
     return tiles(index);
-  }
-
-  T* from_tiles(const V* source, Spare index) const {
-    // The spare arrays have room for the rubbish that whole vectors write past the block.
-    constexpr int rows = 2 * V::lanes;
-    for (int tile = 0; tile < kTiles; ++tile) {
-      store_tile(source + tile * width, rows, width, spare(index) + tile * V::lanes * width);
-    }
-    return spare(index);
   }
 
   // dt C x, or with `transposed` dt C^T x, from tiles, which may lie in kCoupled.
@@ -105,10 +101,11 @@ class FluctuationBlock {
             T(problem_.dt), weights, transposed ? width : 1, width,
             [=](int64_t j) { return Numbers::of([=](int tile) { return x[first + tile * width + j]; }); });
         for (int tile = 0; tile < together; ++tile)
-          tiles(kNormals)[first + tile * width + i] = sum.item[tile];
+          tiles(kProducts)[first + tile * width + i] = sum.item[tile];
       }
     }
-    return from_tiles(tiles(kNormals), kCoupled);
+    store_tiles(tiles(kProducts), spare(kCoupled));
+    return spare(kCoupled);
   }
 
   const int64_t entry, modes, width;
@@ -117,8 +114,17 @@ class FluctuationBlock {
  private:
   V* tiles(Spare index) const { return memory_ + index * room_; }
 
-  T* padded(T* block, int64_t rows) const {
-    if (rows < kMembers) memset(block + rows * width, 0, (kMembers - rows) * width * sizeof(T));
+  // The target must have room for the rubbish that whole vectors write past the block.
+  template <class Real>
+  void store_tiles(const Vector<Real>* source, Real* target) const {
+    constexpr int lanes = Vector<Real>::lanes;
+    for (int tile = 0; tile < kMembers / lanes; ++tile)
+      store_tile(source + tile * width, 2 * lanes, width, target + tile * lanes * width);
+  }
+
+  template <class Real>
+  Real* padded(Real* block, int64_t rows) const {
+    if (rows < kMembers) memset(block + rows * width, 0, (kMembers - rows) * width * sizeof(Real));
     return block;
   }
 
@@ -127,6 +133,8 @@ class FluctuationBlock {
   int64_t blocks_ = 0, member_ = 0, remaining_ = 0, rows_ = 0, offset_ = 0;
   Buffer<PartUpdate<V>> updates_;
   Buffer<V> memory_;
+  // The normals as tiles, and then in the order of memory.
+  Buffer<Vector<float>> float_memory_;
 };
 
 }  // namespace statstoch::STATSTOCH_TARGET

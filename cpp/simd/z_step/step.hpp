@@ -52,8 +52,8 @@ template <class T>
 bool step_fluctuations(const Fluctuation<T>& problem) {
   using V = Vector<T>;
   bool finite = true;
-  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
-    const T *const draws = block.draws(problem.z, problem.end), *const z = block.read(problem.z, kStart);
+  const auto step_block = [&](const FluctuationBlock<T>& block, const auto* draws, V* sums) {
+    const T* const z = block.read(problem.z, kStart);
     T* const end = block.writable(problem.end, kEnd);
     const T* const coupled = block.coupling ? block.coupled(block.as_tiles(z, kCoupled), false) : nullptr;
     for (int64_t phase = 0, modes = block.modes; phase < modes; ++phase) {
@@ -63,7 +63,7 @@ bool step_fluctuations(const Fluctuation<T>& problem) {
       for (int period = 0; period < block.kPeriods; ++period) {
         const int64_t at = (period * modes + phase) * V::lanes;
         const V own = V::load(z + at);
-        V next = update.forward(own, partners(own, kLanes<T>), V::load(draws + at));
+        V next = update.forward(own, partners(own, kLanes<T>), load_as<T>(draws + at));
         if (coupled) next = next + V::load(coupled + at);
         next.store(end + at);
         sum = multiply_add(next, next, sum);
@@ -71,6 +71,9 @@ bool step_fluctuations(const Fluctuation<T>& problem) {
       sums[phase] = sum;
     }
     block.write_back(problem.end, end);
+  };
+  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
+    block.with_draws([&](const auto* draws) { step_block(block, draws, sums); }, problem.z, problem.end);
   };
   reduce_members(problem, kOfEnd, 1, 0, visit, [&](int64_t entry, const double* totals) {
     for (int64_t mode = 0; mode < problem.modes; ++mode) {
@@ -112,9 +115,8 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
   using V = Vector<T>;
   const Fluctuation<T>& problem = adjoint.forward;
   const int64_t width = 2 * problem.modes, products = adjoint.of_coupling ? width * width : 0;
-  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
+  const auto step_block = [&](const FluctuationBlock<T>& block, const auto* draws, V* sums) {
     const int64_t modes = block.modes;
-    const T* const draws = block.draws(problem.z, adjoint.of_end ? adjoint.of_end : problem.z, adjoint.of_z);
     const T *const z = block.read(problem.z, kStart), *const of_end = block.read(adjoint.of_end, kOfEnd);
     // Without coupling, z' is quicker to compute again than to fetch.
     const T* const end = block.coupling ? block.read(problem.end, kEnd) : nullptr;
@@ -133,7 +135,7 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
       STATSTOCH_UNROLL
       for (int period = 0; period < block.kPeriods; ++period) {
         const int64_t at = (period * modes + phase) * V::lanes;
-        const V start = V::load(z + at), draw = V::load(draws + at);
+        const V start = V::load(z + at), draw = load_as<T>(draws + at);
         const V next = end ? V::load(end + at) : update.forward(start, partners(start, kLanes<T>), draw);
         const V g = multiply_add(weight, next, V::load(of_end + at)), partner = partners(g, kLanes<T>);
         gather_part(start, draw, g, partner, own);
@@ -144,6 +146,10 @@ void step_fluctuations_back(const FluctuationAdjoint<T>& adjoint) {
     }
     if (end) couple_back(block, z, kept, of_z, products ? sums + 3 * modes : nullptr);
     block.write_back(adjoint.of_z, of_z);
+  };
+  const auto visit = [&](const FluctuationBlock<T>& block, V* sums) {
+    block.with_draws([&](const auto* draws) { step_block(block, draws, sums); }, problem.z,
+                     adjoint.of_end ? adjoint.of_end : problem.z, adjoint.of_z);
   };
   reduce_members(problem, kSpares, 3, products, visit, [&](int64_t entry, const double* totals) {
     for (int64_t index = 0; index < problem.modes + products; ++index) {
