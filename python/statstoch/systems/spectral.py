@@ -153,7 +153,8 @@ class SpectralSystem(System):
     @property
     def operations(self) -> int:
         """Those that take as long in Lorenz-96, whose steps stay in registers."""
-        return round(14 * len(self.grid_shape) ** 1.5 * self.n * (math.log2(self.size) + 2))
+        of_transforms = 14 * len(self.grid_shape) ** 1.5 * self.n * (math.log2(self.size) + 2)
+        return round(of_transforms) + 50 * self.n * self.is_noisy
 
     def check_resolved(self, name: str, u: np.ndarray) -> None:
         few = u.reshape(-1, self.n)[:_CHECKED_MEMBERS].astype(float)
