@@ -112,7 +112,9 @@ def trajectory(
 
 def users_states(system: System, u0: ArrayLike) -> ArrayLike:
     """With any grid flattened, and with a warning if the system drops much of them."""
-    require_system(system)
+    # What is no system at all is left for `checked_state` to refuse.
+    if not getattr(system, "is_field", False):
+        return u0
     u = system.flattened(u0)
     if type(u) is np.ndarray and u.shape[-1:] == (system.n,) and u.dtype.kind == "f":
         system.check_resolved("u0", u)
