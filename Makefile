@@ -40,7 +40,10 @@ format: $(VENV)/.tools
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(NATIVE)
 
+# `make bench AGAINST=<commit>` names the earlier commit; by default it is the last one.
+AGAINST ?= HEAD
 bench: $(VENV)/.package
+	$(BIN)/python benchmarks/against_commit.py $(AGAINST)
 	$(BIN)/pip install --quiet --only-binary heyoka $$($(REQUIREMENTS) peers)
 	$(BIN)/statstoch bench --full --output statstoch-bench --overwrite
 
