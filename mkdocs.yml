@@ -45,7 +45,7 @@ plugins:
 
 nav:
   - Overview: index.md
-  - Guide: [tutorial.md, responses.md, your-system.md, your-data.md, examples.md, long-runs.md, gpu.md]
+  - Guide: [tutorial.md, responses.md, your-system.md, turbulence.md, your-data.md, examples.md, long-runs.md, gpu.md]
   - Background: [notation.md, method.md, accuracy.md, paper.md, performance.md]
   - Reference: [reference.md, commands.md, formats.md]
   - Development: [architecture.md, contributing.md]
