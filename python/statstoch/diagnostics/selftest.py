@@ -214,7 +214,7 @@ def fluctuation_gradient_error(arrays: TorchArrays, dtype: str, shape: tuple[int
 
     tensors = {name: tensor.requires_grad_() for name, tensor in converted(arrays, inputs, dtype).items()}
     objective(fluctuation_step(**tensors, **_Z_OPTIONS), converted(arrays, weights, dtype)).backward()
-    options = _Z_OPTIONS | {"increments": _drawn_increments(arrays, dtype, shape)}
+    options: dict[str, Any] = _Z_OPTIONS | {"increments": _drawn_increments(arrays, dtype, shape)}
     errors = []
     for name, value in inputs.items():
         direction = rng.permuted(value)

@@ -71,7 +71,7 @@ class Chains:
         departures -= departures[0].mean(0)
         amplitudes = self.system.basis.amplitudes(departures)
         of_modes = [amplitudes.real, amplitudes.imag] if np.iscomplexobj(amplitudes) else [amplitudes]
-        features = [departures, departures**2, *of_modes, sum(part**2 for part in of_modes)]
+        features = [departures, departures**2, *of_modes, np.abs(amplitudes) ** 2]
         inflations = np.concatenate([_inflations(values) for values in features])
         chance = 2 * np.sqrt(np.log(len(inflations)) / TRIAL_CHAINS)
         return float(inflations.max() / (1 + chance))
