@@ -6,7 +6,6 @@ from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-import torch
 
 OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "lt", "le")
 # Those that may give a view of the same memory, and those that compute.
@@ -80,7 +79,8 @@ def make(traffic=None):
         return key.host if isinstance(key, Array) else key
 
     def operand(value):
-        if isinstance(value, np.ndarray | torch.Tensor):
+        # The ARM tests have no torch to name its tensors by.
+        if isinstance(value, np.ndarray) or hasattr(value, "requires_grad"):
             raise TypeError(f"Unsupported type {type(value)}")
         if isinstance(value, list):
             return [operand(part) for part in value]
