@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.checks import BlowUpError, finite_number, one_of, require_memory, whole_number
+from ..base.products import product_on_one_thread
 from ..base.types import Array
 from ..kernels import stepping
 from ..kernels.arrays import NUMPY, Arrays, arrays_like, arrays_on, dtype_name, on_device_of, to_numpy
@@ -78,7 +79,8 @@ def perturbed(
     result = np.multiply(u, scale.astype(dtype), dtype=dtype)
     result += shift.astype(dtype)
     if noise is not None and rng is not None:
-        result[:, : len(mean)] += rng.standard_normal((len(u), noise.shape[1]), result.dtype) @ noise.T.astype(dtype)
+        draws = rng.standard_normal((len(u), noise.shape[1]), result.dtype)
+        result[:, : len(mean)] += product_on_one_thread(draws, noise.T.astype(dtype))
     return result
 
 

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from ..base.checks import frozen, whole_number
+from ..base.products import product_on_one_thread
 from ..base.types import SameArray
 from ..kernels.arrays import arrays_like
 
@@ -105,7 +106,7 @@ class Basis:
     def amplitudes(self, field: SameArray) -> SameArray:
         """A tensor keeps its gradients, unless the basis has `vectors`."""
         if self.vectors is not None:
-            return cast(SameArray, field @ self.duals)
+            return cast(SameArray, product_on_one_thread(field, self.duals))
         return arrays_like(field).library.fft.rfft(field) / self.n
 
     def field(self, amplitudes: np.ndarray) -> np.ndarray:
