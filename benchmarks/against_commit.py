@@ -43,8 +43,9 @@ def everyday_calls():
     }
     if (Path(ss.__file__).parent / "surrogate/models/lorenz96.safetensors").exists():
         local = ss.load_model("lorenz96")
-        calls["forecast, local"] = lambda: local.forecast(system, u, 3.0)
-    if hasattr(ss, "learn"):
+        moments = ss.simulate(system, u, 0.0, covariance=True)
+        calls["forecast, local"] = lambda: local.forecast(system, moments, 3.0)
+    if hasattr(ss.QuadraticSystem, "from_function"):
         matrix = untrained_matrix_model()
         ring, scaled = matrix.equilibrium.system, matrix.equilibrium.start(1.1, 0.9)
         rings = [ring.replace(forcing=factor * ring.forcing) for factor in np.linspace(0.9, 1.1, 256)]
