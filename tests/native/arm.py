@@ -45,7 +45,8 @@ def arm_python():
             f"--python-version={version}",
         ]
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--only-binary=:all:", f"--target={HOME / 'site'}"]
-        subprocess.run([*pip, *options, "numpy", "psutil", "pybind11", "scipy", "tqdm", "xarray"], check=True)
+        libraries = ["cloudpickle", "numpy", "psutil", "pybind11", "scipy", "tqdm", "xarray"]
+        subprocess.run([*pip, *options, *libraries], check=True)
         (HOME / "ready").touch()
     return (HOME / "root/usr/bin/python3").resolve()
 
