@@ -15,6 +15,11 @@ REQUIREMENTS = $(BIN)/python -c "import sys, tomllib; project = tomllib.load(ope
 SOURCES := pyproject.toml CMakeLists.txt $(shell find cpp cuda -type f)
 NATIVE := $(shell find cpp cuda tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
+# The tests whose results may depend on the compiler.
+OF_THE_KERNELS := $(addprefix tests/,kernels/test_buffers.py kernels/test_fluctuation_step.py statistics/test_flux.py \
+  statistics/test_simulation.py surrogate/reduced/test_steppers.py surrogate/matrix/test_matrix_kernel.py) \
+  $(addprefix tests/systems/test_,derivatives.py integrate.py linearisation.py noise.py quadratic.py spectral.py)
+
 # Packages are installed without bytecode, so Python must keep what it compiles, or each process would do it anew.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -67,8 +72,7 @@ clang: $(VENV)/.package $(VENV)/.tools
 	CXX=clang++ STATSTOCH_CUDA=OFF $(BIN)/pip install --quiet --no-deps --no-build-isolation --upgrade \
 	  --config-settings=build-dir=build/clang --target build/clang-package .
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=$(abspath build/clang-package):$(LIBRARIES) $(PYTHON) -m $(PYTEST) \
-	  -k "not emulated and not cuda and not sanitizers" \
-	  tests/kernels tests/systems tests/statistics/test_simulation.py tests/surrogate/reduced/test_steppers.py
+	  -k "not emulated and not from_equilibrium_to_response" $(OF_THE_KERNELS)
 
 neon: $(VENV)/.tools
 	cd tests && $(abspath $(BIN))/python -m native.arm neon
