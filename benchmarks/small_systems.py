@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-charney_devore = runpy.run_path(Path(__file__).parents[1] / "examples/charney_devore.py")["charney_devore"]
+charney_devore = runpy.run_path(str(Path(__file__).parents[1] / "examples/charney_devore.py"))["charney_devore"]
 
 
 def lorenz63(sigma=10.0, rho=28.0, beta=8 / 3):

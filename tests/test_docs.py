@@ -33,7 +33,7 @@ def test_samples_run_and_links_resolve(page, tmp_path, monkeypatch):
 
 
 def example(name):
-    return runpy.run_path(ROOT / "examples" / f"{name}.py")
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def test_no_example_imports_an_internal_name():

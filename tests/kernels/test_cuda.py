@@ -147,7 +147,7 @@ def test_backend_info_says_why_there_is_no_gpu(capsys):
 
 @needs_nvcc
 def test_instruction_counts_hold_and_nothing_spills():
-    benchmark = runpy.run_path(builds.ROOT / "benchmarks/instructions.py")
+    benchmark = runpy.run_path(str(builds.ROOT / "benchmarks/instructions.py"))
     kernels = benchmark["machine_code"]()
     assert len(kernels) > 60
     assert [name for name, code in kernels.items() if benchmark["spills"](code)] == []
